@@ -1,0 +1,77 @@
+"""Turn a request body into its JSON envelope, or say what is wrong with it."""
+
+import json
+import sys
+from decimal import Decimal
+from typing import Any
+
+MAX_DEPTH = 200
+
+
+class InvalidPayload(ValueError):
+    """The body is not a JSON object with a string `module` and `event`. `code` names the cause."""
+
+    def __init__(self, code: str, detail: str) -> None:
+        super().__init__(code, detail)
+        self.code = code
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+def decode(body: bytes) -> dict[str, Any]:
+    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, in linear time."""
+    if not body.strip():
+        raise InvalidPayload("empty_body", "The body is empty.")
+    try:
+        payload = _load(body)
+        # Counting brackets is far cheaper than a walk, and clears most bodies.
+        if body.count(b"{") + body.count(b"[") > MAX_DEPTH and _too_deep(payload):
+            raise RecursionError
+    except RecursionError:
+        raise InvalidPayload(
+            "too_deep", f"The body is nested more than {MAX_DEPTH} levels deep."
+        ) from None
+    except UnicodeDecodeError as error:
+        raise InvalidPayload(
+            "invalid_json", f"The body is not valid {error.encoding} at byte {error.start}."
+        ) from None
+    except json.JSONDecodeError as error:
+        ends_early = error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated")
+        fault = "is cut short" if ends_early else "is not valid JSON"
+        raise InvalidPayload("invalid_json", f"The body {fault}: {error}.") from None
+    if not isinstance(payload, dict):
+        raise InvalidPayload("not_an_object", "The body is JSON, but not an object.")
+    for key in ("module", "event"):
+        if not isinstance(payload.get(key), str):
+            raise InvalidPayload("invalid_envelope", f'The body has no string "{key}".')
+    return payload
+
+
+def _load(body: bytes) -> Any:
+    try:
+        return json.loads(body)
+    except (json.JSONDecodeError, UnicodeDecodeError):
+        raise
+    except ValueError:
+        return json.loads(body, parse_int=read_integer)
+
+
+def read_integer(digits: str) -> int | Decimal:
+    """Python refuses integers of thousands of digits, which take quadratic time. Decimals don't."""
+    return Decimal(digits) if len(digits) > sys.int_info.default_max_str_digits else int(digits)
+
+
+def _too_deep(payload: Any) -> bool:
+    level = [payload] if isinstance(payload, dict | list) else []
+    for _ in range(MAX_DEPTH):
+        level = [
+            child
+            for parent in level
+            for child in (parent.values() if type(parent) is dict else parent)
+            if type(child) is dict or type(child) is list
+        ]
+        if not level:
+            return False
+    return True

@@ -1,0 +1,45 @@
+"""Typed reads from loosely typed JSON. A missing or mistyped value is absent, never an error."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+def dig(value: Any, *path: str) -> Any:
+    for key in path:
+        if not isinstance(value, dict):
+            return None
+        value = value.get(key)
+    return value
+
+
+def first_text(*values: Any) -> str | None:
+    for value in values:
+        if value and isinstance(value, str):
+            return value
+    return None
+
+
+def first_dict(*values: Any) -> dict[str, Any] | None:
+    for value in values:
+        if isinstance(value, dict):
+            return value
+    return None
+
+
+def integer(value: Any) -> int | None:
+    if isinstance(value, str) and value.isdecimal() and len(value) < 100:
+        return int(value)
+    return value if type(value) is int else None
+
+
+def several(value: Any) -> list[Any]:
+    """Contentstack sends some values alone in one place and as a list in another."""
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
+
+
+def labels(items: Iterable[Any], key: str) -> tuple[str, ...]:
+    """The distinct labels of items that are each a string, or a dict with the label under `key`."""
+    found = [item.get(key) if isinstance(item, dict) else item for item in items]
+    return tuple({label: None for label in found if label and isinstance(label, str)})

@@ -1,0 +1,138 @@
+"""Find each of an event's values, wherever a given form of the body keeps it.
+
+An entry's own fields may have any name, so only keys that Contentstack reserves are read from it.
+"""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from .decoding import decode
+from .event import Event
+from .lookup import dig, first_dict, first_text, integer, labels, several
+from .types import MODULE_SPELLINGS, SUCCESS, classify, phase_of
+
+Json = dict[str, Any]
+
+# The keys of `data` that may hold the subject, where that is not simply the module's name.
+_SUBJECT_KEYS = {
+    "content_type": ("content_type", "content types"),
+    "entry_variant": ("entry", "entry_variant", "variant"),
+    "bulk_job": ("job", "bulk_job"),
+    "workflow": ("entry",),
+}
+_MAY_BE_DATA_ITSELF = {"content_type", "global_field", "taxonomy", "term", "branch"}
+
+
+def parse_event(body: bytes) -> Event:
+    """Read a request body. Raises `InvalidPayload` only if the envelope itself is unusable."""
+    payload = decode(body)
+    module = MODULE_SPELLINGS.get(payload["module"], payload["module"])
+    action, _, suffix = payload["event"].partition(".")
+    data = first_dict(payload.get("data")) or {}
+    workflow = (first_dict(data.get("workflow")) or {}) if module == "workflow" else {}
+    subject = _subject(module, data, workflow)
+    fields = subject or {}
+    status = _status(suffix, fields.get("status") if module == "bulk_job" else None, data)
+    uid = first_text(fields.get("uid"), payload.get("uid"))
+    source = first_dict(payload.get("source")) or {}
+    moved_stage = (
+        action == "update" and subject and workflow.get("type") in (None, "workflow_stage")
+    )
+    verb = "workflow_stage_change" if workflow and moved_stage else action
+    return Event(
+        type=classify(module, verb, status),
+        module=module,
+        action=action,
+        status=status,
+        api_key=first_text(payload.get("api_key"), payload.get("site_api_key")),
+        triggered_at=parse_time(payload.get("triggered_at")),
+        uid=uid,
+        title=first_text(fields.get("title"), fields.get("name"), fields.get("filename")),
+        version=integer(fields.get("_version", dig(workflow, "entry", "version"))),
+        content_type=uid if module == "content_type" else _content_type(module, data, workflow),
+        branch=first_text(dig(data, "branch", "uid"), data.get("branch")),
+        environments=labels(
+            several(data.get("environment")) + several(data.get("environments")), "name"
+        ),
+        locales=_locales(action, data, workflow, fields),
+        variant_uid=_variant_uid(data, fields) if module == "entry_variant" else None,
+        release_uid=first_text(source.get("uid")) if source.get("type") == "release" else None,
+        bulk=payload.get("bulk") is True,
+        stage=_stage_name(workflow.get("current_stage")) or _stage_name(workflow.get("log")),
+        previous_stage=_stage_name(workflow.get("previous_stage")),
+        subject=subject,
+        payload=payload,
+    )
+
+
+def parse_time(value: Any) -> datetime | None:
+    """An ISO 8601 time in UTC, or None."""
+    try:
+        time = datetime.fromisoformat(value)
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _subject(module: str, data: Json, workflow: Json) -> Json | None:
+    nested = first_dict(workflow.get("entry"), *map(data.get, _SUBJECT_KEYS.get(module, (module,))))
+    if nested is None and module in _MAY_BE_DATA_ITSELF:
+        return data or None
+    return nested
+
+
+def _status(suffix: str, job_status: Any, data: Json) -> str | None:
+    """The body may state a status in several places. One that is not a success outranks the rest."""
+    stated = [
+        status if isinstance(status, str) else str(status)
+        for status in (suffix, job_status, data.get("status"))
+        if status not in (None, "")
+    ]
+    for status in stated:
+        if phase_of(status) != SUCCESS:
+            return status
+    return first_text(*stated)
+
+
+def _content_type(module: str, data: Json, workflow: Json) -> str | None:
+    if module == "asset":
+        return None
+    found = first_dict(
+        data.get("content_type"), data.get("content types"), workflow.get("content_type")
+    )
+    return first_text(
+        dig(found, "uid"),
+        data.get("content_type"),
+        data.get("content_type_uid"),
+        dig(data, "entry", "_content_type_uid"),
+    )
+
+
+def _locales(action: str, data: Json, workflow: Json, subject: Json) -> tuple[str, ...]:
+    """The locales published to outrank the locale that the entry is written in."""
+    stated = labels(several(data.get("locale")) + several(data.get("locales")), "code")
+    if stated:
+        return stated
+    details = subject.get("publish_details") or dig(subject, "_metadata", "publish_details")
+    own = first_text(
+        # One object describes this publish; a list may cover earlier ones too.
+        dig(details, "locale") if action == "publish" else None,
+        dig(workflow, "locale", "code"),
+        subject.get("locale"),
+        dig(subject, "_metadata", "locale"),
+        dig(data, "entry", "locale"),
+    )
+    return (own,) if own else labels([dig(item, "locale") for item in several(details)], "code")
+
+
+def _variant_uid(data: Json, subject: Json) -> str | None:
+    return first_text(
+        dig(data, "variant", "uid"),
+        data.get("variant_uid"),
+        dig(subject, "_variant", "_uid"),
+        dig(subject, "_variant", "uid"),
+    )
+
+
+def _stage_name(stage: Any) -> str | None:
+    return first_text(stage.get("title"), stage.get("name")) if isinstance(stage, dict) else None
