@@ -1,0 +1,216 @@
+"""The `CS_WEBHOOKS` setting, as typed objects. It is read on access, never at import."""
+
+import re
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
+from django.conf import settings
+
+from . import validation as read
+from .validation import BadSetting, Network
+
+DEFAULT_ENDPOINT = "default"
+REGIONS = ("na", "eu", "au", "azure-na", "azure-eu", "gcp-na", "gcp-eu")
+RUNNERS = ("after_response", "worker", "celery", "tasks")
+
+Readers = dict[str, Callable[[Any], Any]]
+
+ENDPOINT_SETTINGS: Readers = {
+    "HMAC_SECRETS": read.list_of(read.text),
+    "VERIFY_CERTIFICATE": read.flag,
+    "PUBLIC_KEYS": read.list_of(read.public_key),
+    "PUBLIC_KEY_URL": read.secure_url,
+    "REGION": read.choice("E006", REGIONS),
+    "BASIC_AUTH": read.list_of(read.user_and_password),
+    "BEARER_TOKENS": read.list_of(read.text),
+    "SECRET_HEADERS": read.secret_headers,
+    "STACK_API_KEYS": read.list_of(read.text),
+    "ALLOWED_IPS": read.list_of(read.network),
+    "TRUSTED_PROXIES": read.list_of(read.network),
+    "AUTHENTICATORS": read.list_of(read.function),
+    "ALLOW_UNAUTHENTICATED": read.flag,
+    "MAX_SIGNATURE_AGE": read.number(1, 10**12),
+    "WEBHOOK_UID": read.optional_text,
+    "MANAGEMENT_TOKEN": read.optional_text,
+    "MANAGEMENT_API_URL": read.secure_url,
+}
+GLOBAL_SETTINGS: Readers = {
+    "RUNNER": read.choice("E011", RUNNERS),
+    "RETRY_DELAYS": read.list_of(read.number(0)),
+    "LEASE_SECONDS": read.number(0.1),
+    "DUPLICATE_WINDOW": read.number(0),
+    "MAX_BODY_BYTES": lambda value: int(read.number(1, 2**30)(value)),
+    "RETENTION_DAYS": read.number(0, 36500),
+    "ENDPOINTS": read.mapping,
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    check: str
+    message: str
+    hint: str
+
+
+# No generated repr: it would put the secrets in tracebacks.
+@dataclass(frozen=True, repr=False)
+class Endpoint:
+    """One URL's settings. An endpoint with `problems` refuses every request."""
+
+    name: str
+    problems: tuple[Problem, ...] = ()
+    hmac_secrets: tuple[str, ...] = ()
+    verify_certificate: bool = False
+    public_keys: tuple[RSAPublicKey, ...] = ()
+    public_key_url: str | None = None
+    region: str = "na"
+    basic_auth: tuple[str, ...] = ()
+    bearer_tokens: tuple[str, ...] = ()
+    secret_headers: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    stack_api_keys: tuple[str, ...] = ()
+    allowed_ips: tuple[Network, ...] = ()
+    trusted_proxies: tuple[Network, ...] = ()
+    authenticators: tuple[Callable[..., object], ...] = ()
+    allow_unauthenticated: bool = False
+    max_signature_age: float = 3600
+    webhook_uid: str | None = None
+    management_token: str | None = None
+    management_api_url: str | None = None
+
+    @property
+    def checks(self) -> list[str]:
+        """The settings that this endpoint tests requests against."""
+        return [key for key in (*_PROOFS, "STACK_API_KEYS") if getattr(self, key.lower())]
+
+    @cached_property
+    def has_private_proof(self) -> bool:
+        """Whether passing takes something that Contentstack's other customers do not have."""
+        return bool(set(self.checks) - {"VERIFY_CERTIFICATE", "ALLOWED_IPS", "STACK_API_KEYS"})
+
+    @property
+    def key_url(self) -> str:
+        prefix = "" if self.region == "na" else f"{self.region}-"
+        default = f"https://{prefix}app.contentstack.com/.well-known/public-keys.json"
+        return self.public_key_url or default
+
+    @property
+    def api_url(self) -> str:
+        host = (
+            "api.contentstack.io" if self.region == "na" else f"{self.region}-api.contentstack.com"
+        )
+        return (self.management_api_url or f"https://{host}").rstrip("/")
+
+
+_PROOFS = (
+    "HMAC_SECRETS",
+    "VERIFY_CERTIFICATE",
+    "BASIC_AUTH",
+    "BEARER_TOKENS",
+    "SECRET_HEADERS",
+    "AUTHENTICATORS",
+    "ALLOWED_IPS",
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Config:
+    """The global settings. A bad one is listed in `problems` and has its default."""
+
+    endpoints: dict[str, Endpoint]
+    problems: tuple[Problem, ...] = ()
+    runner: str = "after_response"
+    retry_delays: tuple[float, ...] = (60, 60, 60, 60)
+    lease_seconds: float = 300
+    duplicate_window: float = 1200
+    max_body_bytes: int = 10 * 2**20
+    retention_days: float = 90
+
+    @cached_property
+    def secrets(self) -> tuple[str, ...]:
+        """Every endpoint's secrets, because a request may reach the wrong endpoint."""
+        found: list[str | None] = []
+        for endpoint in self.endpoints.values():
+            found += [*endpoint.hmac_secrets, *endpoint.bearer_tokens, endpoint.management_token]
+            found += [pair.partition(":")[2] for pair in endpoint.basic_auth]
+            found += [value for values in endpoint.secret_headers.values() for value in values]
+        return tuple(secret for secret in found if secret)
+
+    @cached_property
+    def secret_header_names(self) -> frozenset[str]:
+        """In lower case, with hyphens."""
+        names = (name for endpoint in self.endpoints.values() for name in endpoint.secret_headers)
+        return frozenset(name.lower().replace("_", "-") for name in names)
+
+
+class _Cache:
+    entry: tuple[object, Config] | None = None
+
+
+def get_config() -> Config:
+    raw = getattr(settings, "CS_WEBHOOKS", {})
+    entry = _Cache.entry
+    if entry is None or entry[0] != raw:
+        config = _load(raw)
+        # A faulty value may be something that cannot be copied, so it is not cached.
+        if config.problems or any(endpoint.problems for endpoint in config.endpoints.values()):
+            return config
+        entry = _Cache.entry = (deepcopy(raw), config)
+    return entry[1]
+
+
+def _load(raw: Any) -> Config:
+    if not isinstance(raw, dict):
+        return Config({DEFAULT_ENDPOINT: _endpoint(DEFAULT_ENDPOINT, "CS_WEBHOOKS", raw)})
+    shared = {key: value for key, value in raw.items() if key in GLOBAL_SETTINGS}
+    top_level = {key: value for key, value in raw.items() if key not in GLOBAL_SETTINGS}
+    values, problems = _read("CS_WEBHOOKS", shared, GLOBAL_SETTINGS)
+    named = values.pop("endpoints", {})
+    endpoints = {}
+    if top_level or not named:
+        endpoints[DEFAULT_ENDPOINT] = _endpoint(DEFAULT_ENDPOINT, "CS_WEBHOOKS", top_level)
+    for name, options in named.items():
+        where = f"CS_WEBHOOKS['ENDPOINTS'][{name!r}]"
+        if name in endpoints:
+            hint = "The top level already configures it. Choose another name."
+            problems.append(Problem("E011", f"{where} is configured twice.", hint))
+        elif not (isinstance(name, str) and re.fullmatch(r"[\w-][\w.-]{0,63}", name, re.ASCII)):
+            hint = "Use at most 64 letters, digits, dots, hyphens and underscores."
+            problems.append(Problem("E011", f"{where} has a name that does not fit a URL.", hint))
+        else:
+            endpoints[name] = _endpoint(name, where, options)
+    return Config(endpoints, tuple(problems), **values)
+
+
+def _endpoint(name: str, where: str, raw: Any) -> Endpoint:
+    if not isinstance(raw, dict):
+        problem = Problem("E004", f"{where} must be a dict.", "Write it as {setting: value}.")
+        return Endpoint(name, (problem,))
+    values, problems = _read(where, raw, ENDPOINT_SETTINGS)
+    if not any(raw.get(key) for key in (*_PROOFS, "ALLOW_UNAUTHENTICATED")):
+        hint = f"Set one of {', '.join(_PROOFS)}. A stack key is public, so it proves nothing."
+        problems.append(Problem("E001", f"{where} has no proof of origin.", hint))
+    if values.get("verify_certificate") and not raw.get("STACK_API_KEYS"):
+        hint = "All of Contentstack's customers share the certificate. List your stack's API key."
+        message = f"{where} has VERIFY_CERTIFICATE without STACK_API_KEYS."
+        problems.append(Problem("E009", message, hint))
+    return Endpoint(name, tuple(problems), **values)
+
+
+def _read(where: str, raw: dict[Any, Any], known: Readers) -> tuple[dict[str, Any], list[Problem]]:
+    values, problems = {}, []
+    for key, value in raw.items():
+        try:
+            if key in known:
+                values[key.lower()] = known[key](value)
+            elif key in GLOBAL_SETTINGS:
+                raise BadSetting("E003", "is a global setting", "Move it to the top level.")
+            else:
+                hint = read.suggestion(key, [*ENDPOINT_SETTINGS, *GLOBAL_SETTINGS])
+                raise BadSetting("E003", "is not a setting", hint)
+        except BadSetting as bad:
+            problems.append(Problem(bad.check, f"{where}[{key!r}] {bad.fault}.", bad.hint))
+    return values, problems
