@@ -1,0 +1,282 @@
+"""The log. These tables are the only source of truth: a runner only says which row to look at."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+
+from django.conf import settings
+from django.db import models, router
+from django.utils import timezone
+from django.utils.translation import gettext_lazy as _
+
+from .events import Event, parse_event
+from .superseding import superseded_among
+
+if TYPE_CHECKING:
+    from django.contrib.auth.base_user import AbstractBaseUser
+
+__all__ = ["Attempt", "Delivery"]
+
+M = TypeVar("M", bound=models.Model)
+
+
+class Status(models.TextChoices):
+    PENDING = "pending", _("Pending")
+    PROCESSING = "processing", _("Processing")
+    SUCCEEDED = "succeeded", _("Succeeded")
+    RETRYING = "retrying", _("Retrying")
+    FAILED = "failed", _("Failed")
+    UNHANDLED = "unhandled", _("Unhandled")
+    DUPLICATE = "duplicate", _("Duplicate")
+    SKIPPED = "skipped", _("Skipped")
+    REJECTED = "rejected", _("Rejected")
+
+
+UNFINISHED = (Status.PENDING, Status.PROCESSING, Status.RETRYING)
+
+
+class Origin(models.TextChoices):
+    HTTP = "http", _("Received over HTTP")
+    LOCAL = "local", _("Sent locally")
+    BACKFILL = "backfill", _("Backfilled")
+
+
+class Trigger(models.TextChoices):
+    RECEIVED = "received", _("Arrival")
+    BACKFILL = "backfill", _("Backfill")
+    SCHEDULE = "schedule", _("Schedule")
+    TAKEOVER = "takeover", _("Takeover of an expired lease")
+    RESENT = "resent", _("Contentstack sent it again")
+    RETRY = "retry", _("Manual retry")
+    REPLAY = "replay", _("Manual replay")
+
+
+def database() -> str:
+    return router.db_for_write(Delivery)
+
+
+class PrimaryManager(models.Manager[M]):
+    """Reads go where writes go: a replica's lag would break order and hide duplicates."""
+
+    def get_queryset(self) -> models.QuerySet[M]:
+        return super().get_queryset().using(database())
+
+
+class Job(models.Model):
+    """What a delivery and a burst share: receivers to call, in order, under a lease."""
+
+    status = models.CharField(_("status"), max_length=16, choices=Status, default=Status.PENDING)
+    reason = models.CharField(_("reason"), max_length=32, blank=True)
+    attempt_count = models.PositiveIntegerField(_("attempts"), default=0)
+    # When to look at the row again: its next attempt, or the end of its lease.
+    next_attempt_at = models.DateTimeField(_("next attempt"), null=True, blank=True)
+    # Jobs with the same resource form a line, and run one at a time.
+    resource = models.CharField(max_length=32, blank=True)
+    # The resource again while the job runs. Being unique makes it a lock on every database.
+    held_resource = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
+    # Every write names the revision that it expects, which shuts out a former holder.
+    revision = models.PositiveIntegerField(default=0)
+    # The state of each receiver and of the attempt under way: see processing/progress.py.
+    progress = models.JSONField(null=True, blank=True)
+    # A retry or replay that was asked for and has not begun.
+    request = models.JSONField(null=True, blank=True)
+
+    objects: ClassVar[PrimaryManager[Any]] = PrimaryManager()
+
+    class Meta:
+        abstract = True
+
+
+class Delivery(Job):
+    """One request, and what became of it."""
+
+    endpoint = models.CharField(_("endpoint"), max_length=64)
+    received_at = models.DateTimeField(_("called at"), default=timezone.now)
+    origin = models.CharField(_("origin"), max_length=8, choices=Origin, default=Origin.HTTP)
+    method = models.CharField(max_length=16, default="POST")
+    url = models.CharField(max_length=500, blank=True)
+    remote_address = models.CharField(max_length=45, blank=True)
+    headers = models.JSONField(default=dict, blank=True)
+    body = models.BinaryField()
+    # The size sent. Of a stranger's request, less is kept.
+    body_size = models.PositiveBigIntegerField(default=0)
+    response_status = models.PositiveSmallIntegerField(_("answer"), null=True, blank=True)
+    detail = models.CharField(max_length=500, blank=True)
+    # How many more rejections followed this one without a row of their own.
+    unlogged_rejections = models.PositiveBigIntegerField(default=0)
+
+    # Copies of the event's values, cleaned and cut to fit. `event` has them whole.
+    event_type = models.CharField(_("event type"), max_length=40, blank=True)
+    module = models.CharField(_("module"), max_length=64, blank=True)
+    action = models.CharField(_("action"), max_length=64, blank=True)
+    uid = models.CharField(max_length=255, blank=True)
+    title = models.CharField(_("title"), max_length=255, blank=True)
+    content_type = models.CharField(_("content type"), max_length=255, blank=True)
+    branch = models.CharField(_("branch"), max_length=255, blank=True)
+    # Several environments or locales are joined by commas.
+    environment = models.TextField(_("environment"), blank=True)
+    locale = models.TextField(_("locale"), blank=True)
+    variant_uid = models.CharField(max_length=255, blank=True)
+    release_uid = models.CharField(max_length=255, blank=True)
+    request_id = models.CharField(max_length=255, blank=True)
+    execution_uid = models.CharField(max_length=255, null=True, blank=True)  # noqa: DJ001
+
+    # Hashes of the body without and with its time. They are set when the row is first claimed,
+    # so a row that has them has already been ruled a duplicate or not.
+    fingerprint = models.CharField(max_length=32, blank=True)
+    digest = models.CharField(max_length=32, blank=True)
+    duplicate_of = models.ForeignKey(
+        "self", models.SET_NULL, null=True, blank=True, related_name="duplicates"
+    )
+    # Set before pruning, which may remove the delivery that superseded this one.
+    known_superseded = models.BooleanField(default=False)
+
+    objects: ClassVar[PrimaryManager[Delivery]] = PrimaryManager()
+
+    class Meta:
+        verbose_name = _("delivery")
+        verbose_name_plural = _("deliveries")
+        default_permissions = ("view",)
+        permissions = [
+            ("retry_delivery", "Can retry delivery"),
+            ("replay_delivery", "Can replay delivery"),
+        ]
+        constraints = [
+            models.UniqueConstraint(fields=["held_resource"], name="cs_delivery_lock"),
+            models.UniqueConstraint(
+                fields=["execution_uid", "endpoint"], name="cs_delivery_execution"
+            ),
+        ]
+        indexes = [
+            models.Index(fields=["next_attempt_at", "id"], name="cs_delivery_due"),
+            models.Index(fields=["resource", "next_attempt_at"], name="cs_delivery_line"),
+            models.Index(fields=["fingerprint"], name="cs_delivery_fingerprint"),
+            models.Index(fields=["received_at", "id"], name="cs_delivery_time"),
+            models.Index(fields=["status", "received_at", "id"], name="cs_delivery_status"),
+            models.Index(fields=["endpoint", "received_at"], name="cs_delivery_endpoint"),
+            models.Index(fields=["uid"], name="cs_delivery_uid"),
+            models.Index(fields=["release_uid"], name="cs_delivery_release"),
+            models.Index(fields=["request_id"], name="cs_delivery_request"),
+        ]
+
+    def __str__(self) -> str:
+        return f"#{self.pk} {self.event_type or self.status}"
+
+    @cached_property
+    def event(self) -> Event:
+        """The parsed body. For a rejected row it is untrusted, and may raise `InvalidPayload`."""
+        return parse_event(bytes(self.body))
+
+    @property
+    def is_superseded(self) -> bool:
+        """Whether a later delivery has made this one out of date."""
+        return self.pk in superseded_among([self], Delivery.objects.all())
+
+    def retry(self, user: AbstractBaseUser | None = None) -> bool:
+        """Run the receivers that have not succeeded, here and now. False if none can be retried."""
+        return self._run_again(Trigger.RETRY, user)
+
+    def replay(self, user: AbstractBaseUser | None = None) -> bool:
+        """Run all receivers again, here and now. False for a rejected or unfinished delivery."""
+        return self._run_again(Trigger.REPLAY, user)
+
+    def _run_again(self, trigger: Trigger, user: AbstractBaseUser | None) -> bool:
+        # Processing builds on the models, so it can only be imported once they exist.
+        from .processing.manual import run_again
+
+        accepted = run_again(self, trigger, user)
+        self.refresh_from_db(using=database())
+        return accepted
+
+
+class Burst(Job):
+    """The deliveries that one `burst_settled` receiver is to get in one call."""
+
+    receiver = models.CharField(max_length=255)
+    opened_at = models.DateTimeField(default=timezone.now)
+    # The resource again while deliveries may still join, so that only one burst is open.
+    open_resource = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
+    deliveries = models.ManyToManyField(Delivery, related_name="bursts")
+
+    objects: ClassVar[PrimaryManager[Burst]] = PrimaryManager()
+
+    class Meta:
+        default_permissions = ()
+        constraints = [
+            models.UniqueConstraint(fields=["held_resource"], name="cs_burst_lock"),
+            models.UniqueConstraint(fields=["open_resource"], name="cs_burst_open"),
+        ]
+        indexes = [
+            models.Index(fields=["next_attempt_at"], name="cs_burst_due"),
+            models.Index(fields=["resource", "next_attempt_at"], name="cs_burst_line"),
+        ]
+
+    def __str__(self) -> str:
+        return f"burst #{self.pk}"
+
+
+class Record(models.Model):
+    """A row that is written once, and that names its user even after the account is deleted."""
+
+    user = models.ForeignKey(
+        settings.AUTH_USER_MODEL, models.SET_NULL, null=True, blank=True, related_name="+"
+    )
+    username = models.CharField(_("user"), max_length=255, blank=True)
+
+    class Meta:
+        abstract = True
+
+    def save(self, **kwargs: Any) -> None:  # type: ignore[override]
+        if not self._state.adding:
+            raise TypeError(f"{type(self).__name__} rows are append-only.")
+        super().save(**kwargs)
+
+
+class Attempt(Record):
+    """One run of a delivery's receivers, or of a burst's."""
+
+    delivery = models.ForeignKey(
+        Delivery, models.CASCADE, null=True, blank=True, related_name="attempts"
+    )
+    burst = models.ForeignKey(Burst, models.CASCADE, null=True, blank=True, related_name="attempts")
+    started_at = models.DateTimeField(default=timezone.now)
+    trigger = models.CharField(max_length=16, choices=Trigger)
+    # For each receiver a dict of "receiver", "outcome", "duration" in seconds, and "traceback".
+    results = models.JSONField(default=list, blank=True)
+
+    objects: ClassVar[PrimaryManager[Attempt]] = PrimaryManager()
+
+    class Meta:
+        ordering = ["id"]
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return f"attempt #{self.pk}"
+
+
+class AuditRecord(Record):
+    """A retry, replay or export that someone asked for. Pruning leaves these."""
+
+    class Action(models.TextChoices):
+        RETRY = "retry", _("Retry")
+        REPLAY = "replay", _("Replay")
+        EXPORT = "export", _("Export")
+
+    created_at = models.DateTimeField(_("time"), default=timezone.now)
+    action = models.CharField(_("action"), max_length=8, choices=Action)
+    count = models.PositiveBigIntegerField(_("deliveries"))
+    scope = models.CharField(_("selection"), max_length=500, blank=True)
+    # From the form that asked. Being unique makes a double click count once.
+    token = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
+
+    objects: ClassVar[PrimaryManager[AuditRecord]] = PrimaryManager()
+
+    class Meta:
+        verbose_name = _("audit record")
+        verbose_name_plural = _("audit trail")
+        default_permissions = ("view",)
+        constraints = [models.UniqueConstraint(fields=["token"], name="cs_audit_token")]
+
+    def __str__(self) -> str:
+        return f"{self.action} #{self.pk}"
