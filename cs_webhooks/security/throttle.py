@@ -1,0 +1,22 @@
+"""Limits on the work that a stranger can cause."""
+
+import threading
+from collections import deque
+from time import monotonic
+
+
+class Throttle:
+    """Allows `count` uses in any `seconds`, in this process."""
+
+    def __init__(self, count: int, seconds: float) -> None:
+        self._seconds = seconds
+        self._uses: deque[float] = deque(maxlen=count)
+        self._lock = threading.Lock()
+
+    def allow(self) -> bool:
+        with self._lock:
+            now = monotonic()
+            if len(self._uses) == self._uses.maxlen and now - self._uses[0] < self._seconds:
+                return False
+            self._uses.append(now)
+            return True
