@@ -1,0 +1,41 @@
+"""An authentic event becomes a row."""
+
+from typing import Any
+
+from django.utils import timezone
+
+from ..events import Event
+from ..models import Delivery
+from ..text import storable
+from .duplicates import short_hash
+
+_JOINED_LIMIT = 10_000
+
+
+def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Delivery:
+    """An unsaved delivery that is due at once. `values` override its columns."""
+    now = timezone.now()
+    resource = ascii((endpoint, event.api_key, event.branch, event.uid))
+    columns = {
+        "endpoint": endpoint,
+        "received_at": now,
+        "next_attempt_at": now,
+        "resource": short_hash(resource.encode()),
+        "body": body,
+        "body_size": len(body),
+        "event_type": event.type,
+        "module": storable(event.module, 64),
+        "action": storable(event.action, 64),
+        "uid": storable(event.uid, 255),
+        "title": storable(event.title, 255),
+        "content_type": storable(event.content_type, 255),
+        "branch": storable(event.branch, 255),
+        "environment": storable(",".join(event.environments), _JOINED_LIMIT),
+        "locale": storable(",".join(event.locales), _JOINED_LIMIT),
+        "variant_uid": storable(event.variant_uid, 255),
+        "release_uid": storable(event.release_uid, 255),
+    }
+    delivery = Delivery(**{**columns, **values})
+    # Already parsed.
+    vars(delivery)["event"] = event
+    return delivery

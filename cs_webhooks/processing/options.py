@@ -1,0 +1,95 @@
+"""The options of `connect`: checked when they are given, and tested against each event."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..events import Event
+from ..events.channels import is_channel
+from ..events.types import TYPES, UNKNOWN
+from ..validation import suggestion
+
+# What an event offers to each filter that takes names.
+_VALUES: dict[str, Callable[[Event], Sequence[str | None]]] = {
+    "types": lambda event: [event.type],
+    "content_type": lambda event: [event.content_type],
+    "uid": lambda event: [event.uid],
+    "channel": lambda event: event.channels,
+    "environment": lambda event: event.environments,
+    "locale": lambda event: event.locales,
+    "branch": lambda event: [event.branch] if event.branch else [],
+}
+# An event that names none of these passes: dropping a delete silently is the worse fault.
+_PASS_WHEN_ABSENT = ("environment", "locale", "branch")
+
+FILTERS = (*(name for name in _VALUES if name != "types"), "endpoint", "from_release")
+
+
+@dataclass(frozen=True)
+class Options:
+    filters: dict[str, frozenset[str]]
+    endpoint: frozenset[str] | None = None
+    from_release: bool | None = None
+    atomic: bool = False
+    quiet: float = 30
+    max_wait: float = 300
+
+    def matches(self, event: Event | None, endpoint: str | None) -> bool:
+        if self.endpoint is not None and endpoint not in self.endpoint:
+            return False
+        if event is None:
+            return True
+        if self.from_release not in (None, event.release_uid is not None):
+            return False
+        for name, wanted in self.filters.items():
+            values = _VALUES[name](event)
+            if wanted.isdisjoint(values) and (values or name not in _PASS_WHEN_ABSENT):
+                return False
+        return True
+
+    def describe(self) -> dict[str, Any]:
+        """The filters as plain data."""
+        named = {**self.filters, "endpoint": self.endpoint}
+        described: dict[str, Any] = {key: sorted(value) for key, value in named.items() if value}
+        if self.from_release is not None:
+            described["from_release"] = self.from_release
+        return described
+
+
+def read_options(given: dict[str, Any], allowed: Collection[str]) -> Options:
+    filters: dict[str, frozenset[str]] = {}
+    others: dict[str, Any] = {}
+    for name, value in given.items():
+        if name not in allowed:
+            raise TypeError(f"This signal has no option {name!r}. {suggestion(name, allowed)}")
+        if value is None:
+            continue
+        if name in ("from_release", "atomic"):
+            if not isinstance(value, bool):
+                raise TypeError(f"{name} must be True or False, not {value!r}.")
+            others[name] = value
+        elif name in ("quiet", "max_wait"):
+            if type(value) not in (int, float) or not 0 <= value <= 365 * 86400:
+                raise ValueError(f"{name} must be from 0 seconds to a year, not {value!r}.")
+            others[name] = value
+        else:
+            (others if name == "endpoint" else filters)[name] = _names(name, value)
+    return Options(filters, **others)
+
+
+def _names(option: str, value: Any) -> frozenset[str]:
+    names = list(value) if isinstance(value, list | tuple | set | frozenset) else [value]
+    if option == "types":
+        # A signal stands for its type.
+        names = [getattr(name, "name", name) for name in names]
+        names = [UNKNOWN if name == "unknown_event" else name for name in names]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{option} must be a string or a list of strings, not {value!r}.")
+    if not names or not all(names):
+        raise ValueError(f"{option} is empty, so it would match nothing.")
+    for name in names:
+        if option == "channel" and not is_channel(name):
+            raise ValueError(f"{name!r} is not one of Contentstack's channels.")
+        if option == "types" and name not in (*TYPES, UNKNOWN):
+            raise ValueError(f"{name!r} is not an event type. {suggestion(name, TYPES)}")
+    return frozenset(names)

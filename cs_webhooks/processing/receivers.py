@@ -1,0 +1,185 @@
+"""Signals whose receivers have filters and lasting names, and can be called one at a time."""
+
+import inspect
+import logging
+import weakref
+from collections.abc import Awaitable, Callable, Hashable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from asgiref.sync import async_to_sync
+from django.dispatch import Signal
+
+from ..events import Event
+from ..events.types import UNKNOWN
+from ..text import storable
+from .options import FILTERS, Options, read_options
+
+if TYPE_CHECKING:
+    from ..models import Delivery
+
+logger = logging.getLogger("cs_webhooks")
+
+Function = Callable[..., Any]
+
+#: Filled as `cs_webhooks.signals` is imported. Before that, nothing can have been connected.
+SIGNALS: dict[str, "EventSignal"] = {}
+
+
+class Receiver:
+    """One function on one signal. Connecting it again with other filters widens what it gets."""
+
+    def __init__(
+        self, signal: "EventSignal", function: Function, name: str, sender: object, weak: bool
+    ) -> None:
+        self.signal, self.sender = signal, sender
+        # Django's send_robust logs a failure under __qualname__.
+        self.name = self.__qualname__ = name
+        #: What its progress is stored under. It is the same in every process.
+        self.key = f"{signal.name}:{name}"
+        #: The same for one function on all signals, which therefore sees them all in order.
+        self.identity = _identity(function)
+        self.options: list[Options] = []
+        reference = weakref.WeakMethod if inspect.ismethod(function) else weakref.ref
+        self.function: Callable[[], Function | None] = (
+            reference(function) if weak else lambda: function
+        )
+
+    def options_for(self, event: Event | None, endpoint: str | None) -> Options | None:
+        return next((each for each in self.options if each.matches(event, endpoint)), None)
+
+    def call(self, **arguments: Any) -> Any:
+        function = self.function()
+        if function is None:
+            raise ReferenceError(f"{self.name} has been garbage-collected.")
+        result = function(signal=self.signal, **arguments)
+        return async_to_sync(_wait)(result) if inspect.isawaitable(result) else result
+
+    def __call__(self, signal: Signal, **arguments: Any) -> Any:
+        """The way in for Django's own `send`, so that it honours the filters too."""
+        endpoint = getattr(arguments.get("delivery"), "endpoint", None)
+        if self.function() is not None and self.options_for(arguments.get("event"), endpoint):
+            return self.call(**arguments)
+        return None
+
+
+class EventSignal(Signal):
+    def __init__(self, name: str, options: tuple[str, ...] = (*FILTERS, "atomic")) -> None:
+        super().__init__()
+        self.name = name
+        self._options = options
+        # Django refers to each Receiver weakly, so dropping it here disconnects it there.
+        self._connected: dict[Hashable, Receiver] = {}
+        SIGNALS[name] = self
+
+    def __repr__(self) -> str:
+        return f"<signal {self.name}>"
+
+    def connect(
+        self,
+        receiver: Function,
+        sender: object = None,
+        weak: bool = True,
+        dispatch_uid: Hashable | None = None,
+        **options: Any,
+    ) -> None:
+        """Django's `connect`, with filters. An option that is not understood raises."""
+        checked = read_options(options, self._options)
+        parameters = inspect.signature(receiver, follow_wrapped=False).parameters.values()
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+            raise ValueError(f"The receiver {_name(receiver)} must accept **kwargs.")
+        taken = {each.name for each in self.connected()}
+        lookup = _lookup(receiver, sender, dispatch_uid)
+        if lookup not in self._connected:
+            name = base = storable(_name(dispatch_uid or receiver) or _name(receiver), 200)
+            # Lambdas and closures share names. They are told apart by their order.
+            count = 1
+            while name in taken:
+                count += 1
+                name = f"{base}#{count}"
+            self._connected[lookup] = Receiver(self, receiver, name, sender, weak)
+            super().connect(self._connected[lookup], sender)
+        entry = self._connected[lookup]
+        if entry.identity == _identity(receiver) and checked not in entry.options:
+            entry.options.append(checked)
+
+    def disconnect(
+        self,
+        receiver: Function | None = None,
+        sender: object = None,
+        dispatch_uid: Hashable | None = None,
+    ) -> bool:
+        entry = self._connected.pop(_lookup(receiver, sender, dispatch_uid), None)
+        return entry is not None and super().disconnect(entry, sender)
+
+    def has_listeners(self, sender: object = None) -> bool:
+        return any(each.sender in (None, sender) for each in self.connected())
+
+    def connected(self) -> list[Receiver]:
+        """The living receivers, in the order of their connection."""
+        for lookup, entry in list(self._connected.items()):
+            if entry.function() is None:
+                self._connected.pop(lookup, None)
+        return list(self._connected.values())
+
+
+class BurstSignal(EventSignal):
+    def __init__(self, name: str) -> None:
+        super().__init__(name, (*FILTERS, "atomic", "types", "quiet", "max_wait"))
+
+
+class NoticeSignal(EventSignal):
+    def __init__(self, name: str, filters: tuple[str, ...] = FILTERS) -> None:
+        super().__init__(name, filters)
+
+    def notify(self, delivery: "Delivery", event: Event | None = None) -> None:
+        """Call each receiver once. An error is logged and goes no further."""
+        for receiver in self.connected():
+            try:
+                if receiver.options_for(event, delivery.endpoint):
+                    receiver.call(sender=type(delivery), delivery=delivery)
+            except Exception:
+                logger.exception("The %s receiver %s failed", self.name, receiver.name)
+
+
+def all_receivers() -> list[Receiver]:
+    return [receiver for signal in SIGNALS.values() for receiver in signal.connected()]
+
+
+def receivers_for(delivery: "Delivery") -> list[Receiver]:
+    """Those connected for this type of event, whatever their other filters say."""
+    kind = delivery.event.type
+    names = ("unknown_event" if kind == UNKNOWN else kind, "event_received", "burst_settled")
+    return [
+        receiver
+        for signal in filter(None, map(SIGNALS.get, names))
+        for receiver in signal.connected()
+        if receiver.sender in (None, type(delivery))
+        and any(kind in each.filters.get("types", [kind]) for each in receiver.options)
+    ]
+
+
+async def _wait(result: Awaitable[Any]) -> Any:
+    return await result
+
+
+def _identity(function: object) -> Hashable:
+    if inspect.ismethod(function):
+        return id(function.__self__), id(function.__func__)
+    return id(function)
+
+
+def _lookup(function: object, sender: object, dispatch_uid: Hashable | None) -> Hashable:
+    return dispatch_uid or _identity(function), id(sender)
+
+
+def _name(target: Any) -> str:
+    """A name that another process would give too, so nothing with an address in it."""
+    if isinstance(target, str):
+        return target
+    if not callable(target):
+        return ""
+    while isinstance(target, partial):
+        target = target.func
+    named = target if hasattr(target, "__qualname__") else type(target)
+    return f"{named.__module__}.{named.__qualname__}"

@@ -1,0 +1,81 @@
+"""Logging refused requests without letting strangers fill the disk."""
+
+import json
+import logging
+from typing import Any
+
+from django.db import transaction
+from django.db.models import F
+
+from .. import sql
+from ..models import Delivery, Status, database
+from ..security.base import Rejection
+from ..security.throttle import Throttle
+from ..text import printable, storable
+
+logger = logging.getLogger("cs_webhooks")
+
+STRANGER_BYTES = 2000
+STRANGER_ROWS_A_MINUTE = 30
+
+
+class RejectionLog:
+    def __init__(self) -> None:
+        self._rows = Throttle(STRANGER_ROWS_A_MINUTE, 60)
+        self._flood_warnings = Throttle(1, 60)
+        self._latest: int | None = None
+
+    def record(
+        self, rejection: Rejection, body: bytes, authentic: bool, **values: Any
+    ) -> Delivery | None:
+        """Returns the row, or None if it was only counted or could not be stored. Never raises."""
+        try:
+            if authentic or self._rows.allow():
+                return self._store(rejection, body, authentic, values)
+            if self._flood_warnings.allow():
+                logger.warning("Too many rejected requests: the rest of this minute's are counted")
+            with transaction.atomic(database()):
+                latest = Delivery.objects.filter(pk=self._latest or 0, status=Status.REJECTED)
+                latest.update(unlogged_rejections=F("unlogged_rejections") + 1)
+        except Exception as error:
+            logger.error("Could not store a rejected request: %s", printable(error))
+        return None
+
+    def _store(
+        self, rejection: Rejection, body: bytes, authentic: bool, values: dict[str, Any]
+    ) -> Delivery:
+        logger.warning(
+            "Rejected a request to the endpoint '%s' with HTTP %s (%s): %s",
+            printable(values["endpoint"]),
+            rejection.status,
+            rejection.code,
+            printable(rejection.detail),
+        )
+        if not authentic:
+            body, values["headers"] = body[:STRANGER_BYTES], _first_headers(values["headers"])
+        delivery = Delivery(
+            status=Status.REJECTED,
+            response_status=rejection.status,
+            reason=rejection.code,
+            detail=storable(rejection.detail, 500),
+            body=body,
+            **values,
+        )
+        with transaction.atomic(database()):
+            sql.insert(delivery)
+        self._latest = delivery.pk
+        return delivery
+
+
+def _first_headers(headers: dict[str, str]) -> dict[str, str]:
+    """As many as fit, shortest first, measured as they are stored."""
+    kept, size = {}, 0
+    for name, value in sorted(headers.items(), key=lambda item: len(item[0]) + len(item[1])):
+        size += len(json.dumps({name: value[:200]}))
+        if size > STRANGER_BYTES:
+            break
+        kept[name] = value[:200]
+    return kept
+
+
+rejection_log = RejectionLog()

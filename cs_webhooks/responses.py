@@ -1,0 +1,34 @@
+"""Work that is done once the client has its response."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+from django.http import HttpResponse
+
+logger = logging.getLogger("cs_webhooks")
+
+
+class ResponseThen(HttpResponse):
+    """Calls `then` in `close()`, which WSGI and ASGI servers call after sending the response."""
+
+    def __init__(self, content: bytes, then: Callable[[], None] | None, **kwargs: Any) -> None:
+        super().__init__(content, **kwargs)
+        # Without a length, runserver's client would wait for the connection to close.
+        self["Content-Length"] = len(content)
+        self._then = then
+
+    def run_now(self) -> None:
+        then, self._then = self._then, None
+        try:
+            if then:
+                then()
+        except Exception:
+            logger.exception("The work after a response failed. Its deliveries stay due")
+
+    def close(self) -> None:
+        try:
+            # First, because closing also closes the database connections.
+            self.run_now()
+        finally:
+            super().close()
