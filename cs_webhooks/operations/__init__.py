@@ -1,0 +1,1 @@
+"""Looking after the log: export, pruning and health."""
