@@ -1,0 +1,34 @@
+from argparse import ArgumentParser
+from typing import Any
+
+from django.core.management import BaseCommand, CommandError
+from django.db import reset_queries
+
+from ...conf import get_config
+from ...operations.prune import expired, prune
+from ..progress_bar import ProgressBar
+
+
+class Command(BaseCommand):
+    help = "Deletes old deliveries. Unfinished ones always stay, and rejected ones go after 7 days."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("--days", type=float, help="The age to keep. Default: RETENTION_DAYS.")
+        parser.add_argument("--include-failed", action="store_true", help="Delete failed ones too.")
+        parser.add_argument("--dry-run", action="store_true", help="Only count the deliveries.")
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        days = get_config().retention_days if options["days"] is None else options["days"]
+        if not 0 <= days <= 36500:
+            raise CommandError("--days must be from 0 to 36500.")
+        total = expired(days, failed=options["include_failed"]).count()
+        if options["dry_run"]:
+            self.stdout.write(f"Would delete: {total}")
+            return
+        bar, deleted = ProgressBar(self.stderr, options["verbosity"]), 0
+        for count in prune(days, failed=options["include_failed"]):
+            deleted += count
+            bar.show("Deleting", deleted, max(total, deleted))
+            reset_queries()
+        bar.close()
+        self.stdout.write(f"Deleted: {deleted}")

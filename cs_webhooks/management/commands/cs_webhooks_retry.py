@@ -1,0 +1,52 @@
+from argparse import ArgumentParser
+from collections import Counter
+from typing import Any
+
+from django.core.management import BaseCommand, CommandError
+
+from ...models import Delivery, Trigger
+from ...processing import manual
+from ...processing.records import Actor
+from ..arguments import add_filters, describe_filters, filtered
+from ..progress_bar import ProgressBar
+
+
+class Command(BaseCommand):
+    help = "Runs the receivers that have not succeeded, in this process, oldest delivery first."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        add_filters(parser)
+        parser.add_argument("--replay", action="store_true", help="Run all receivers again.")
+        parser.add_argument("--dry-run", action="store_true", help="Only count the deliveries.")
+        parser.add_argument(
+            "--skip-superseded", action="store_true", help="Leave out the out-of-date ones."
+        )
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        if not (scope := describe_filters(options)):
+            raise CommandError("Give delivery ids, or a filter such as --status failed.")
+        trigger = Trigger.REPLAY if options["replay"] else Trigger.RETRY
+        rows = filtered(options)
+        selection = manual.select(rows, trigger)
+        ids = selection.current if options["skip_superseded"] else selection.ids
+        if others := rows.count() - len(selection.ids):
+            self.stdout.write(f"Left out because their status allows no {trigger}: {others}")
+        if count := len(selection.superseded):
+            if options["skip_superseded"]:
+                self.stdout.write(f"Left out because they are superseded: {count}")
+            else:
+                self.stderr.write(
+                    f"Superseded by later deliveries: {count}. An old publish can put withdrawn "
+                    "content back online; --skip-superseded leaves these out."
+                )
+        if options["dry_run"]:
+            self.stdout.write(f"Would {trigger}: {len(ids)}")
+            return
+        manual.queue_again(ids, trigger, Actor.at_the_shell(), scope)
+        bar, statuses = ProgressBar(self.stderr, options["verbosity"]), Counter[str]()
+        for done, pk in enumerate(ids, 1):
+            list(manual.run_queued([pk]))
+            statuses.update(Delivery.objects.filter(pk=pk).values_list("status", flat=True))
+            bar.show(trigger.capitalize(), done, len(ids))
+        summary = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
+        self.stdout.write(f"Ran {len(ids)}: {summary}" if ids else f"Nothing to {trigger}.")

@@ -1,0 +1,77 @@
+"""An entry of Contentstack's log, reduced to what backfill needs. Its headers are never read."""
+
+import json
+import zlib
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from ..events import parse_event
+from ..events.encoding import encode, timestamp
+from ..events.lookup import integer
+from ..events.parsing import parse_time
+from ..models import Delivery, Origin
+from ..processing.duplicates import fingerprint
+from ..processing.intake import new_delivery
+from ..processing.progress import moment
+from ..superseding import COLUMNS
+from ..text import storable
+
+
+@dataclass(frozen=True, slots=True)
+class Execution:
+    uid: str
+    created_at: datetime
+    updated_at: datetime
+    #: Whether Contentstack saw a 2xx. The status is null when no connection was made.
+    delivered: bool
+    endpoint: str
+    api_key: str | None
+    resource: str
+    fingerprint: str
+    #: The values of the columns by which deliveries supersede one another.
+    columns: tuple[Any, ...]
+    #: A month of executions is in memory at once, so only a missed one has a body, compressed.
+    packed_body: bytes
+
+    def as_row(self) -> Delivery:
+        """Enough of a delivery to compare with others."""
+        return Delivery(**dict(zip(COLUMNS, self.columns, strict=True)))
+
+    def as_delivery(self) -> Delivery:
+        return _delivery(
+            zlib.decompress(self.packed_body), self.endpoint, self.uid, self.created_at
+        )
+
+
+def read_execution(raw: dict[str, Any], endpoint: str) -> Execution:
+    """Raises `ValueError` with the cause if there is no event to be had from it."""
+    created_at, payload = parse_time(raw.get("created_at")), raw.get("event_data")
+    if created_at is None:
+        raise ValueError("It has no readable created_at.")
+    if isinstance(payload, str):
+        payload = json.loads(payload)
+    if not isinstance(payload, dict):
+        raise ValueError("It has no event_data.")
+    # The log leaves the time out of the body.
+    body = encode({"triggered_at": timestamp(created_at), **payload})
+    uid, time = storable(raw["uid"], 255), moment(created_at.timestamp())
+    delivery = _delivery(body, endpoint, uid, time)
+    delivered = 200 <= (integer(raw.get("status")) or 0) < 300
+    return Execution(
+        uid=uid,
+        created_at=time,
+        updated_at=moment((parse_time(raw.get("updated_at")) or created_at).timestamp()),
+        delivered=delivered,
+        endpoint=endpoint,
+        api_key=delivery.event.api_key,
+        resource=delivery.resource,
+        fingerprint=fingerprint(delivery.event, delivery.resource),
+        columns=tuple(getattr(delivery, column) for column in COLUMNS),
+        packed_body=b"" if delivered else zlib.compress(body),
+    )
+
+
+def _delivery(body: bytes, endpoint: str, uid: str, time: datetime) -> Delivery:
+    values = {"origin": Origin.BACKFILL.value, "received_at": time, "execution_uid": uid}
+    return new_delivery(parse_event(body), body, endpoint, method="", **values)

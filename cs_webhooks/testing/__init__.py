@@ -1,0 +1,19 @@
+"""For the tests of your own receivers, with pytest or unittest."""
+
+from typing import TYPE_CHECKING, Any
+
+from .payloads import build_payload
+
+if TYPE_CHECKING:
+    from .client import deliver
+
+__all__ = ["build_payload", "deliver"]
+
+
+def __getattr__(name: str) -> Any:
+    # `deliver` needs the models. Building payloads should work before Django is set up.
+    if name == "deliver":
+        from .client import deliver
+
+        return deliver
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,67 @@
+"""factory-boy factories, for tests that need rows and no receivers. It needs the `factories` extra."""
+
+from typing import Any
+
+from factory.declarations import LazyFunction, Sequence, SubFactory
+from factory.django import DjangoModelFactory
+
+from ..conf import DEFAULT_ENDPOINT
+from ..events import parse_event
+from ..events.encoding import encode
+from ..models import UNFINISHED, Attempt, Delivery, Status, Trigger
+from ..processing.intake import new_delivery
+from .payloads import build_payload
+
+__all__ = ["AttemptFactory", "DeliveryFactory"]
+
+_IN_THE_BODY = ("uid", "title", "content_type", "environment", "locale", "branch", "release_uid")
+
+
+class DeliveryFactory(DjangoModelFactory[Delivery]):
+    """Takes any column, and builds a body that agrees with them. Or takes a `payload` or `body`."""
+
+    class Meta:
+        model = Delivery
+
+    endpoint = DEFAULT_ENDPOINT
+    event_type = "entry_published"
+    status = Status.SUCCEEDED.value
+    uid = Sequence(lambda number: f"blt{number:016x}")  # type: ignore[no-untyped-call]
+
+    @classmethod
+    def _build(cls, model_class: type[Delivery], *args: Any, **values: Any) -> Delivery:
+        event_type = values.pop("event_type")
+        content = {key: values.pop(key) for key in _IN_THE_BODY if key in values}
+        payload = values.pop("payload", None) or build_payload(event_type, **content)
+        body = values.pop("body", None) or encode(payload)
+        values.setdefault("response_status", 401 if values["status"] == Status.REJECTED else 200)
+        if values["status"] not in UNFINISHED:
+            values.setdefault("next_attempt_at", None)
+        if values["status"] == Status.REJECTED:
+            return Delivery(body=body, body_size=len(body), **values)
+        return new_delivery(parse_event(body), body, **values)
+
+    @classmethod
+    def _create(cls, model_class: type[Delivery], *args: Any, **values: Any) -> Delivery:
+        delivery = cls._build(model_class, **values)
+        delivery.save()
+        return delivery
+
+
+class AttemptFactory(DjangoModelFactory[Attempt]):
+    class Meta:
+        model = Attempt
+
+    delivery = SubFactory(DeliveryFactory)  # type: ignore[no-untyped-call]
+    trigger = Trigger.RECEIVED.value
+    results = LazyFunction(  # type: ignore[no-untyped-call]
+        lambda: [
+            {
+                "receiver": "myapp.receivers.purge_page",
+                "signal": "entry_published",
+                "outcome": "succeeded",
+                "duration": 0.012,
+                "traceback": "",
+            }
+        ]
+    )

@@ -1,0 +1,96 @@
+"""Reading saved requests, however an editor or a shell has encoded them."""
+
+import json
+import re
+from base64 import b64decode
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ..events.decoding import decode, read_integer
+
+_SPACE = re.compile(r"[\s\ufeff]*")
+_DECODER = json.JSONDecoder(parse_int=read_integer)
+
+
+class UnreadableFile(ValueError):
+    """Its message starts with the file's name, line and column."""
+
+
+@dataclass(frozen=True)
+class SavedRequest:
+    #: The file's name, line and column.
+    where: str
+    payload: dict[str, Any]
+    #: The endpoint that it first came to, if the file says.
+    endpoint: str | None = None
+
+
+def read_requests(
+    name: str, content: bytes, encoding: str | None, warn: Callable[[str], None]
+) -> list[SavedRequest]:
+    """Bare bodies, requests copied from Contentstack's log, or our own JSON Lines export."""
+    requests = []
+    documents = list(_documents(name, _text(name, content, encoding, warn)))
+    for where, document in documents:
+        if isinstance(document, dict) and document.get("status") == "rejected":
+            warn(f"{where}: left out, because this request was rejected and may be forged.")
+            continue
+        try:
+            requests.append(SavedRequest(where, *_unwrap(document)))
+        except ValueError as error:
+            raise UnreadableFile(f"{where}: {error}") from None
+    if not requests:
+        raise UnreadableFile(f"{name}:1:1: there is no request to send.")
+    return requests
+
+
+def _text(name: str, content: bytes, encoding: str | None, warn: Callable[[str], None]) -> str:
+    detected = json.detect_encoding(content)
+    # A byte-order mark outranks the option, which is for code pages.
+    chosen = encoding if encoding and detected == "utf-8" else detected
+    try:
+        return content.decode(chosen)
+    except UnicodeDecodeError as error:
+        read = error.object[: error.start].decode(error.encoding, errors="replace")
+        where = _position(name, read, len(read))
+    # With some valid UTF-8 beside the bad byte, the file is damaged or mixed, not a code page.
+    if chosen != "utf-8" or encoding or not content.decode(errors="ignore").isascii():
+        raise UnreadableFile(f"{where}: not valid {chosen}. Save it as UTF-8, or pass --encoding.")
+    warn(f"{where}: not UTF-8, so read as Windows-1252. Pass --encoding for another code page.")
+    return _text(name, content, "cp1252", warn)
+
+
+def _documents(name: str, text: str) -> Iterator[tuple[str, Any]]:
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    end, line, counted = 0, 1, 0
+    while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+        line, counted = line + text.count("\n", counted, start), start
+        column = start - text.rfind("\n", 0, start)
+        where = f"{name}:{line}:{column}"
+        try:
+            document, end = _DECODER.raw_decode(text, start)
+        except json.JSONDecodeError as error:
+            fault = error.msg.removesuffix(" at").removesuffix(" starting")
+            raise UnreadableFile(f"{_position(name, text, error.pos)}: {fault}.") from None
+        except RecursionError:
+            raise UnreadableFile(f"{where}: it is nested too deeply.") from None
+        for each in document if isinstance(document, list) else [document]:
+            yield where, each
+
+
+def _unwrap(document: Any) -> tuple[dict[str, Any], str | None]:
+    """The saved URL and headers are not used: they belong to another server and time."""
+    body, endpoint = document, None
+    if isinstance(document, dict) and "event" not in document:
+        endpoint = document.get("endpoint") if isinstance(document.get("endpoint"), str) else None
+        if isinstance(document.get("body_base64"), str):
+            return decode(b64decode(document["body_base64"])), endpoint
+        body = document.get("body", document)
+    text = body if isinstance(body, str) else json.dumps(body, default=str)
+    return decode(text.encode(errors="surrogatepass")), endpoint
+
+
+def _position(name: str, text: str, index: int) -> str:
+    line, column = text.count("\n", 0, index) + 1, index - text.rfind("\n", 0, index)
+    return f"{name}:{line}:{column}"
