@@ -1,0 +1,78 @@
+"""A small site that mirrors Contentstack's published entries. The environment configures it."""
+
+import secrets
+from pathlib import Path
+
+import environ
+
+env = environ.Env()
+
+DATA_DIR = Path(env("DEMO_DIR", default=str(Path(__file__).resolve().parent.parent / ".demo")))
+ENV_FILE = DATA_DIR / "env"
+if not ENV_FILE.exists():
+    # So that the example runs at once, and yet no secret is in the repository.
+    DATA_DIR.mkdir(mode=0o700, parents=True, exist_ok=True)
+    names = ("SECRET_KEY", "CONTENTSTACK_HMAC_SECRET", "DEMO_PASSWORD")
+    ENV_FILE.write_text("".join(f"{name}={secrets.token_hex(16)}\n" for name in names))
+env.read_env(ENV_FILE)
+
+SECRET_KEY = env("SECRET_KEY")
+DEBUG = env.bool("DEBUG", default=False)
+ALLOWED_HOSTS = env.list("ALLOWED_HOSTS", default=["127.0.0.1", "localhost"])
+
+CS_WEBHOOKS = {
+    "HMAC_SECRETS": [env("CONTENTSTACK_HMAC_SECRET")],
+    # Short, so that the demo's retry comes while someone is watching.
+    "RETRY_DELAYS": [20, 60, 60, 60],
+}
+
+CELERY_BROKER_URL = env("CELERY_BROKER_URL", default="")
+if CELERY_BROKER_URL:
+    CS_WEBHOOKS["RUNNER"] = "celery"
+    CELERY_BEAT_SCHEDULE = {"cs_webhooks": {"task": "cs_webhooks.sweep", "schedule": 10}}
+    CELERY_BROKER_TRANSPORT_OPTIONS = {"socket_timeout": 10, "socket_connect_timeout": 10}
+
+DATABASES = {"default": env.db(default=f"sqlite:///{(DATA_DIR / 'db.sqlite3').as_posix()}")}
+if DATABASES["default"]["ENGINE"].endswith("sqlite3"):
+    # Several processes write to one file: each waits its turn, and readers wait for nobody.
+    DATABASES["default"]["OPTIONS"] = {
+        "transaction_mode": "IMMEDIATE",
+        "timeout": 20,
+        "init_command": "PRAGMA journal_mode=WAL",
+    }
+
+INSTALLED_APPS = [
+    "django.contrib.admin",
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.sessions",
+    "django.contrib.messages",
+    "django.contrib.staticfiles",
+    "cs_webhooks",
+    "example_project.mirror",
+]
+MIDDLEWARE = [
+    "django.middleware.security.SecurityMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+]
+TEMPLATES = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.template.context_processors.request",
+                "django.contrib.auth.context_processors.auth",
+                "django.contrib.messages.context_processors.messages",
+            ]
+        },
+    }
+]
+ROOT_URLCONF = "example_project.urls"
+STATIC_URL = "static/"
+TIME_ZONE = "UTC"
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
