@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 from django.conf import settings
 from django.db import models, router
@@ -82,7 +82,7 @@ class Job(models.Model):
     # A retry or replay that was asked for and has not begun.
     request = models.JSONField(null=True, blank=True)
 
-    objects: ClassVar[PrimaryManager[Any]] = PrimaryManager()
+    objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 
     class Meta:
         abstract = True
@@ -131,8 +131,6 @@ class Delivery(Job):
     )
     # Set before pruning, which may remove the delivery that superseded this one.
     known_superseded = models.BooleanField(default=False)
-
-    objects: ClassVar[PrimaryManager[Delivery]] = PrimaryManager()
 
     class Meta:
         verbose_name = _("delivery")
@@ -199,8 +197,6 @@ class Burst(Job):
     open_resource = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
     deliveries = models.ManyToManyField(Delivery, related_name="bursts")
 
-    objects: ClassVar[PrimaryManager[Burst]] = PrimaryManager()
-
     class Meta:
         default_permissions = ()
         constraints = [
@@ -224,10 +220,12 @@ class Record(models.Model):
     )
     username = models.CharField(_("user"), max_length=255, blank=True)
 
+    objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
+
     class Meta:
         abstract = True
 
-    def save(self, **kwargs: Any) -> None:  # type: ignore[override]
+    def save(self, **kwargs: Any) -> None:
         if not self._state.adding:
             raise TypeError(f"{type(self).__name__} rows are append-only.")
         super().save(**kwargs)
@@ -244,8 +242,6 @@ class Attempt(Record):
     trigger = models.CharField(max_length=16, choices=Trigger)
     # For each receiver a dict of "receiver", "outcome", "duration" in seconds, and "traceback".
     results = models.JSONField(default=list, blank=True)
-
-    objects: ClassVar[PrimaryManager[Attempt]] = PrimaryManager()
 
     class Meta:
         ordering = ["id"]
@@ -269,8 +265,6 @@ class AuditRecord(Record):
     scope = models.CharField(_("selection"), max_length=500, blank=True)
     # From the form that asked. Being unique makes a double click count once.
     token = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
-
-    objects: ClassVar[PrimaryManager[AuditRecord]] = PrimaryManager()
 
     class Meta:
         verbose_name = _("audit record")

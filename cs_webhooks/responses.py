@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from django.http import HttpResponse
+from django.utils.encoding import iri_to_uri
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -32,3 +33,9 @@ class ResponseThen(HttpResponse):
             self.run_now()
         finally:
             super().close()
+
+
+class RedirectThen(ResponseThen):
+    def __init__(self, url: str, then: Callable[[], None]) -> None:
+        super().__init__(b"", then, status=302, headers={"Location": iri_to_uri(url)})
+        self.url = url

@@ -13,7 +13,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 
 from .models import Delivery, Job, database
 
-Field = models.Field  # type: ignore[type-arg]
+Field = models.Field
 
 
 def insert(row: models.Model) -> None:

@@ -133,9 +133,8 @@ class _Call:
         # Whoever sends locally runs the receivers, whatever the runner.
         then = None if self.local else partial(_hand_over, delivery)
         response = _answer(200, {"id": delivery.pk}, then)
-        scope = getattr(self.request, "scope", None)
-        if scope is not None and "asgi" not in scope and in_transaction():
-            # Django's async test client closes the response in a thread that cannot see the row.
+        if _from_async_test_client(self.request) and in_transaction():
+            # That client closes the response in a thread that cannot see a TestCase's rows.
             response.run_now()
         return response
 
@@ -163,6 +162,12 @@ class _Call:
             )
             raise Rejection(405, "method_not_allowed", detail, {"Allow": "POST"})
         return self.config.endpoints[self.name]
+
+
+def _from_async_test_client(request: HttpRequest) -> bool:
+    """It gives the port as text, which no real ASGI server does."""
+    server = getattr(request, "scope", {}).get("server")
+    return bool(server) and isinstance(server[1], str)
 
 
 def _hand_over(delivery: Delivery) -> None:

@@ -2,6 +2,7 @@
 
 import secrets
 from pathlib import Path
+from typing import Any
 
 import environ
 
@@ -20,7 +21,7 @@ SECRET_KEY = env("SECRET_KEY")
 DEBUG = env.bool("DEBUG", default=False)
 ALLOWED_HOSTS = env.list("ALLOWED_HOSTS", default=["127.0.0.1", "localhost"])
 
-CS_WEBHOOKS = {
+CS_WEBHOOKS: dict[str, Any] = {
     "HMAC_SECRETS": [env("CONTENTSTACK_HMAC_SECRET")],
     # Short, so that the demo's retry comes while someone is watching.
     "RETRY_DELAYS": [20, 60, 60, 60],

@@ -41,7 +41,7 @@ def delivery_url(log: ModelAdmin, page: str, *args: object) -> str:
 
 def keeping_filters(log: ModelAdmin, request: HttpRequest, url: str) -> str:
     """The URL with the log's filters carried along, in the admin's own way."""
-    context = {"preserved_filters": log.get_preserved_filters(request), "opts": log.opts}
+    context: Any = {"preserved_filters": log.get_preserved_filters(request), "opts": log.opts}
     return add_preserved_filters(context, url)
 
 

@@ -92,7 +92,7 @@ def call_status(row: Delivery) -> str:
     if count := row.unlogged_rejections:
         text = ngettext("and %(count)d more request", "and %(count)d more requests", count)
         notes.append(text % {"count": count})
-    return _cell(badge, ", ".join(notes))
+    return _cell(badge, *notes)
 
 
 def _next_retry(time: datetime) -> str:

@@ -1,7 +1,6 @@
 """Retry and Replay, for one row or for many."""
 
 from collections import deque
-from functools import partial
 from typing import Any
 from uuid import uuid4
 
@@ -9,7 +8,7 @@ from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
 from django.core.exceptions import PermissionDenied
 from django.db.models import QuerySet
-from django.http import HttpRequest, HttpResponse
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
@@ -18,7 +17,7 @@ from ..models import Delivery, Status, Trigger
 from ..processing import manual
 from ..processing.duplicates import short_hash
 from ..processing.runners import get_runner
-from ..responses import ResponseThen
+from ..responses import RedirectThen
 from .base import ModelAdmin, actor, delivery_url, keeping_filters, render, viewable_delivery
 
 LABELS = {Trigger.RETRY: _("Retry"), Trigger.REPLAY: _("Replay")}
@@ -59,17 +58,17 @@ def run_one(log: ModelAdmin, request: HttpRequest, pk: int, trigger: Trigger) ->
     token = _token(request, f"{trigger}{pk}")
     if not manual.queue_again(selection.ids, trigger, actor(request), f"#{pk}", token):
         messages.warning(request, _NOTHING_RAN)
-        return _redirect(back, [])
+        return HttpResponseRedirect(back)
     if get_config().runner != "after_response":
         messages.success(request, _queued(1))
-        return _redirect(back, [pk])
+        return RedirectThen(back, lambda: get_runner().wake([pk]))
     # Receivers run in this process anyway, so the next page can show the outcome.
     deque(manual.run_queued([pk]), maxlen=0)
     row.refresh_from_db(fields=["status"])
     text = gettext("Delivery #%(id)d was run again. Its status is now: %(status)s.")
     level = messages.SUCCESS if row.status == Status.SUCCEEDED else messages.WARNING
     messages.add_message(request, level, text % {"id": pk, "status": row.get_status_display()})
-    return _redirect(back, [])
+    return HttpResponseRedirect(back)
 
 
 def _run_many(
@@ -87,9 +86,9 @@ def _run_many(
     count = manual.queue_again(ids, trigger, actor(request), scope_of(request), token)
     if not count:
         messages.warning(request, _NOTHING_RAN)
-        return _redirect(back, [])
+        return HttpResponseRedirect(back)
     messages.success(request, _queued(count))
-    return _redirect(back, ids)
+    return RedirectThen(back, lambda: get_runner().wake(ids))
 
 
 def _confirmation(
@@ -125,12 +124,3 @@ def _token(request: HttpRequest, purpose: str) -> str | None:
 def _queued(count: int) -> str:
     text = ngettext("%(count)d delivery is queued.", "%(count)d deliveries are queued.", count)
     return text % {"count": count}
-
-
-def _redirect(url: str, wake: list[int]) -> HttpResponse:
-    then = partial(_wake, wake) if wake else None
-    return ResponseThen(b"", then, status=302, headers={"Location": url})
-
-
-def _wake(ids: list[int]) -> None:
-    get_runner().wake(ids)

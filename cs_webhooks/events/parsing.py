@@ -82,7 +82,7 @@ def _subject(module: str, data: Json, workflow: Json) -> Json | None:
 
 
 def _status(suffix: str, job_status: Any, data: Json) -> str | None:
-    """The body may state a status in several places. One that is not a success outranks the rest."""
+    """A status may stand in several places. One that is not a success outranks the rest."""
     stated = [
         status if isinstance(status, str) else str(status)
         for status in (suffix, job_status, data.get("status"))

@@ -95,8 +95,7 @@ class _Run:
         except BaseException as error:  # sys.exit() and a cancelled coroutine are failures too.
             logger.error("The receiver %s failed on %s", receiver.name, self.job, exc_info=True)
             self.errors.append(error)
-            text = "".join(traceback.format_exception(error))
-            progress.record(key, FAILED, time.perf_counter() - started, text, error)
+            progress.record(key, FAILED, time.perf_counter() - started, _describe(error), error)
 
     def _arguments(self) -> dict[str, Any]:
         if isinstance(self.job, Burst):
@@ -126,7 +125,7 @@ class _Run:
     def _call_atomically(self, key: str, call: Callable[[], object], outcome: str) -> None:
         """The receiver's writes and the record of its success commit together, or not at all."""
         after, started = Progress(self.job.progress), time.perf_counter()
-        written = None
+        written: dict[str, Any] = {}
         try:
             with self.lease.transaction():
                 if connections[database()].vendor == "sqlite":
@@ -139,7 +138,7 @@ class _Run:
         except Exception:
             # An on_commit hook can fail after the commit, and so can the connection.
             row = type(self.job).objects.filter(pk=self.job.pk).values("revision", "progress")
-            if written is None or self.lease.commit(row.first) != written:
+            if not written or self.lease.commit(row.first) != written:
                 raise
             logger.exception("%s was committed for %s, but an error followed", key, self.job)
             vars(self.job).update(written)
@@ -171,6 +170,14 @@ class _Run:
             bursts.follow_bursts(bursts.members(job))
         elif reason == bursts.IN_BURST:
             bursts.follow_bursts(Delivery.objects.filter(pk=job.pk))
+
+
+def _describe(error: BaseException) -> str:
+    """The traceback from the receiver down, without this package's way to it."""
+    frames = error.__traceback__
+    while frames and frames.tb_next and frames.tb_frame.f_globals.get("__package__") == __package__:
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames))
 
 
 def _announce_failure(job: Job) -> None:

@@ -28,7 +28,8 @@ def join(delivery: Delivery, receiver: str, options: Options) -> None:
     resource, now = short_hash(receiver.encode()), timezone.now()
     # The row lock keeps a claim from closing the burst before this member is committed.
     burst, _ = Burst.objects.select_for_update().get_or_create(
-        open_resource=resource, defaults={"resource": resource, "receiver": receiver}
+        open_resource=resource,
+        defaults={"resource": resource, "receiver": receiver, "opened_at": now},
     )
     burst.next_attempt_at = min(
         now + timedelta(seconds=options.quiet),

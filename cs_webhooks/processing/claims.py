@@ -99,7 +99,7 @@ def _lock(lease: Lease) -> None:
 
 
 def _ahead_of(job: Job) -> list[tuple[list[str], datetime]]:
-    """For each earlier unfinished job of the resource, the receivers it has yet to call, and when."""
+    """For each earlier unfinished job in the line, the receivers it has yet to call, and when."""
     earlier = type(job).objects.filter(
         resource=job.resource, next_attempt_at__isnull=False, pk__lt=job.pk
     )
@@ -107,7 +107,7 @@ def _ahead_of(job: Job) -> list[tuple[list[str], datetime]]:
     for progress, request, due in earlier.values_list("progress", "request", "next_attempt_at"):
         if progress is None or request is not None:
             raise NotNext
-        ahead.append((Progress(progress).unfinished(), due))
+        ahead.append((Progress(progress).unfinished(), due or timezone.now()))
     return ahead
 
 

@@ -4,8 +4,9 @@ import logging
 import time
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import cast
 
-from django.db.models import F, Q
+from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
 from ..batches import load_small_bodies, with_small_bodies
@@ -114,6 +115,6 @@ def _due(model: type[Job], skip: Collection[int]) -> Sequence[Job]:
     )
     if model is not Delivery:
         return list(due[:BATCH])
-    deliveries = list(with_small_bodies(due)[:BATCH])
+    deliveries = list(with_small_bodies(cast("QuerySet[Delivery]", due))[:BATCH])
     load_small_bodies(deliveries)
     return deliveries

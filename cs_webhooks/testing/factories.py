@@ -1,4 +1,4 @@
-"""factory-boy factories, for tests that need rows and no receivers. It needs the `factories` extra."""
+"""Factories for tests that need rows and no receivers. They need the `factories` extra."""
 
 from typing import Any
 

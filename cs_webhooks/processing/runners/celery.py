@@ -50,7 +50,7 @@ def _run(turns: Iterator[Turn]) -> None:
 
 
 def _enqueue(ids: Sequence[int], at: datetime | None = None) -> None:
-    countdown = max((at - timezone.now()).total_seconds(), 0) + 0.1 if at else None
+    countdown = max((at - timezone.now()).total_seconds(), 0) + 0.1 if at else 0
     # The outbox's thread has no current app of its own.
     task = current_app.tasks[process.name]
 
@@ -58,5 +58,5 @@ def _enqueue(ids: Sequence[int], at: datetime | None = None) -> None:
         for pk in ids:
             task.apply_async((pk,), countdown=countdown, retry=False)
 
-    if (countdown or 0) <= _LONGEST_COUNTDOWN:
+    if countdown <= _LONGEST_COUNTDOWN:
         outbox.send(publish)

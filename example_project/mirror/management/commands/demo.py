@@ -11,6 +11,7 @@ from django.conf import settings
 from django.contrib.auth.models import User
 from django.core.management import BaseCommand, CommandError, call_command
 
+from cs_webhooks.models import Delivery
 from example_project.samples import post_samples
 
 
@@ -39,6 +40,9 @@ class Command(BaseCommand):
                     raise CommandError("The server did not start.")
                 time.sleep(0.1)
             post_samples(f"{site}/webhooks/contentstack/", settings.CS_WEBHOOKS["HMAC_SECRETS"][0])
+            # Let the receivers finish, so that their output does not bury what follows.
+            while Delivery.objects.filter(status__in=["pending", "processing"], reason="").exists():
+                time.sleep(0.1)
             self.stdout.write(
                 f"\nThe log:    {site}/admin/cs_webhooks/delivery/\n"
                 f"Login:      admin / {password}\n"

@@ -1,0 +1,58 @@
+import pytest
+from django.core.management import CommandError
+
+from cs_webhooks.models import Attempt, Burst, Delivery, Status
+from cs_webhooks.operations import prune
+from cs_webhooks.testing.factories import AttemptFactory, DeliveryFactory
+from tests.support.running import ago, command, fresh, statuses, work
+from tests.support.sending import send
+
+pytestmark = pytest.mark.django_db
+
+
+def test_only_finished_deliveries_go_and_failed_ones_only_when_asked(monkeypatch):
+    monkeypatch.setattr(prune, "_BATCH", 2)
+    for status in Status.values:
+        AttemptFactory(delivery__status=status, delivery__received_at=ago(days=91))
+    assert command("prune", "--dry-run") == "Would delete: 5\n"
+    assert len(statuses()) == 9
+    assert command("prune") == "Deleted: 5\n"
+    assert statuses() == ["pending", "processing", "retrying", "failed"]
+    command("prune", "--include-failed", "--days=0")
+    assert (statuses(), Attempt.objects.count()) == (["pending", "processing", "retrying"], 3)
+
+
+def test_the_age_comes_from_the_setting_or_the_flag_and_is_7_days_for_rejections(configure):
+    configure(RETENTION_DAYS=30)
+    for status, days in [("succeeded", 31), ("succeeded", 29), ("rejected", 8), ("rejected", 6)]:
+        DeliveryFactory(status=status, received_at=ago(days=days))
+    command("prune")
+    assert statuses() == ["succeeded", "rejected"]
+    command("prune", "--days=10")
+    assert statuses() == ["rejected"]
+    with pytest.raises(CommandError, match="--days"):
+        command("prune", "--days=-1")
+
+
+def test_a_duplicate_outlives_its_original():
+    original, copy = send(), send()
+    Delivery.objects.filter(pk=original.pk).update(received_at=ago(days=91))
+    command("prune")
+    assert (statuses(), fresh(copy).duplicate_of) == (["duplicate"], None)
+
+
+def test_a_failure_stays_superseded_when_the_later_delivery_is_pruned():
+    failed = DeliveryFactory(uid="a", status="failed", received_at=ago(days=100))
+    DeliveryFactory(uid="a", event_type="entry_unpublished", received_at=ago(days=99))
+    command("prune")
+    assert (statuses(), fresh(failed).is_superseded) == (["failed"], True)
+
+
+def test_a_burst_keeps_its_deliveries_until_it_has_run(connect):
+    connect("burst_settled", quiet=0)
+    send()
+    Delivery.objects.update(status="failed")
+    assert command("prune", "--days=0", "--include-failed") == "Deleted: 0\n"
+    work()
+    command("prune", "--days=0", "--include-failed")
+    assert (statuses(), Burst.objects.count(), Attempt.objects.count()) == ([], 0, 0)

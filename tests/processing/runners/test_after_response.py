@@ -1,0 +1,70 @@
+import pytest
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+
+from cs_webhooks.models import Delivery
+from cs_webhooks.processing.runners import after_response
+from cs_webhooks.testing.factories import DeliveryFactory
+from tests.support.running import fresh, outcomes, statuses, wait_for, work
+from tests.support.sending import send
+
+pytestmark = pytest.mark.django_db
+
+
+def test_the_next_webhook_picks_up_a_bounded_amount_of_due_work(connect, advance):
+    connect(errors=[ValueError()])
+    retry = send(uid="retry")
+    advance(61)
+    DeliveryFactory.create_batch(25, status="pending")
+    send(uid="next")
+    assert (fresh(retry).status, statuses().count("pending")) == ("succeeded", 16)
+
+
+def test_the_next_webhook_takes_over_an_abandoned_delivery(connect, advance):
+    connect(errors=[KeyboardInterrupt()])
+    with pytest.raises(KeyboardInterrupt):
+        send(version=1)
+    send(version=2)
+    assert statuses() == ["processing", "pending"]
+    advance(301)
+    send(uid="other")
+    assert statuses() == ["succeeded"] * 3
+    assert outcomes(Delivery.objects.order_by("pk").first()) == [["crashed"], ["succeeded"]]
+
+
+def test_a_request_does_not_retry_its_own_failure(configure, connect):
+    configure(RETRY_DELAYS=[0, 0])
+    connect(errors=[ValueError()])
+    assert send().status == "retrying"
+
+
+def test_a_row_that_cannot_be_processed_holds_up_no_other(connect, caplog):
+    connect()
+    broken = DeliveryFactory(status="pending")
+    Delivery.objects.update(body=b"not JSON")
+    DeliveryFactory(status="pending")
+    work()
+    assert statuses() == ["pending", "succeeded"]
+    assert f"Could not process {broken}" in caplog.text
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_long_bulk_run_goes_on_in_the_background(connect, monkeypatch):
+    monkeypatch.setattr(after_response, "FOREGROUND_SECONDS", 0)
+    spy = connect()
+    after_response.wake([row.pk for row in DeliveryFactory.create_batch(30, status="pending")])
+    wait_for(lambda: statuses() == ["succeeded"] * 30)
+    assert len(spy.calls) == 30
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_worker_spends_five_statements_on_a_delivery(connect):
+    connect()
+
+    def statements(count):
+        DeliveryFactory.create_batch(count, status="pending")
+        with CaptureQueriesContext(connection) as queries:
+            list(after_response.run_due())
+        return sum(query["sql"] not in ("BEGIN", "COMMIT") for query in queries)
+
+    assert statements(21) - statements(1) == 20 * 5

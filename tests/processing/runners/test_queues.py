@@ -1,0 +1,105 @@
+"""The Celery and Tasks runners, with real brokers and workers."""
+
+import os
+import socket
+from uuid import uuid4
+
+import pytest
+from celery import current_app
+from django.db import connection
+from kombu import Connection, Exchange, Queue
+
+from cs_webhooks.models import Delivery
+from tests.app.models import Effect
+from tests.support.processes import free_port
+from tests.support.running import outcomes, statuses, wait_for
+from tests.support.sending import body_of, post_to, send
+
+
+@pytest.fixture(params=[pytest.param(n, marks=pytest.mark.needs(n)) for n in ("redis", "rabbitmq")])
+def broker(request, processes):
+    url, queue = os.environ[f"TEST_{request.param.upper()}_URL"], f"cs-webhooks-{uuid4().hex}"
+    processes.webhooks.update(RUNNER="celery", RETRY_DELAYS=[0.5])
+    processes.settings.update(
+        CELERY_BROKER_URL=url,
+        CELERY_TASK_DEFAULT_QUEUE=queue,
+        CELERY_WORKER_ENABLE_REMOTE_CONTROL=False,
+        CELERY_BEAT_SCHEDULE={"sweep": {"task": "cs_webhooks.sweep", "schedule": 0.5}},
+    )
+    yield url
+    for process in processes.started:
+        process.terminate()
+    for process in processes.started:
+        process.wait(30)
+    with Connection(url) as link:
+        bound = Queue(queue, Exchange(queue), queue)(link)
+        bound.declare()
+        bound.delete()
+        bound.exchange.delete()
+
+
+def celery(processes, command, *arguments):
+    quiet = ["--without-gossip", "--without-mingle", "--without-heartbeat", "--concurrency=2"]
+    own = quiet if command == "worker" else ["--schedule", processes.folder / "beat"]
+    return processes.start("celery", "-A", "tests.app.celery", command, *own, *arguments)
+
+
+def run_events_and_a_retry(port):
+    for version in range(10):
+        for uid in "abc":
+            fields = {"fail_once": (uid, version) == ("a", 4)}
+            assert post_to(port, body_of(uid=uid, version=version, fields=fields))[0] == 200
+    wait_for(lambda: statuses() == ["succeeded"] * 30)
+    assert Effect.objects.count() == 30
+    retried = [row for row in Delivery.objects.all() if "failed" in outcomes(row)[0]]
+    assert [outcomes(row) for row in retried] == [[["failed", "succeeded"], ["succeeded"]]]
+
+
+@pytest.mark.processes
+def test_celery_workers_run_deliveries_in_order_and_retry_without_beat(processes, broker):
+    celery(processes, "worker"), celery(processes, "worker")
+    run_events_and_a_retry(processes.server().port)
+    assert [n["version"] for n in processes.trace("end") if n["uid"] == "a"] == list(range(10))
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize("fault", ["down", "hung"])
+def test_with_the_broker_out_answers_are_prompt_and_the_sweep_recovers(processes, broker, fault):
+    # It accepts connections, and never says a word.
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        port = silent.getsockname()[1] if fault == "hung" else free_port()
+        processes.settings["CELERY_BROKER_URL"] = f"{broker.split(':')[0]}://127.0.0.1:{port}"
+        server = processes.server()
+        for number in range(20):
+            body = body_of(uid=f"e{number:02}", release_uid="r1")
+            assert post_to(server.port, body, timeout=3)[0] == 200
+    assert statuses() == ["pending"] * 20
+    processes.settings["CELERY_BROKER_URL"] = broker
+    celery(processes, "worker"), celery(processes, "beat")
+    wait_for(lambda: statuses() == ["succeeded"] * 20)
+    assert [len(note["uids"]) for note in processes.trace("burst")] == [20]
+
+
+def test_eager_celery_runs_inside_a_test_case(db, configure, connect, monkeypatch):
+    configure(RUNNER="celery")
+    monkeypatch.setitem(current_app.conf, "task_always_eager", True)
+    spy = connect(errors=[ValueError()])
+    assert (send().status, len(spy.calls)) == ("retrying", 1)
+
+
+@pytest.mark.processes
+def test_the_tasks_worker_runs_deliveries_and_deferred_retries(processes):
+    if connection.vendor == "sqlite":
+        processes.database["OPTIONS"] = {"timeout": 20, "transaction_mode": "EXCLUSIVE"}
+    processes.webhooks.update(RUNNER="tasks", RETRY_DELAYS=[0.5])
+    processes.settings["TASKS"] = {"default": {"BACKEND": "django_tasks_db.DatabaseBackend"}}
+    port = processes.server().port
+    processes.start("django", "db_worker", "--interval=0.1", "--no-reload", "--no-startup-delay")
+    run_events_and_a_retry(port)
+    assert {note["pid"] for note in processes.trace()} == {processes.started[-1].pid}
+
+
+def test_the_default_tasks_backend_runs_after_the_response(db, configure, connect):
+    configure(RUNNER="tasks")
+    spy = connect(errors=[ValueError()])
+    assert (send().status, len(spy.calls)) == ("retrying", 1)

@@ -1,0 +1,38 @@
+"""A TCP relay on loopback. Cutting it looks to a client like its server being restarted."""
+
+import socket
+import threading
+from contextlib import suppress
+
+from .processes import free_port
+
+
+class Relay:
+    def __init__(self, host, port):
+        self.target, self.port, self.sockets = (host, port), free_port(), []
+        self.open()
+
+    def open(self):
+        listener = socket.create_server(("127.0.0.1", self.port))
+        self.sockets.append(listener)
+        threading.Thread(target=self._accept, args=[listener], daemon=True).start()
+
+    def cut(self):
+        while self.sockets:
+            with suppress(OSError), self.sockets.pop(0) as each:
+                each.shutdown(socket.SHUT_RDWR)
+
+    def _accept(self, listener):
+        with suppress(OSError):
+            while True:
+                client, server = listener.accept()[0], socket.create_connection(self.target)
+                self.sockets += [client, server]
+                for pair in ((client, server), (server, client)):
+                    threading.Thread(target=self._copy, args=pair, daemon=True).start()
+
+    @staticmethod
+    def _copy(source, sink):
+        with suppress(OSError):
+            while data := source.recv(65536):
+                sink.sendall(data)
+            sink.shutdown(socket.SHUT_WR)
