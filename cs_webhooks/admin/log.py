@@ -65,6 +65,10 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def has_replay_permission(self, request: HttpRequest) -> bool:
         return reruns.may(request, Trigger.REPLAY)
 
+    def lookup_allowed(self, lookup: str, value: str, request: Any = None) -> bool:
+        # PostgreSQL cannot even compare a NUL.
+        return "\0" not in value and super().lookup_allowed(lookup, value, request)
+
     def get_queryset(self, request: HttpRequest) -> QuerySet[Delivery]:
         return super().get_queryset(request).defer("body", "headers", "progress")
 

@@ -58,7 +58,8 @@ def backfill(
             others[each.resource][each.uid] = each
     matched: set[int] = set()
     # Executions of one millisecond keep their order, if the log lists the newest first.
-    for done, each in enumerate(sorted(missed[::-1], key=lambda each: each.created_at), 1):
+    missed.reverse()
+    for done, each in enumerate(sorted(missed, key=lambda each: each.created_at), 1):
         same_resource = others[each.resource].values()
         if _is_held(each, same_resource, matched):
             outcome.counts["held"] += 1

@@ -198,7 +198,30 @@ def test_parsing_needs_no_django():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
-WORDS = ["entry", "asset", "workflow", "release", "job", "content_type", "uid", "title", "name", "locale", "locales", "code", "status", "environment", "environments", "branch", "_metadata", "publish_details", "log", "items", "_version", "current_stage"]
+WORDS = [
+    "entry",
+    "asset",
+    "workflow",
+    "release",
+    "job",
+    "content_type",
+    "uid",
+    "title",
+    "name",
+    "locale",
+    "locales",
+    "code",
+    "status",
+    "environment",
+    "environments",
+    "branch",
+    "_metadata",
+    "publish_details",
+    "log",
+    "items",
+    "_version",
+    "current_stage",
+]
 ANY_JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text(),
     lambda inner: st.lists(inner) | st.dictionaries(st.sampled_from(WORDS) | st.text(), inner),

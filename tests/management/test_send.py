@@ -8,7 +8,7 @@ from cs_webhooks.models import Delivery
 from cs_webhooks.testing import build_payload
 from tests.security.test_methods import CERTIFICATE
 from tests.settings import NOWHERE
-from tests.support.processes import free_port
+from tests.support.ports import free_port
 from tests.support.running import command, statuses
 from tests.support.sending import URL, body_of, post, send
 

@@ -1,7 +1,8 @@
 import asyncio
+from contextlib import suppress
 
 import pytest
-from django.db import connection, transaction
+from django.db import Error, connection, transaction
 
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
@@ -182,13 +183,20 @@ def test_a_failed_query_in_a_receiver_breaks_nothing_else(connect, atomic):
 def test_a_result_is_written_although_the_connection_was_lost_meanwhile(connect):
     if connection.vendor == "sqlite":
         pytest.skip("SQLite has no connection to lose.")
-    connect(function=lambda **kwargs: connection.connection.close())
+    own_session = "SELECT pg_terminate_backend(pg_backend_pid())"
+
+    def lose_connection(**kwargs):
+        with suppress(Error), connection.cursor() as cursor:
+            cursor.execute("KILL CONNECTION_ID()" if connection.vendor == "mysql" else own_session)
+
+    connect(function=lose_connection)
     assert send().status == "succeeded"
 
 
 @pytest.mark.django_db(transaction=True)
 def test_the_whole_job_takes_a_fixed_number_of_statements(connect):
     connect()
+    send(uid="warm-up")
     statements = []
 
     def count(execute, sql, params, many, context):

@@ -4,7 +4,7 @@ import socket
 import threading
 from contextlib import suppress
 
-from .processes import free_port
+from .ports import free_port
 
 
 class Relay:

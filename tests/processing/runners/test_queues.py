@@ -11,7 +11,7 @@ from kombu import Connection, Exchange, Queue
 
 from cs_webhooks.models import Delivery
 from tests.app.models import Effect
-from tests.support.processes import free_port
+from tests.support.ports import free_port
 from tests.support.running import outcomes, statuses, wait_for
 from tests.support.sending import body_of, post_to, send
 

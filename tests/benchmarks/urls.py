@@ -1,0 +1,17 @@
+from django.conf import settings
+from django.urls import include, path
+
+if settings.ROLE == "peers":
+    urlpatterns = [path("", include("contentful_webhook_receiver.urls"))]
+else:
+    from django.contrib import admin
+
+    from .yardsticks import views
+
+    # Ours comes last, so that it pays the most for routing.
+    urlpatterns = [
+        path("floor/", views.floor),
+        path("drf/", views.HandWritten.as_view()),
+        path("admin/", admin.site.urls),
+        path("", include("cs_webhooks.urls")),
+    ]
