@@ -126,6 +126,9 @@ class Delivery(Job):
     # so a row that has them has already been ruled a duplicate or not.
     fingerprint = models.CharField(max_length=32, blank=True)
     digest = models.CharField(max_length=32, blank=True)
+    # True on one row of each fingerprint. Two copies that are claimed at the very same moment
+    # cannot see each other, but only one of them can have this.
+    first_of_fingerprint = models.BooleanField(null=True, blank=True)
     duplicate_of = models.ForeignKey(
         "self", models.SET_NULL, null=True, blank=True, related_name="duplicates"
     )
@@ -143,13 +146,15 @@ class Delivery(Job):
         constraints = [
             models.UniqueConstraint(fields=["held_resource"], name="cs_delivery_lock"),
             models.UniqueConstraint(
+                fields=["fingerprint", "first_of_fingerprint"], name="cs_delivery_fingerprint"
+            ),
+            models.UniqueConstraint(
                 fields=["execution_uid", "endpoint"], name="cs_delivery_execution"
             ),
         ]
         indexes = [
             models.Index(fields=["next_attempt_at", "id"], name="cs_delivery_due"),
             models.Index(fields=["resource", "next_attempt_at"], name="cs_delivery_line"),
-            models.Index(fields=["fingerprint"], name="cs_delivery_fingerprint"),
             models.Index(fields=["received_at", "id"], name="cs_delivery_time"),
             models.Index(fields=["status", "received_at", "id"], name="cs_delivery_status"),
             models.Index(fields=["endpoint", "received_at"], name="cs_delivery_endpoint"),

@@ -1,90 +1,128 @@
-"""The only raw SQL: the four statements that run for every delivery.
+"""The only raw SQL: the statements that run for every delivery.
 
-The ORM spends longer building each of these than the database spends running it. They are built
-once from the model, and each field still prepares its own value.
+The ORM spends longer building each of these than the database spends running it, and cannot save
+the round trips. The columns come from the model, and every value is a parameter or a constant.
 """
 
 from datetime import datetime
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
-from django.db import connections, models
+from django.db import connections, models, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from .models import Delivery, Job, database
+from .models import Attempt, Delivery, Job, database
 
 Field = models.Field
+M = TypeVar("M", bound=models.Model)
+
+_TABLE = Delivery._meta.db_table
+_ALONE = (
+    f" AND NOT EXISTS (SELECT 1 FROM (SELECT id FROM {_TABLE} WHERE fingerprint = %s UNION ALL "
+    f"SELECT id FROM {_TABLE} WHERE resource = %s AND next_attempt_at IS NOT NULL AND id <> %s"
+    ") others)"
+)
+_DUE = f"SELECT id FROM {_TABLE} WHERE next_attempt_at <= %s ORDER BY next_attempt_at LIMIT 1"
+
+
+def build(model: type[M], **values: Any) -> M:
+    """`model(**values)`, by attribute name. Django sets positional values three times as fast."""
+    columns = _columns(model, database())
+    if unknown := values.keys() - columns.keys():
+        raise TypeError(f"{model.__name__} has no column {', '.join(unknown)}.")
+    row = [
+        values[name] if name in values else each.field.get_default()
+        for name, each in columns.items()
+    ]
+    return model(None, *row)
 
 
 def insert(row: models.Model) -> None:
     """`row.save()` for a new row, without the model signals."""
     connection = connections[database()]
-    statement, fields = _insert(type(row), connection.alias)
-    params = [_prepare(field, getattr(row, field.attname), connection) for field in fields]
+    params: list[Any] = []
+    into, values = _insertion(row, params, connection)
+    returning = " RETURNING id" if connection.vendor == "postgresql" else ""
     with connection.cursor() as cursor:
-        cursor.execute(statement, params)
-        row.pk = cursor.fetchone()[0] if connection.vendor == "postgresql" else cursor.lastrowid
+        cursor.execute(f"{into} VALUES ({values}){returning}", params)
+        row.pk = cursor.fetchone()[0] if returning else cursor.lastrowid
     row._state.adding, row._state.db = False, connection.alias
 
 
-def update(job: Job, at_revision: int, values: dict[str, Any]) -> bool:
-    """`filter(pk=job.pk, revision=at_revision).update(**values)`. False if it has moved on."""
+def update(
+    job: Job, values: dict[str, Any], *, only_alone: bool = False, record: Attempt | None = None
+) -> bool:
+    """`filter(pk=job.pk, revision=job.revision).update(**values)`. False if nothing matched.
+
+    With `only_alone`, no other delivery may be unfinished on the resource or have the fingerprint.
+    The `record` is inserted if, and together with, the update.
+    """
     connection = connections[database()]
-    statement, fields = _update(type(job), tuple(values), connection.alias)
-    params = [_prepare(field, values[field.attname], connection) for field in fields]
+    if record and connection.vendor != "postgresql":
+        with transaction.atomic(connection.alias):
+            if updated := update(job, values, only_alone=only_alone):
+                insert(record)
+        return updated
+    columns = _columns(type(job), connection.alias)
+    params: list[Any] = []
+    changes = ", ".join(
+        f"{columns[name].sql} = {_mark(columns[name].field, value, params, connection)}"
+        for name, value in values.items()
+    )
+    statement = f"UPDATE {job._meta.db_table} SET {changes} WHERE id = %s AND revision = %s"
+    params += [job.pk, job.revision]
+    if only_alone:
+        statement += _ALONE
+        params += [values["fingerprint"], job.resource, job.pk]
+    if record:
+        into, row = _insertion(record, params, connection)
+        statement = f"WITH updated AS ({statement} RETURNING id) {into} SELECT {row} FROM updated"
     with connection.cursor() as cursor:
-        cursor.execute(statement, [*params, job.pk, at_revision])
+        cursor.execute(statement, params)
         return bool(cursor.rowcount)
 
 
-def has_company(delivery: Delivery, fingerprint: str) -> bool:
-    """Whether another delivery is unfinished on this resource, or has this fingerprint."""
-    return _any(
-        "SELECT id FROM {table} WHERE resource = %s AND next_attempt_at IS NOT NULL AND id <> %s "
-        "UNION ALL SELECT id FROM {table} WHERE fingerprint = %s AND id <> %s LIMIT 1",
-        [delivery.resource, delivery.pk, fingerprint, delivery.pk],
-    )
-
-
 def any_due(by: datetime) -> bool:
-    time = _prepare(Delivery._meta.get_field("next_attempt_at"), by, connections[database()])
-    return _any(
-        "SELECT id FROM {table} WHERE next_attempt_at <= %s ORDER BY next_attempt_at LIMIT 1",
-        [time],
-    )
-
-
-def _any(template: str, params: list[Any]) -> bool:
-    with connections[database()].cursor() as cursor:
-        cursor.execute(template.format(table=Delivery._meta.db_table), params)
+    connection = connections[database()]
+    field = _columns(Delivery, connection.alias)["next_attempt_at"].field
+    with connection.cursor() as cursor:
+        cursor.execute(_DUE, [field.get_db_prep_save(by, connection)])
         return cursor.fetchone() is not None
 
 
-def _prepare(field: Field, value: Any, connection: BaseDatabaseWrapper) -> Any:
-    # Most columns hold plain text, numbers or nothing, which every driver takes as they are.
-    if value is None or (type(value) in (str, int) and type(field) is not models.JSONField):
-        return value
-    return field.get_db_prep_save(value, connection)
+class _Column(NamedTuple):
+    sql: str
+    field: Field
 
 
 @cache
-def _insert(model: type[models.Model], alias: str) -> tuple[str, list[Field]]:
-    connection = connections[alias]
-    fields = [field for field in _columns(model).values() if not field.primary_key]
-    names = ", ".join(connection.ops.quote_name(str(field.column)) for field in fields)
-    marks = ", ".join(["%s"] * len(fields))
-    returning = " RETURNING id" if connection.vendor == "postgresql" else ""
-    return f"INSERT INTO {model._meta.db_table} ({names}) VALUES ({marks}){returning}", fields
-
-
-@cache
-def _update(model: type[Job], names: tuple[str, ...], alias: str) -> tuple[str, list[Field]]:
-    fields = [_columns(model)[name] for name in names]
+def _columns(model: type[models.Model], alias: str) -> dict[str, _Column]:
+    """All but the id, by attribute name."""
     quote = connections[alias].ops.quote_name
-    changes = ", ".join(f"{quote(str(field.column))} = %s" for field in fields)
-    return f"UPDATE {model._meta.db_table} SET {changes} WHERE id = %s AND revision = %s", fields
+    return {
+        field.attname: _Column(quote(str(field.column)), field)
+        for field in model._meta.get_fields()
+        if isinstance(field, Field) and not (field.primary_key or field.many_to_many)
+    }
 
 
-def _columns(model: type[models.Model]) -> dict[str, Field]:
-    fields = model._meta.get_fields()
-    return {f.attname: f for f in fields if isinstance(f, Field) and not f.many_to_many}
+def _insertion(
+    row: models.Model, params: list[Any], connection: BaseDatabaseWrapper
+) -> tuple[str, str]:
+    values, names, marks = vars(row), [], []
+    for name, (column, field) in _columns(type(row), connection.alias).items():
+        if values[name] is not None:
+            names.append(column)
+            marks.append(_mark(field, values[name], params, connection))
+    return f"INSERT INTO {row._meta.db_table} ({', '.join(names)})", ", ".join(marks)
+
+
+def _mark(field: Field, value: Any, params: list[Any], connection: BaseDatabaseWrapper) -> str:
+    """The SQL for a value. Half of all values are empty, and each parameter takes time."""
+    if value is None:
+        return "NULL"
+    if value == "":
+        return "''"
+    # Every driver takes plain text and numbers as they are.
+    params.append(value if type(value) in (str, int) else field.get_db_prep_save(value, connection))
+    return "%s"

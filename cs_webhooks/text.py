@@ -10,7 +10,8 @@ _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\
 
 def storable(text: str | None, limit: int) -> str:
     """At most `limit` characters that every database accepts."""
-    return _UNSTORABLE.sub("\ufffd", text[:limit]) if text else ""
+    text = text[:limit] if text else ""
+    return text if text.isprintable() else _UNSTORABLE.sub("\ufffd", text)
 
 
 def printable(value: object) -> str:

@@ -167,7 +167,7 @@ class _Call:
 def _from_async_test_client(request: HttpRequest) -> bool:
     """It gives the port as text, which no real ASGI server does."""
     server = getattr(request, "scope", {}).get("server")
-    return bool(server) and isinstance(server[1], str)
+    return server is not None and isinstance(server[1], str)
 
 
 def _hand_over(delivery: Delivery) -> None:

@@ -4,21 +4,22 @@ import logging
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from django.db import DatabaseError, connections, transaction
+from django.db import DatabaseError, IntegrityError, connections, transaction
 from django.utils import timezone
 
 from ..models import Burst, Delivery, Job, Status, database
 from ..signals import burst_settled, delivery_failed
 from . import bursts
-from .claims import Plan, claim
+from .claims import Plan, claim, claim_if_alone
 from .leases import Lease, LeaseLost
 from .progress import FAILED, GATHERED, QUEUED, SUCCEEDED, Progress, moment
-from .records import save_attempt
+from .records import attempt_record
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -35,14 +36,14 @@ def take_turn(job: Job) -> Turn | None:
     """None if someone else has the job. Raises `NotNext` if another job must go first."""
     run = _Run(Lease(job))
     try:
-        key = run.lease.commit(run.begin)
+        key = run.begin()
     except LeaseLost:
         return None
     try:
         with run.lease.kept_alive():
             while key is not None:
                 run.call(key)
-                key = run.lease.commit(run.advance)
+                key = run.lease.persist(run.advance)
     except LeaseLost:
         logger.warning("The lease on %s was taken over, so this result is discarded", job)
         return None
@@ -59,9 +60,19 @@ class _Run:
         self.errors: list[BaseException] = []
 
     def begin(self) -> str | None:
-        self.plan = claim(self.lease)
-        count = self.job.attempt_count + bool(self.plan.progress.attempt)
-        return self.advance(attempt_count=count)
+        if plan := claim_if_alone(self.job):
+            with suppress(LeaseLost, IntegrityError):
+                return self.lease.persist(partial(self._adopt, plan))
+        return self.lease.persist(self._claim_in_line)
+
+    def _claim_in_line(self) -> str | None:
+        with self.lease.transaction():
+            return self._adopt(claim(self.lease))
+
+    def _adopt(self, plan: Plan) -> str | None:
+        self.plan = plan
+        count = self.job.attempt_count + bool(plan.progress.attempt)
+        return self.advance(**plan.claim, only_alone=bool(plan.claim), attempt_count=count)
 
     def advance(self, **values: Any) -> str | None:
         """Store the results so far, and either name the next receiver or end the turn."""
@@ -137,8 +148,8 @@ class _Run:
                 written = {"revision": self.job.revision, "progress": self.job.progress}
         except Exception:
             # An on_commit hook can fail after the commit, and so can the connection.
-            row = type(self.job).objects.filter(pk=self.job.pk).values("revision", "progress")
-            if not written or self.lease.commit(row.first) != written:
+            row: Any = type(self.job).objects.filter(pk=self.job.pk).values("revision", "progress")
+            if not written or self.lease.persist(row.first) != written:
                 raise
             logger.exception("%s was committed for %s, but an error followed", key, self.job)
             vars(self.job).update(written)
@@ -153,23 +164,21 @@ class _Run:
             status, reason = Status.PENDING, bursts.IN_BURST
         retry_at = progress.next_due()
         times = [time for time in (plan.wait_until, retry_at and moment(retry_at)) if time]
-        self.lease.write(
-            **{"status": status.value, "reason": reason, **(plan.settled or {}), **values},
-            held_resource=None,
-            next_attempt_at=min(times, default=None),
-            progress=progress.stored(),
-        )
-        if attempt:
-            save_attempt(job, attempt)
-        if not plan.first and (attempt or status == Status.FAILED):
-            now = timezone.now()
-            type(job).objects.filter(
-                resource=job.resource, pk__gt=job.pk, reason="waiting", next_attempt_at__gt=now
-            ).update(next_attempt_at=now)
-        if isinstance(job, Burst):
-            bursts.follow_bursts(bursts.members(job))
-        elif reason == bursts.IN_BURST:
-            bursts.follow_bursts(Delivery.objects.filter(pk=job.pk))
+        values.update({"status": status.value, "reason": reason, **(plan.settled or {})})
+        values.update(held_resource=None, next_attempt_at=min(times, default=None))
+        record = attempt_record(job, attempt) if attempt else None
+        frees_others = not plan.first and (record or status == Status.FAILED)
+        concerns_burst = isinstance(job, Burst) or reason == bursts.IN_BURST
+        # Usually there is one statement, which needs no transaction around it.
+        with self.lease.transaction() if frees_others or concerns_burst else nullcontext():
+            self.lease.write(**values, progress=progress.stored(), record=record)
+            if frees_others:
+                now = timezone.now()
+                type(job).objects.filter(
+                    resource=job.resource, pk__gt=job.pk, reason="waiting", next_attempt_at__gt=now
+                ).update(next_attempt_at=now)
+            if concerns_burst:
+                bursts.follow_bursts(job)
 
 
 def _describe(error: BaseException) -> str:

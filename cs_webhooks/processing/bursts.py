@@ -10,7 +10,7 @@ from django.db import connections
 from django.db.models import Case, Exists, F, OuterRef, QuerySet, Value, When
 from django.utils import timezone
 
-from ..models import Burst, Delivery, Status
+from ..models import Burst, Delivery, Job, Status
 from .duplicates import short_hash
 from .options import Options
 
@@ -46,8 +46,9 @@ def members(burst: Burst) -> QuerySet[Delivery]:
     )
 
 
-def follow_bursts(deliveries: QuerySet[Delivery]) -> None:
-    """Give deliveries that depend only on their bursts the status of the worst of those."""
+def follow_bursts(job: Job) -> None:
+    """Give a delivery, or a burst's deliveries, the status of the worst of their bursts."""
+    deliveries = members(job) if isinstance(job, Burst) else Delivery.objects.filter(pk=job.pk)
 
     def any_burst(*statuses: Status) -> Exists:
         return Exists(

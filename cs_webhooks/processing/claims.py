@@ -1,7 +1,4 @@
-"""Taking a job: lock its resource, rule on duplicates, and choose the receivers to call.
-
-All of it happens in the claim's transaction, so a claim that cannot go on leaves no trace.
-"""
+"""Taking a job: lock its resource, rule on duplicates, and choose the receivers to call."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -10,7 +7,6 @@ from typing import Any
 from django.db import IntegrityError
 from django.utils import timezone
 
-from .. import sql
 from ..models import Burst, Delivery, Job, Origin, Status, Trigger
 from ..signals import burst_settled
 from ..superseding import history, is_outdated
@@ -19,7 +15,7 @@ from .leases import Lease, LeaseLost, expiry
 from .options import Options
 from .progress import CRASHED, FAILED, MISSING, QUEUED, RUNNING, WAITING, Progress
 from .receivers import Receiver, all_receivers, receivers_for
-from .records import save_attempt
+from .records import attempt_record
 from .reruns import request_run
 
 _CRASHED = "The process died, or fell silent for LEASE_SECONDS, while it ran this receiver."
@@ -27,6 +23,10 @@ _MISSING = (
     "This receiver is no longer connected, or its filters no longer match. Connect it again and "
     "retry, or replay to start afresh with the receivers that are connected now."
 )
+
+
+#: For each earlier unfinished job in a line, the receivers that it has yet to call, and when.
+Ahead = list[tuple[list[str], datetime]]
 
 
 class NotNext(Exception):
@@ -44,37 +44,58 @@ class Plan:
     first: bool = False
     #: The final values of a job that has no receiver to call.
     settled: dict[str, Any] | None = None
+    #: The values of a claim that has yet to be written.
+    claim: dict[str, Any] = field(default_factory=dict)
+
+
+def claim_if_alone(job: Job) -> Plan | None:
+    """Plan the usual case, a new delivery with no other in its way, without a single query.
+
+    The plan's first write is then the whole claim, and it fails if there is another after all.
+    """
+    is_new = job.progress is None and job.request is None and job.status == Status.PENDING
+    if not (is_new and isinstance(job, Delivery) and job.origin != Origin.BACKFILL):
+        return None
+    plan = Plan(Progress(None), _matching(job), first=True)
+    plan.claim = {**_holding(job), **duplicates.hashes(job), "first_of_fingerprint": True}
+    _choose_receivers(job, plan, [], {"trigger": Trigger.RECEIVED})
+    return plan
 
 
 def claim(lease: Lease) -> Plan:
+    """Call it in a transaction, so that a claim that cannot go on leaves no trace."""
     job = lease.job
     taken_over, request, first = job.status == Status.PROCESSING, job.request, job.progress is None
-    _lock(lease)
+    try:
+        _lock(lease)
+    except IntegrityError:
+        raise NotNext from None
     plan = Plan(Progress(job.progress), first=first and not request)
-    alone = isinstance(job, Delivery) and not sql.has_company(job, job.fingerprint)
-    ahead = [] if alone else _ahead_of(job)
+    ahead = _ahead_of(job, taken_over)
     if isinstance(job, Delivery) and plan.first:
-        plan.settled = _screen(job, alone)
+        plan.settled = _screen(job)
         if plan.settled:
             return plan
     plan.receivers = _matching(job)
     if taken_over:
         _account_for_crash(job, plan.progress)
-    trigger = _trigger(job, first, taken_over, request)
     if isinstance(job, Burst) and first:
         # Named here, so that a receiver that has gone counts as missing.
         plan.progress.set([f"burst_settled:{job.receiver}"], QUEUED)
-    _queue_receivers(plan, trigger)
-    if isinstance(job, Delivery) and not plan.progress.receivers:
-        reason = "filtered_out" if receivers_for(job) else "no_receiver"
-        plan.settled = {"status": Status.UNHANDLED, "reason": reason}
-    _begin_attempt(plan, ahead, {"trigger": trigger, **(request or {})})
+    _choose_receivers(job, plan, ahead, request or {"trigger": _trigger(job, first, taken_over)})
     return plan
+
+
+def _holding(job: Job) -> dict[str, Any]:
+    return {
+        "status": Status.PROCESSING.value,
+        "held_resource": job.resource,
+        "next_attempt_at": expiry(),
+    }
 
 
 def _lock(lease: Lease) -> None:
     job = lease.job
-    values: dict[str, Any] = {}
     if isinstance(job, Burst) or job.status == Status.PROCESSING:
         # A heartbeat or a new member puts the time off without a new revision.
         due = type(job).objects.filter(pk=job.pk, revision=job.revision)
@@ -82,43 +103,38 @@ def _lock(lease: Lease) -> None:
             due = due.filter(next_attempt_at__lte=timezone.now())
         if not due.update(revision=job.revision):
             raise LeaseLost
-    if isinstance(job, Burst):
-        values["open_resource"] = None
-    elif isinstance(job, Delivery) and not job.fingerprint:
-        values.update(duplicates.hashes(job))
-    try:
-        lease.write(
-            status=Status.PROCESSING.value,
-            held_resource=job.resource,
-            next_attempt_at=expiry(),
-            request=None,
-            **values,
-        )
-    except IntegrityError:
-        raise NotNext from None
+    closed: dict[str, Any] = {"open_resource": None} if isinstance(job, Burst) else {}
+    lease.write(**_holding(job), **closed, request=None)
+    if isinstance(job, Delivery) and not job.fingerprint:
+        hashes = duplicates.hashes(job)
+        known = Delivery.objects.filter(fingerprint=hashes["fingerprint"]).exists()
+        lease.write(**hashes, first_of_fingerprint=None if known else True)
 
 
-def _ahead_of(job: Job) -> list[tuple[list[str], datetime]]:
-    """For each earlier unfinished job in the line, the receivers it has yet to call, and when."""
+def _ahead_of(job: Job, taken_over: bool) -> Ahead:
     earlier = type(job).objects.filter(
         resource=job.resource, next_attempt_at__isnull=False, pk__lt=job.pk
     )
     ahead = []
     for progress, request, due in earlier.values_list("progress", "request", "next_attempt_at"):
+        keys = Progress(progress).unfinished()
         if progress is None or request is not None:
-            raise NotNext
-        ahead.append((Progress(progress).unfinished(), due or timezone.now()))
+            if not taken_over:
+                raise NotNext
+            # An abandoned job has the lock that the other one needs. It gives way by waiting.
+            keys = Progress(job.progress).unfinished()
+        ahead.append((keys, due or timezone.now()))
     return ahead
 
 
-def _screen(delivery: Delivery, alone: bool) -> dict[str, Any] | None:
+def _screen(delivery: Delivery) -> dict[str, Any] | None:
     """Settle a delivery that is not to run at all."""
     if delivery.origin == Origin.BACKFILL:
         # Backfill has checked this too, but a live delivery may have slipped in since.
         earlier = history(Delivery.objects.filter(pk__lt=delivery.pk), [delivery.resource])
         skip = is_outdated(delivery, earlier.iterator())
         return {"status": Status.SKIPPED, "reason": "superseded"} if skip else None
-    found = None if alone else duplicates.find_original(delivery)
+    found = None if delivery.first_of_fingerprint else duplicates.find_original(delivery)
     if found is None:
         return None
     twin, reason = found
@@ -144,18 +160,24 @@ def _account_for_crash(job: Job, progress: Progress) -> None:
     if progress.attempt:
         for key in progress.keys(RUNNING):
             progress.record(key, CRASHED, traceback=_CRASHED)
-        save_attempt(job, progress.attempt)
+        attempt_record(job, progress.attempt).save()
         progress.attempt = None
 
 
-def _trigger(job: Job, first: bool, taken_over: bool, request: dict[str, Any] | None) -> str:
-    if request:
-        return str(request["trigger"])
+def _trigger(job: Job, first: bool, taken_over: bool) -> str:
     if taken_over:
         return Trigger.TAKEOVER
     if first and isinstance(job, Delivery):
         return Trigger.BACKFILL if job.origin == Origin.BACKFILL else Trigger.RECEIVED
     return Trigger.SCHEDULE
+
+
+def _choose_receivers(job: Job, plan: Plan, ahead: Ahead, started_by: dict[str, Any]) -> None:
+    _queue_receivers(plan, started_by["trigger"])
+    if isinstance(job, Delivery) and not plan.progress.receivers:
+        reason = "filtered_out" if receivers_for(job) else "no_receiver"
+        plan.settled = {"status": Status.UNHANDLED, "reason": reason}
+    _begin_attempt(plan, ahead, started_by)
 
 
 def _queue_receivers(plan: Plan, trigger: str) -> None:
@@ -175,9 +197,7 @@ def _queue_receivers(plan: Plan, trigger: str) -> None:
     progress.set(progress.keys(WAITING) + progress.due_by(cutoff), QUEUED)
 
 
-def _begin_attempt(
-    plan: Plan, ahead: list[tuple[list[str], datetime]], started_by: dict[str, Any]
-) -> None:
+def _begin_attempt(plan: Plan, ahead: Ahead, started_by: dict[str, Any]) -> None:
     progress, now = plan.progress, timezone.now()
     identities = {receiver.key: receiver.identity for receiver in all_receivers()} if ahead else {}
     waiting, waits = [], []

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from datetime import timedelta
+from typing import Any
 
 from django.db.models import Q
 
@@ -31,7 +32,7 @@ def fingerprint(event: Event, resource: str) -> str:
     return short_hash((resource + _canonical(timeless)).encode())
 
 
-def hashes(delivery: Delivery) -> dict[str, str]:
+def hashes(delivery: Delivery) -> dict[str, Any]:
     # Without a time in them, equal bytes may well be two events.
     timed = delivery.event.payload.get("triggered_at")
     return {

@@ -4,6 +4,7 @@ from typing import Any
 
 from django.utils import timezone
 
+from .. import sql
 from ..events import Event
 from ..models import Delivery
 from ..text import storable
@@ -35,7 +36,7 @@ def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Del
         "variant_uid": storable(event.variant_uid, 255),
         "release_uid": storable(event.release_uid, 255),
     }
-    delivery = Delivery(**{**columns, **values})
+    delivery = sql.build(Delivery, **{**columns, **values})
     # Already parsed.
     vars(delivery)["event"] = event
     return delivery

@@ -13,7 +13,7 @@ from django.utils import timezone
 
 from .. import sql
 from ..conf import get_config
-from ..models import Job, database
+from ..models import Attempt, Job, database
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -42,10 +42,12 @@ class Lease:
         self.nested = in_transaction()
         self.renewed_at = time.monotonic()
 
-    def write(self, **values: Any) -> None:
-        """Change the row and the instance, unless the row has changed hands."""
+    def write(
+        self, *, only_alone: bool = False, record: Attempt | None = None, **values: Any
+    ) -> None:
+        """Change the row and the instance, unless the row has changed hands. See `sql.update`."""
         values["revision"] = self.job.revision + 1
-        if not sql.update(self.job, self.job.revision, values):
+        if not sql.update(self.job, values, only_alone=only_alone, record=record):
             raise LeaseLost
         vars(self.job).update(values)
 
@@ -60,17 +62,19 @@ class Lease:
             vars(self.job).update(before)
             raise
 
-    def commit(self, work: Callable[[], T]) -> T:
-        """Do `work` in a transaction, and again after a deadlock or on a new connection."""
-        for pause in () if self.nested else (0.02, 0.2, 2):
+    def persist(self, work: Callable[[], T]) -> T:
+        """Do `work`, which is all or nothing, and again after a deadlock or a lost connection."""
+        if self.nested:
+            # The savepoint keeps an error from breaking the caller's transaction.
+            with self.transaction():
+                return work()
+        for pause in (0.02, 0.2, 2):
             try:
-                with self.transaction():
-                    return work()
+                return work()
             except DATABASE_TROUBLE:
                 connections[database()].close()
                 time.sleep(pause)
-        with self.transaction():
-            return work()
+        return work()
 
     @contextmanager
     def kept_alive(self) -> Iterator[None]:

@@ -36,20 +36,20 @@ class Actor:
         return cls(None, storable(f"{name} (command line)", 255))
 
 
-def save_attempt(job: Job, attempt: dict[str, Any]) -> None:
+def attempt_record(job: Job, attempt: dict[str, Any]) -> Attempt:
+    """The unsaved row for the "attempt" in a job's progress."""
     user_id = attempt.get("user_id")
     if user_id is not None:
         # The account may have been deleted while the job waited.
         user_id = get_user_model()._base_manager.filter(pk=user_id).values_list("pk").first()
-    sql.insert(
-        Attempt(
-            **{"burst_id" if isinstance(job, Burst) else "delivery_id": job.pk},
-            started_at=moment(attempt["started"]),
-            trigger=attempt["trigger"],
-            user_id=user_id[0] if user_id else None,
-            username=attempt.get("username", ""),
-            results=attempt["results"],
-        )
+    return sql.build(
+        Attempt,
+        **{"burst_id" if isinstance(job, Burst) else "delivery_id": job.pk},
+        started_at=moment(attempt["started"]),
+        trigger=attempt["trigger"],
+        user_id=user_id[0] if user_id else None,
+        username=attempt.get("username", ""),
+        results=attempt["results"],
     )
 
 

@@ -2,6 +2,7 @@
 
 import hmac
 import re
+from functools import lru_cache
 
 from ..conf import Endpoint
 from .base import Rejection, check_age, header_bytes, matches, values_of
@@ -10,7 +11,16 @@ HEADER = "X-Contentstack-HMAC-Signature"
 
 
 def sign(secret: str, timestamp: str, body: bytes) -> str:
-    return hmac.digest(secret.encode(), timestamp.encode() + b"." + body, "sha256").hex()
+    signer = _keyed(secret).copy()
+    signer.update(f"{timestamp}.".encode())
+    signer.update(body)
+    return signer.hexdigest()
+
+
+@lru_cache(maxsize=64)
+def _keyed(secret: str) -> hmac.HMAC:
+    """Setting a key up takes longer than hashing a usual body."""
+    return hmac.new(secret.encode(), digestmod="sha256")
 
 
 def check(value: str, body: bytes, endpoint: Endpoint) -> None:

@@ -29,7 +29,10 @@ def redact(request: HttpRequest, config: Config) -> dict[str, str]:
             name, secret_by_name = _describe(key)
             if secret_by_name or name.lower() in config.secret_header_names:
                 value = MASK
-            meta[key] = value = _redact_value(str(value), config)
+            value = _redact_value(str(value), config)
+            # Middleware still needs the host once the view has returned.
+            if key != "HTTP_HOST":
+                meta[key] = value
             headers[name] = storable(value, 2000)
     if meta.get("QUERY_STRING"):
         meta["QUERY_STRING"] = _redact_query(meta["QUERY_STRING"])

@@ -39,7 +39,11 @@ class DeliveryFactory(DjangoModelFactory[Delivery]):
             values.setdefault("next_attempt_at", None)
         if values["status"] == Status.REJECTED:
             return Delivery(body=body, body_size=len(body), **values)
-        return new_delivery(parse_event(body), body, **values)
+        delivery = new_delivery(parse_event(body), body, values.pop("endpoint"))
+        for name, value in values.items():
+            Delivery._meta.get_field(name)  # Raises for a misspelt name.
+            setattr(delivery, name, value)
+        return delivery
 
     @classmethod
     def _create(cls, model_class: type[Delivery], *args: Any, **values: Any) -> Delivery:

@@ -33,12 +33,12 @@ def receiving(arena):
             None,
         ),
     }
-    for size, count in ((8000, 200), (200_000, 20)):
+    for size, count in ((8000, 50), (200_000, 5)):
         print(f"Requests a second against the floor, {size // 1000} KB bodies")
         steps = {
             n: partial(ask, "post", path, count, size) for n, (ask, path, _) in contestants.items()
         }
-        times = interleave(15, steps)
+        times = interleave(80, steps)
         for name, (_, _, target) in contestants.items():
             target = target if size == 8000 else None
             report_rounds(name, times["floor"], times[name], times[name], at_least=target)
@@ -63,10 +63,10 @@ def draining(arena):
         arena.contestant(arena.database("peers"), "peers"),
     )
     steps = {
-        "ours": partial(ours, "drain", 500, 8000),
-        "peer": partial(peer, "drain_peer", 500, 8000),
+        "ours": partial(ours, "drain", 250, 8000),
+        "peer": partial(peer, "drain_peer", 250, 8000),
     }
-    times = interleave(7, steps)
+    times = interleave(15, steps)
     report_rounds("django-tasks-db", times["peer"], times["peer"], times["peer"])
     report_rounds("cs_webhooks_worker", times["peer"], times["ours"], times["ours"], at_least=1.5)
     for workers in (1, 2):
@@ -83,7 +83,9 @@ def _celery(arena, workers, count=3000):
     ask("post", OURS, count, 8000), ask("flush_outbox")
     arguments = ["celery", "-q", "-A", "tests.app.celery", "worker", "-c", str(workers)]
     arguments += ["--without-mingle", "--without-gossip", "--without-heartbeat"]
-    process = arena.start(database, "celery", *arguments, stderr=subprocess.DEVNULL)
+    process = arena.start(
+        database, "celery", *arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     deadline = time.monotonic() + 300
     while ask("sql", UNFINISHED):
         assert time.monotonic() < deadline

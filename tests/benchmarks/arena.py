@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 from contextlib import ExitStack
-from statistics import median
+from statistics import median, quantiles
 from urllib.parse import urlsplit
 from uuid import uuid4
 
@@ -78,5 +78,7 @@ def report(label, ratio, detail, at_least=None, at_most=None):
 def report_rounds(label, above, below, shown, **target):
     """The median of the rounds' own ratios, so that a slow moment hits both sides."""
     ratios = [a / b for a, b in zip(above, below, strict=True)]
-    detail = f"{median(shown) * 1000:.2f} ms; rounds {min(ratios):.2f} to {max(ratios):.2f}"
-    report(label, median(ratios), detail, **target)
+    low, middle, high = quantiles(ratios)
+    report(
+        label, middle, f"{median(shown) * 1000:.2f} ms; quartiles {low:.2f} to {high:.2f}", **target
+    )

@@ -205,6 +205,7 @@ def test_the_whole_job_takes_a_fixed_number_of_statements(connect):
 
     with connection.execute_wrapper(count):
         send()
-    # The last SELECT is the test's own.
-    expected = "INSERT UPDATE SELECT UPDATE UPDATE INSERT SELECT SELECT"
+    # Store, claim, finish, look for more. The last SELECT is the test's own.
+    finish = "WITH" if connection.vendor == "postgresql" else "UPDATE INSERT"
+    expected = f"INSERT UPDATE {finish} SELECT SELECT"
     assert [word for word in statements if word != "BEGIN"] == expected.split()

@@ -5,6 +5,7 @@ become due. Both are called once the response has been sent.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from typing import Protocol
 
@@ -18,5 +19,10 @@ class Runner(Protocol):
 
 
 def get_runner() -> Runner:
-    runner: Runner = import_module(f"{__name__}.{get_config().runner}")
+    return _load(get_config().runner)
+
+
+@cache
+def _load(name: str) -> Runner:
+    runner: Runner = import_module(f"{__name__}.{name}")
     return runner

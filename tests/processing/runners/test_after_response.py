@@ -2,6 +2,7 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
+from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Delivery
 from cs_webhooks.processing.runners import after_response
 from cs_webhooks.testing.factories import DeliveryFactory
@@ -32,6 +33,19 @@ def test_the_next_webhook_takes_over_an_abandoned_delivery(connect, advance):
     assert outcomes(Delivery.objects.order_by("pk").first()) == [["crashed"], ["succeeded"]]
 
 
+def test_an_abandoned_delivery_is_taken_over_although_an_earlier_one_is_to_be_retried(
+    connect, advance
+):
+    spy = connect(errors=[DoNotRetry(), KeyboardInterrupt()])
+    first = send(version=1)
+    with pytest.raises(KeyboardInterrupt):
+        send(version=2)
+    first.retry()
+    advance(301)
+    work()
+    assert (statuses(), spy.seen("version")) == (["succeeded"] * 2, [1, 2, 1, 2])
+
+
 def test_a_request_does_not_retry_its_own_failure(configure, connect):
     configure(RETRY_DELAYS=[0, 0])
     connect(errors=[ValueError()])
@@ -58,7 +72,7 @@ def test_a_long_bulk_run_goes_on_in_the_background(connect, monkeypatch):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_a_worker_spends_five_statements_on_a_delivery(connect):
+def test_a_worker_spends_two_or_three_statements_on_a_delivery(connect):
     connect()
 
     def statements(count):
@@ -67,4 +81,4 @@ def test_a_worker_spends_five_statements_on_a_delivery(connect):
             list(after_response.run_due())
         return sum(query["sql"] not in ("BEGIN", "COMMIT") for query in queries)
 
-    assert statements(21) - statements(1) == 20 * 5
+    assert statements(21) - statements(1) == 20 * (2 if connection.vendor == "postgresql" else 3)
