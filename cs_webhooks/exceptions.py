@@ -1,8 +1,6 @@
-"""What a receiver may raise to steer its retries, and what `parse_event` raises."""
+"""What a receiver may raise to steer its retries."""
 
-from .events import InvalidPayload
-
-__all__ = ["DoNotRetry", "InvalidPayload", "RetryAfter"]
+__all__ = ["DoNotRetry", "RetryAfter"]
 
 _A_YEAR = 365 * 24 * 3600
 

@@ -43,7 +43,7 @@ SERVICES = {
 def pytest_runtest_setup(item):
     if item.get_closest_marker("processes") and sys.platform == "win32":
         pytest.skip("Needs POSIX signals and gunicorn.")
-    for service in (name for marker in item.iter_markers("needs") for name in marker.args):
+    for service in (marker.kwargs["service"] for marker in item.iter_markers("needs")):
         available, advice = SERVICES[service]
         if not available:
             required = service in os.environ.get("TEST_REQUIRE", "").split(",")

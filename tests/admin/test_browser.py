@@ -16,7 +16,7 @@ from tests.support.sending import body_of, post, send
 
 from .pages import LOG
 
-pytestmark = [pytest.mark.needs("chromium"), pytest.mark.django_db(transaction=True)]
+pytestmark = [pytest.mark.needs(service="chromium"), pytest.mark.django_db(transaction=True)]
 
 OURS = ".cs-own, #result_list td:not(.action-checkbox)"
 

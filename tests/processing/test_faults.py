@@ -28,7 +28,7 @@ def settled():
     return not Delivery.objects.filter(status__in=UNFINISHED).exists()
 
 
-@pytest.mark.needs("postgresql")
+@pytest.mark.needs(service="postgresql")
 def test_no_acknowledged_event_is_lost_while_processes_are_killed(processes):
     total, kills, chance = 2000, 24, random.Random(4)
     processes.webhooks.update(LEASE_SECONDS=2, RETRY_DELAYS=[0.1] * 30)

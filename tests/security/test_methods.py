@@ -186,7 +186,7 @@ def test_a_changed_time_fails_the_hmac_signature():
     )
 
 
-@pytest.mark.needs("openssl")
+@pytest.mark.needs(service="openssl")
 @pytest.mark.parametrize("salt", [0, 32, 222])
 @pytest.mark.parametrize("form", ["-RSAPublicKey_out", "-pubout"])
 def test_signatures_made_by_openssl_are_accepted(configure, tmp_path, salt, form):

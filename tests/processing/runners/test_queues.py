@@ -16,7 +16,9 @@ from tests.support.running import outcomes, statuses, wait_for
 from tests.support.sending import body_of, post_to, send
 
 
-@pytest.fixture(params=[pytest.param(n, marks=pytest.mark.needs(n)) for n in ("redis", "rabbitmq")])
+@pytest.fixture(
+    params=[pytest.param(n, marks=pytest.mark.needs(service=n)) for n in ("redis", "rabbitmq")]
+)
 def broker(request, processes):
     url, queue = os.environ[f"TEST_{request.param.upper()}_URL"], f"cs-webhooks-{uuid4().hex}"
     processes.webhooks.update(RUNNER="celery", RETRY_DELAYS=[0.5])

@@ -1,0 +1,112 @@
+import json
+import os
+import re
+import signal
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from urllib.request import urlopen
+from uuid import uuid4
+
+import pytest
+import redis
+
+from tests.support.ports import free_port, is_listening
+from tests.support.running import wait_for
+from tests.support.sending import body_of, post_to, signed
+
+pytestmark = [pytest.mark.processes, pytest.mark.example]
+
+SETTINGS = """
+from example_project.settings import *
+CELERY_TASK_DEFAULT_QUEUE = {queue!r}
+CELERY_WORKER_ENABLE_REMOTE_CONTROL = False
+
+import time
+from cs_webhooks.signals import entry_updated
+entry_updated.connect(lambda **kwargs: time.sleep(2), weak=False)
+"""
+
+
+class Example:
+    """The example project, with a receiver of `entry_updated` that sleeps for 2 s."""
+
+    def __init__(self, processes):
+        self.processes, self.folder, self.queue = processes, processes.folder, uuid4().hex
+        (self.folder / "slow_example.py").write_text(SETTINGS.format(queue=self.queue))
+        self.env = {"DEMO_DIR": str(self.folder), "PYTHONPATH": str(self.folder)}
+        self.env.update(DJANGO_SETTINGS_MODULE="slow_example", CELERY_BROKER_URL="")
+        self.env["DATABASE_URL"] = f"sqlite:///{self.folder / 'db.sqlite3'}"
+
+    def manage(self, *arguments):
+        return self.processes.start("django", *arguments, env=self.env)
+
+    def serve(self, **options):
+        assert self.manage("migrate").wait(60) == 0
+        self.port = self.processes.server(env=self.env, **options).port
+
+    def post(self, body):
+        secret = re.search("HMAC_SECRET=(.*)", (self.folder / "env").read_text())[1]
+        return post_to(self.port, body, signed(body, secret))[0]
+
+    def query(self, sql):
+        with closing(sqlite3.connect(self.folder / "db.sqlite3", timeout=20)) as database:
+            return [row[0] for row in database.execute(sql)]
+
+    def statuses(self):
+        return self.query("SELECT status FROM cs_webhooks_delivery")
+
+
+@pytest.fixture
+def example(processes):
+    return Example(processes)
+
+
+def test_its_own_tests_pass(example, processes):
+    assert example.manage("test", "example_project").wait(60) == 0
+    assert "Ran 5 tests" in processes.log.read_text()
+
+
+def test_the_demo_serves_a_realistic_log_and_can_be_run_twice(example, processes):
+    port = free_port()
+    for run in (1, 2):
+        demo = example.manage("demo", f"--port={port}")
+        wait_for(lambda run=run: processes.log.read_text().count("Send another webhook") == run)
+        assert {"succeeded", "retrying", "duplicate", "rejected"} <= set(example.statuses())
+        with urlopen(f"http://127.0.0.1:{port}/") as response:
+            page = response.read().decode()
+        assert ("Crème brûlée" in page, "Winter offer" in page) == (True, False)
+        command = re.findall(r"manage\.py (cs_webhooks_send .*)", processes.log.read_text())[-1]
+        assert example.manage(*command.split()).wait(60) == 0
+        assert example.manage("demo", f"--port={port}").wait(60) == 1
+        # Only the demo's worker can settle the release's burst.
+        wait_for(lambda: "pending" not in example.statuses())
+        os.killpg(demo.pid, signal.SIGINT)
+        assert (demo.wait(30), is_listening(port)) == (0, False)
+
+
+def test_slow_receivers_and_8_senders_do_not_lock_its_sqlite(example, processes):
+    example.serve(workers=2, threads=8)
+    example.manage("cs_webhooks_worker", "--interval=0.1")
+    kinds = ["entry_updated", "entry_published", "entry_published"] * 16
+    with ThreadPoolExecutor(8) as senders:
+        bodies = [body_of(kind, uid=f"e{number}") for number, kind in enumerate(kinds)]
+        assert set(senders.map(example.post, bodies)) == {200}
+    wait_for(lambda: example.statuses() == ["succeeded"] * 48)
+    assert "locked" not in processes.log.read_text()
+    assert max(example.query("SELECT attempt_count FROM cs_webhooks_delivery")) == 1
+
+
+@pytest.mark.needs(service="redis")
+def test_one_variable_moves_it_to_celery(example, processes):
+    example.env["CELERY_BROKER_URL"] = url = os.environ["TEST_REDIS_URL"]
+    example.serve()
+    assert example.post(body_of(title="By Celery")) == 200
+    with redis.from_url(url) as broker:
+        [message] = wait_for(lambda: broker.lrange(example.queue, 0, -1))
+        assert json.loads(message)["headers"]["task"] == "cs_webhooks.process"
+        assert example.statuses() == ["pending"]
+        processes.start("celery", "-A", "example_project.celery", "worker", "-c1", env=example.env)
+        wait_for(lambda: example.query("SELECT title FROM mirror_publishedentry") == ["By Celery"])
+        processes.stop_all()
+        broker.delete(example.queue, f"_kombu.binding.{example.queue}")
