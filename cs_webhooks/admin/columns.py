@@ -65,7 +65,9 @@ def module(row: Delivery) -> str:
 
 @admin.display(description=_("Title"))
 def title(row: Delivery) -> str:
-    return _cell(_short(row.title or row.uid, 80), _short(row.detail, 90))
+    if row.status == Status.REJECTED:
+        return _cell(row.reason.replace("_", " "), _short(row.detail, 60))
+    return _cell(_short(row.title or row.uid, 80))
 
 
 @admin.display(description=_("Environment, locale"))

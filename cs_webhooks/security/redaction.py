@@ -47,7 +47,8 @@ def redact(request: HttpRequest, config: Config) -> dict[str, str]:
 def redacted_url(request: HttpRequest, config: Config) -> str:
     """The URL of a request that `redact` has seen."""
     query = request.META.get("QUERY_STRING")
-    url = f"{request.scheme}://{request.META.get('HTTP_HOST', '')}{request.path}"
+    host = request.META.get("HTTP_HOST") or request.META.get("SERVER_NAME", "")
+    url = f"{request.scheme}://{host}{request.path}"
     for secret in config.secrets:
         if len(secret) >= _DISTINCTIVE_LENGTH:
             url = url.replace(secret, MASK)

@@ -27,7 +27,7 @@ def test_call_details_tell_the_whole_story(admin, connect):
     row.retry(admin.user)
     page = text(details(admin, row))
     for words in (
-        "POST http:///webhooks/contentstack/",
+        "POST http://testserver/webhooks/contentstack/",
         "Authorization [redacted]",
         '"title": "Soup"',
         f'Response details HTTP 200 {{ "id": {row.pk} }}',
