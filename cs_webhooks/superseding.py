@@ -6,11 +6,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from django.db.models import Q, QuerySet
+
 from .events.types import TYPES
 
 if TYPE_CHECKING:
-    from django.db.models import QuerySet
-
     from .models import Delivery
 
 #: All that this module reads of a delivery.
@@ -66,10 +66,13 @@ def comes_after(one: Delivery, other: Delivery) -> bool:
     return bool(one.pk and other.pk and one.pk > other.pk)
 
 
-def history(log: QuerySet[Delivery], resources: Iterable[str]) -> QuerySet[Delivery]:
-    """The rows that may supersede others. A duplicate says nothing new."""
-    rows = log.filter(resource__in=set(resources) - {""}).exclude(status="duplicate")
-    return rows.only(*COLUMNS)
+def rows_after(rows: Sequence[Delivery], log: QuerySet[Delivery]) -> QuerySet[Delivery]:
+    """Whatever in the log may supersede these rows. A duplicate says nothing new."""
+    later = Q(received_at__gt=min(row.received_at for row in rows))
+    if ids := [row.pk for row in rows if row.pk]:
+        later |= Q(pk__gt=min(ids))
+    resources = {row.resource for row in rows} - {""}
+    return log.filter(later, resource__in=resources).exclude(status="duplicate").only(*COLUMNS)
 
 
 def superseded_among(rows: Sequence[Delivery], log: QuerySet[Delivery]) -> set[int]:
@@ -79,7 +82,7 @@ def superseded_among(rows: Sequence[Delivery], log: QuerySet[Delivery]) -> set[i
     for row in rows:
         undecided[row.resource].append(row)
     # Newest first, so that most rows are settled by the first that they meet.
-    for later in history(log, undecided).order_by("-pk").iterator():
+    for later in rows_after(rows, log).order_by("-pk").iterator():
         line = undecided[later.resource]
         found.update(row.pk for row in line if comes_after(later, row) and supersedes(later, row))
         line[:] = [row for row in line if row.pk not in found]

@@ -91,7 +91,8 @@ class DeliveryAdmin(ReadOnlyAdmin):
             return queryset, False
         by_id = Q(uid=term) | Q(release_uid=term) | Q(request_id=term)
         # Ids are indexed and titles cannot be. A word with no digit in it may well be both.
-        if any(map(str.isdigit, term)) and Delivery.objects.filter(by_id).values("pk").count():
+        # Unlike exists(), count() does not tempt the planner into reading the whole table.
+        if any(map(str.isdigit, term)) and Delivery.objects.filter(by_id).count():
             return queryset.filter(by_id), False
         by_title = Q(*(Q(title__icontains=word) for word in term.split()[:20]))
         return queryset.filter(by_id | by_title), False

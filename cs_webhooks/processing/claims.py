@@ -9,7 +9,7 @@ from django.utils import timezone
 
 from ..models import Burst, Delivery, Job, Origin, Status, Trigger
 from ..signals import burst_settled
-from ..superseding import history, is_outdated
+from ..superseding import is_outdated, rows_after
 from . import duplicates
 from .leases import Lease, LeaseLost, expiry
 from .options import Options
@@ -131,7 +131,7 @@ def _screen(delivery: Delivery) -> dict[str, Any] | None:
     """Settle a delivery that is not to run at all."""
     if delivery.origin == Origin.BACKFILL:
         # Backfill has checked this too, but a live delivery may have slipped in since.
-        earlier = history(Delivery.objects.filter(pk__lt=delivery.pk), [delivery.resource])
+        earlier = rows_after([delivery], Delivery.objects.filter(pk__lt=delivery.pk))
         skip = is_outdated(delivery, earlier.iterator())
         return {"status": Status.SKIPPED, "reason": "superseded"} if skip else None
     found = None if delivery.first_of_fingerprint else duplicates.find_original(delivery)

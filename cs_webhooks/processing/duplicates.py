@@ -5,12 +5,10 @@ import json
 from datetime import timedelta
 from typing import Any
 
-from django.db.models import Q
-
 from ..conf import get_config
 from ..events import Event
 from ..models import Delivery, Status
-from ..superseding import comes_after, history, supersedes
+from ..superseding import comes_after, rows_after, supersedes
 
 # Unsigned, so they can tell two events apart, but never prove anything.
 _HINT_HEADERS = (
@@ -57,8 +55,8 @@ def find_original(delivery: Delivery) -> tuple[Delivery, str] | None:
             if twin.request_id == delivery.request_id:
                 return twin, "same_request"
     window = timedelta(seconds=get_config().duplicate_window)
-    recent = Q(received_at__gt=delivery.received_at - window) & ~Q(status=Status.DUPLICATE)
-    for twin in twins.filter(recent)[:10] if window else ():
+    recent = twins.filter(received_at__gt=delivery.received_at - window)
+    for twin in recent.exclude(status=Status.DUPLICATE)[:10] if window else ():
         same_hints = all(twin.headers.get(h) == delivery.headers.get(h) for h in _HINT_HEADERS)
         if same_hints and not overtaken(twin, but=delivery):
             return twin, "same_event"
@@ -67,11 +65,10 @@ def find_original(delivery: Delivery) -> tuple[Delivery, str] | None:
 
 def overtaken(original: Delivery, but: Delivery) -> bool:
     """Whether something has run since `original` that may have undone it."""
-    rows = history(Delivery.objects.all(), [original.resource]).exclude(fingerprint="")
-    since = rows.filter(Q(pk__gt=original.pk) | Q(received_at__gt=original.received_at))
+    rows = rows_after([original], Delivery.objects.exclude(fingerprint="").exclude(pk=but.pk))
     # No rule says what undoes a delete (a restore does) or an unknown event, so anything may.
     by_anything = original.event_type.endswith(("_deleted", "unknown"))
     return any(
         comes_after(row, original) and (by_anything or supersedes(row, original))
-        for row in since.exclude(pk=but.pk).iterator()
+        for row in rows.iterator()
     )

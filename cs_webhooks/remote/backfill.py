@@ -14,7 +14,7 @@ from .. import sql
 from ..conf import Endpoint
 from ..models import Delivery, Origin, Status, database
 from ..processing import duplicates
-from ..superseding import COLUMNS, history, is_outdated
+from ..superseding import COLUMNS, is_outdated, rows_after
 from .client import ManagementClient
 from .executions import Execution, read_execution
 
@@ -126,7 +126,7 @@ def _is_held(missed: Execution, others: Iterable[Execution], matched: set[int]) 
 
 def _store(missed: Execution, others: Iterable[Execution], outcome: Outcome, dry_run: bool) -> None:
     delivery = missed.as_delivery()
-    stored = history(Delivery.objects.filter(received_at__gt=missed.created_at), [missed.resource])
+    stored = rows_after([delivery], Delivery.objects.all())
     later = (each.as_row() for each in others if each.created_at > missed.created_at)
     skip = is_outdated(delivery, chain(stored, later))
     if skip:

@@ -72,7 +72,9 @@ def _documents(name: str, text: str) -> Iterator[tuple[str, Any]]:
             document, end = _DECODER.raw_decode(text, start)
         except json.JSONDecodeError as error:
             fault = error.msg.removesuffix(" at").removesuffix(" starting")
-            raise UnreadableFile(f"{_position(name, text, error.pos)}: {fault}.") from None
+            raise UnreadableFile(
+                f"{_position(name, text, error.pos)}: not JSON: {fault}."
+            ) from None
         except RecursionError:
             raise UnreadableFile(f"{where}: it is nested too deeply.") from None
         for each in document if isinstance(document, list) else [document]:

@@ -95,7 +95,7 @@ def test_an_export_reproduces_its_deliveries_but_not_the_rejected(configure, con
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        ('{\r\n  "module": oops\r\n}', "saved.json:2:13: Expecting value"),
+        ('{\r\n  "module": oops\r\n}', "saved.json:2:13: not JSON: Expecting value"),
         (
             json.dumps(PAYLOAD) + '\n{"module": "a"}',
             'saved.json:2:1: The body has no string "event"',
