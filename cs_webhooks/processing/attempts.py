@@ -47,7 +47,7 @@ def take_turn(job: Job) -> Turn | None:
     except LeaseLost:
         logger.warning("The lease on %s was taken over, so this result is discarded", job)
         return None
-    if job.status == Status.FAILED and job.reason != bursts.IN_BURST:
+    if job.status == Status.FAILED:
         _announce_failure(job)
     return Turn(job, run.errors)
 

@@ -188,7 +188,7 @@ def _queue_receivers(plan: Plan, trigger: str) -> None:
         progress.set(progress.unfinished() + progress.keys(FAILED), QUEUED)
     # A receiver that is new since the first turn may have seen later events already, so a
     # scheduled retry leaves it out.
-    if plan.first or trigger in (Trigger.RETRY, Trigger.REPLAY) or not progress.receivers:
+    if plan.first or trigger in (Trigger.RETRY, Trigger.REPLAY):
         progress.set([key for key in plan.receivers if key not in progress.receivers], QUEUED)
     cutoff, soonest = timezone.now().timestamp(), progress.next_due() or 0
     if trigger == Trigger.SCHEDULE and soonest > cutoff and not progress.keys(WAITING):
