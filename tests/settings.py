@@ -17,6 +17,9 @@ if database["ENGINE"].endswith("sqlite3"):
     # A file, so that other processes can open it.
     name = os.path.join(tempfile.gettempdir(), f"{name}.sqlite3")
     database["OPTIONS"] = {"timeout": 20, "init_command": "PRAGMA synchronous=OFF"}
+elif database["ENGINE"].endswith("postgresql"):
+    # Tests kill the database's clients, and never the database.
+    database["OPTIONS"] = {"options": "-c synchronous_commit=off"}
 DATABASES = {"default": {**database, "TEST": {"NAME": name}}}
 
 SECRET_KEY = "for the tests only"

@@ -90,6 +90,7 @@ def test_a_bulk_run_shows_its_counts_and_can_leave_out_the_superseded(admin, con
     assert (spy.seen("uid"), fresh(old).status, fresh(late).status) == (["b"], "failed", "failed")
 
 
+@pytest.mark.heavy
 def test_5000_rows_go_to_the_runner_in_a_few_queries(admin, configure, connect):
     configure(RUNNER="worker")
     spy = connect()

@@ -10,4 +10,5 @@ class TestAppConfig(AppConfig):
     def ready(self):
         if hasattr(settings, "TRACE_FILE"):
             import_module("tests.app.receivers")
+        if hasattr(settings, "CELERY_BROKER_URL"):
             import_module("tests.app.celery")

@@ -70,6 +70,7 @@ def test_under_asgi_the_export_is_streamed_too(member):
 
 
 @pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.heavy
 def test_memory_does_not_grow_with_the_log(name):
     def peak(more):
         Delivery.objects.bulk_create(DeliveryFactory.build_batch(more), batch_size=250)

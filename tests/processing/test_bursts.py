@@ -18,6 +18,7 @@ def uids(spy):
     return [[event.uid for event in call["events"]] for call in spy.calls]
 
 
+@pytest.mark.heavy
 def test_a_release_of_200_items_causes_one_call(connect, advance):
     kinds = ["entry_published", signals.asset_published]
     spy = connect("burst_settled", types=kinds, quiet=30, environment="production")
@@ -135,6 +136,7 @@ def test_an_async_receiver_can_read_a_long_burst(connect):
     assert seen == expected
 
 
+@pytest.mark.heavy
 def test_10000_events_are_not_in_memory_at_once(connect):
     sizes = []
     connect(

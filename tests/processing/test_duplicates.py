@@ -115,6 +115,7 @@ def test_a_copy_does_not_revive_a_failed_publish_that_was_withdrawn(connect):
 @pytest.mark.processes
 @pytest.mark.django_db(transaction=True)
 def test_the_rules_hold_with_16_concurrent_senders(processes):
+    processes.database["CONN_MAX_AGE"] = 60
     port = processes.server(workers=4, threads=4).port
 
     def together(bodies):

@@ -32,6 +32,7 @@ def settled():
 def test_no_acknowledged_event_is_lost_while_processes_are_killed(processes):
     total, kills, chance = 2000, 24, random.Random(4)
     processes.webhooks.update(LEASE_SECONDS=2, RETRY_DELAYS=[0.1] * 30)
+    processes.database["CONN_MAX_AGE"] = 60
     server = processes.server(workers=2, threads=4)
     port, workers = server.port, [processes.worker(), processes.worker()]
     acknowledged, allowed, deadline = {}, [0], time.monotonic() + 300

@@ -72,6 +72,7 @@ def test_an_earlier_delivery_goes_first_whatever_its_machines_clock_said(configu
     failures=st.lists(st.booleans(), max_size=15),
     runner=st.sampled_from(["worker", "after_response"]),
 )
+@pytest.mark.heavy
 def test_each_receiver_sees_a_resource_in_order_whatever_fails(
     configure, advance, steps, failures, runner
 ):

@@ -133,6 +133,7 @@ def test_a_missed_unpublish_runs_unless_later_news_covers_all_of_it(connect, log
 
 
 @pytest.mark.parametrize("honours_dates", [True, False])
+@pytest.mark.heavy
 def test_paging_loses_nothing_while_new_executions_arrive(contentstack, logged, honours_dates):
     contentstack.honours_dates = honours_dates
     for number in range(250):
