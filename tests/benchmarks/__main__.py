@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from hashlib import md5
 from http.client import HTTPConnection
+from itertools import product
 from statistics import median, quantiles
 
 from tests.support.ports import free_port, is_listening
@@ -17,13 +18,19 @@ from .arena import Arena, interleave, report, report_rounds
 
 OURS = "/contentstack/"
 UNFINISHED = "SELECT count(*) FROM cs_webhooks_delivery WHERE next_attempt_at IS NOT NULL"
+ATTEMPTS = "SELECT count(*) FROM cs_webhooks_attempt"
+EXPORTED = "SELECT sum(count) FROM cs_webhooks_auditrecord"
+REMOVED = "SELECT currval('cs_webhooks_delivery_id_seq') - count(*) FROM cs_webhooks_delivery"
 
 
 def receiving(arena):
     worker, peers = arena.contestant(arena.database()), arena.database("peers")
     default = arena.contestant(database := arena.database(), "after_response")
+    lz4 = arena.contestant(arena.database())
+    lz4("sql", "ALTER TABLE yardsticks_rawrow ALTER body SET COMPRESSION lz4")
     contestants = {
         "floor": (worker, "/floor/", None),
+        "the floor, compressed as we are": (lz4, "/floor/", None),
         "acknowledging": (worker, OURS, 0.70),
         "the whole job": (default, OURS, 0.25),
         "hand-written DRF": (worker, "/drf/", None),
@@ -44,6 +51,9 @@ def receiving(arena):
             report_rounds(name, times["floor"], times[name], times[name], at_least=target)
         if size == 8000:
             _disk(arena.contestant(database), size)
+            print("  Shares of the whole job's time")
+            for label, share in default("profile", OURS, 500, size).items():
+                print(f"    {label:<32}{share:6.0%}")
 
 
 def _disk(ask, size):
@@ -69,23 +79,24 @@ def draining(arena):
     times = interleave(15, steps)
     report_rounds("django-tasks-db", times["peer"], times["peer"], times["peer"])
     report_rounds("cs_webhooks_worker", times["peer"], times["ours"], times["ours"], at_least=1.5)
-    for workers in (1, 2):
-        seconds = _celery(arena, workers)
+    for reuse, workers in product((False, True), (1, 2)):
+        seconds = _celery(arena, workers, reuse)
         report(
-            f"Celery, {workers} worker(s)",
+            f"Celery, {workers} worker(s){', reusing' * reuse}",
             median(times["peer"]) / seconds,
             f"{seconds * 1000:.2f} ms",
         )
 
 
-def _celery(arena, workers, count=3000):
+def _celery(arena, workers, reuse, count=2000):
+    """Unless it is told to `reuse` them, Celery opens a database connection for each task."""
     ask = arena.contestant(database := arena.database(), "celery")
     ask("post", OURS, count, 8000), ask("flush_outbox")
     arguments = ["celery", "-q", "-A", "tests.app.celery", "worker", "-c", str(workers)]
     arguments += ["--without-mingle", "--without-gossip", "--without-heartbeat"]
-    process = arena.start(
-        database, "celery", *arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    variables = {"BENCH_CELERY_REUSE": "1000" if reuse else "0"}
+    process = arena.start(database, "celery", *arguments, variables=variables, **quiet)
     deadline = time.monotonic() + 300
     while ask("sql", UNFINISHED):
         assert time.monotonic() < deadline
@@ -100,7 +111,8 @@ def burst(arena):
     database, port = arena.database(), free_port()
     server = ["gunicorn", "django.core.wsgi:get_wsgi_application()", "-w2", f"-b127.0.0.1:{port}"]
     arena.start(database, "worker", *server, "--log-level=error")
-    arena.start(database, "worker", "django", "cs_webhooks_worker", "-v0", receiver_seconds=1)
+    slow = {"BENCH_RECEIVER_SECONDS": "1"}
+    arena.start(database, "worker", "django", "cs_webhooks_worker", "-v0", variables=slow)
     while not is_listening(port):
         time.sleep(0.1)
     _at_100_a_second(port, "/floor/", 200), _at_100_a_second(port, OURS, 200)
@@ -146,15 +158,17 @@ def scale(arena):
 
 def memory(arena):
     print("Peak memory at ten times the rows")
-    for label, rows, pending, command in (
-        ("worker", 3000, True, ["cs_webhooks_worker", "--once"]),
-        ("export", 10_000, False, ["cs_webhooks_export"]),
-        ("prune", 10_000, False, ["cs_webhooks_prune", "--days=0"]),
+    for label, rows, pending, command, done in (
+        ("worker", 3000, True, ["cs_webhooks_worker", "--once"], ATTEMPTS),
+        ("export", 10_000, False, ["cs_webhooks_export"], EXPORTED),
+        ("prune", 10_000, False, ["cs_webhooks_prune", "--days=0", "--include-failed"], REMOVED),
     ):
         peaks = []
         for count in (rows, 10 * rows):
-            arena.contestant(database := arena.database())("fill", count, pending)
+            ask = arena.contestant(database := arena.database())
+            ask("fill", count, pending)
             peaks.append(arena.contestant(database)("command", *command))
+            assert ask("sql", done) >= count, f"The {label} did not get through its rows."
         detail = f"{peaks[1] / 2**20:.0f} MiB at {10 * rows:,} rows"
         report(label, peaks[1] / peaks[0], detail, at_most=1.2)
 

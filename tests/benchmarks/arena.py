@@ -25,14 +25,14 @@ class Arena(ExitStack):
         self.contestant(url, role)("command", "migrate", "--run-syncdb")
         return url
 
-    def start(self, database, role, *module, receiver_seconds=0, **options):
+    def start(self, database, role, *module, variables=(), **options):
         environment = {
             **os.environ,
             "DJANGO_SETTINGS_MODULE": "tests.benchmarks.settings",
             "BENCH_DATABASE": database,
             "BENCH_ROLE": role,
             "BENCH_BROKER_URL": self.broker_url,
-            "BENCH_RECEIVER_SECONDS": str(receiver_seconds),
+            **dict(variables),
         }
         python = self.peers_python if role == "peers" else sys.executable
         process = subprocess.Popen([python, "-m", *module], env=environment, text=True, **options)

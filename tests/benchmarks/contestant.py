@@ -8,6 +8,7 @@ import os
 import re
 import sys
 import time
+from collections import Counter
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
@@ -19,6 +20,12 @@ from django.test import RequestFactory
 from . import bodies
 
 application = get_wsgi_application()
+STATEMENTS = {
+    "INSERT": "storing",
+    "UPDATE": "claiming",
+    "WITH": "recording the attempt",
+    "SELECT": "looking for other due work",
+}
 
 
 @contextmanager
@@ -46,6 +53,22 @@ def post(path, count, size):
             application(environ, lambda status, headers: answers.add(status)).close()
     assert answers == {"200 OK"}, answers
     return seconds[0]
+
+
+def profile(path, count, size):
+    """Each statement's share of the time, with its driver, round trip and commit."""
+    spent = Counter()
+
+    def timed(execute, statement, *rest):
+        with stopwatch(count) as seconds:
+            result = execute(statement, *rest)
+        spent[STATEMENTS[statement.split()[0]]] += seconds[0]
+        return result
+
+    with connection.execute_wrapper(timed):
+        total = post(path, count, size)
+    spent["Python"] = total - spent.total()
+    return {label: seconds / total for label, seconds in spent.items()}
 
 
 def drain(count, size):

@@ -33,4 +33,5 @@ else:
     SILENCED_SYSTEM_CHECKS += [f"admin.E{number}" for number in (408, 409, 410)]
     CELERY_BROKER_URL = os.environ.get("BENCH_BROKER_URL")
     CELERY_TASK_DEFAULT_QUEUE = f"cs-webhooks-bench-{DATABASES['default']['NAME']}"
+    CELERY_DB_REUSE_MAX = int(os.environ.get("BENCH_CELERY_REUSE", 0))
     CELERY_WORKER_ENABLE_REMOTE_CONTROL = False
