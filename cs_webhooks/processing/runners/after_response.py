@@ -42,7 +42,15 @@ def received(delivery: Delivery) -> None:
 
 def sweep(skip: set[int]) -> Iterator[Turn]:
     """A few due retries and abandoned rows, so that a project without a worker recovers."""
-    return for_at_most(SWEEP_SECONDS, islice(run_due([Delivery], skip), SWEEP_COUNT))
+    entered = set()
+    for turn in for_at_most(SWEEP_SECONDS, islice(run_due([Delivery], skip), SWEEP_COUNT)):
+        entered.add(turn.job.resource)
+        if turn.errors:
+            skip.add(turn.job.pk)
+        yield turn
+    # Past the bounds too: a webhook that found its resource held has left its work to the holder.
+    for resource in entered:
+        yield from run_line(Delivery, resource, skip)
 
 
 def wake(ids: Sequence[int]) -> None:

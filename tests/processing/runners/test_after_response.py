@@ -5,6 +5,7 @@ from django.test.utils import CaptureQueriesContext
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Delivery
 from cs_webhooks.processing.runners import after_response
+from cs_webhooks.testing import deliver
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.support.running import fresh, outcomes, statuses, wait_for, work
 from tests.support.sending import send
@@ -19,6 +20,21 @@ def test_the_next_webhook_picks_up_a_bounded_amount_of_due_work(connect, advance
     DeliveryFactory.create_batch(25, status="pending")
     send(uid="next")
     assert (fresh(retry).status, statuses().count("pending")) == ("succeeded", 16)
+
+
+def test_a_sweep_that_reaches_its_bound_leaves_nothing_behind_that_waited_for_it(connect):
+    rows = DeliveryFactory.create_batch(after_response.SWEEP_COUNT + 5, status="pending")
+    last = rows[after_response.SWEEP_COUNT - 1]
+    unpublished, meanwhile = connect("entry_unpublished"), []
+
+    def unpublish_meanwhile(delivery, event, **kwargs):
+        if delivery == last:
+            same = {"uid": event.uid, "branch": event.branch, "api_key": event.api_key}
+            meanwhile.append(deliver("entry_unpublished", **same).status)
+
+    connect(function=unpublish_meanwhile)
+    send(uid="next")
+    assert (meanwhile, unpublished.seen("uid")) == (["pending"], [last.uid])
 
 
 def test_the_next_webhook_takes_over_an_abandoned_delivery(connect, advance):
