@@ -98,9 +98,8 @@ def endpoint_named(name: str) -> Endpoint:
 def endpoints_with_api() -> list[Endpoint]:
     """Those meant for the Management API. With none, the first, whose error says what it lacks."""
     endpoints = list(get_config().endpoints.values())
-    return [each for each in endpoints if each.webhook_uid or each.management_token] or endpoints[
-        :1
-    ]
+    meant = [each for each in endpoints if each.webhook_uid or each.management_token]
+    return meant or endpoints[:1]
 
 
 def _one_of(known: Collection[str]) -> Callable[[str], str]:
