@@ -21,8 +21,9 @@ pytestmark = [pytest.mark.needs(service="chromium"), pytest.mark.django_db(trans
 OURS = ".cs-own, #result_list td:not(.action-checkbox)"
 
 
+# The database comes first. Until it is a file, the server's threads would share one connection.
 @pytest.fixture
-def browse(live_server, client, member, monkeypatch):
+def browse(django_db_setup, live_server, client, member, monkeypatch):
     """Open the log as a user with these permissions, or as a superuser."""
     # Playwright keeps an event loop in this thread, in which Django would refuse queries.
     monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "1")
