@@ -106,6 +106,7 @@ def test_a_view_only_user_gets_no_way_to_run_anything(browse):
     expect(page.locator(".cs-headline button")).to_have_count(0)
 
 
+@pytest.mark.heavy
 def test_a_10_mb_body_leaves_the_page_usable(browse):
     row = send(fields={"items": [{"a": [1, 2]}] * 650_000})
     page = browse()
@@ -115,8 +116,15 @@ def test_a_10_mb_body_leaves_the_page_usable(browse):
     assert page.evaluate("document.querySelectorAll('*').length") < 35_000
 
 
-@pytest.mark.parametrize("width", [1280, 390])
-@pytest.mark.parametrize("theme", ["light", "dark"])
+@pytest.mark.parametrize(
+    ("theme", "width"),
+    [
+        ("light", 1280),
+        ("dark", 390),
+        pytest.param("light", 390, marks=pytest.mark.heavy),
+        pytest.param("dark", 1280, marks=pytest.mark.heavy),
+    ],
+)
 def test_every_page_fits_and_passes_axe(browse, connect, tmp_path, width, theme):
     def check(name):
         page.screenshot(path=tmp_path / f"{name}.png", full_page=True)
