@@ -25,7 +25,7 @@ REMOVED = "SELECT currval('cs_webhooks_delivery_id_seq') - count(*) FROM cs_webh
 
 def receiving(arena):
     worker, peers = arena.contestant(arena.database()), arena.database("peers")
-    default = arena.contestant(database := arena.database(), "after_response")
+    default = arena.contestant(arena.database(), "after_response")
     lz4 = arena.contestant(arena.database())
     lz4("sql", "ALTER TABLE yardsticks_rawrow ALTER body SET COMPRESSION lz4")
     contestants = {
@@ -50,7 +50,7 @@ def receiving(arena):
             target = target if size == 8000 else None
             report_rounds(name, times["floor"], times[name], times[name], at_least=target)
         if size == 8000:
-            _disk(arena.contestant(database), size)
+            _disk(default, size)
             print("  Shares of the whole job's time")
             for label, share in default("profile", OURS, 500, size).items():
                 print(f"    {label:<32}{share:6.0%}")
