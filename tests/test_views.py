@@ -88,7 +88,8 @@ def test_atomic_requests_do_not_apply(connect, monkeypatch):
     in_transaction = []
 
     def watch(execute, sql, params, many, context):
-        in_transaction.append(connection.in_atomic_block)
+        if sql.startswith("INSERT"):
+            in_transaction.append(connection.in_atomic_block)
         return execute(sql, params, many, context)
 
     with connection.execute_wrapper(watch):

@@ -1,3 +1,4 @@
+import re
 from io import StringIO
 from itertools import count
 
@@ -61,12 +62,11 @@ def test_missed_events_are_stored_oldest_first_and_run_once(connect, logged, cli
     first = logged(50, None, uid="a")
     logged(40, 503, "entry_unpublished", uid="a")
     logged(30, 200, uid="pruned")
-    logged(31 * 24 * 60, uid="too old")
     assert "(dry run): 2 stored" in command("backfill", "--dry-run")
     assert statuses() == []
     output = command("backfill", stderr=progress)
     assert "2 stored to run, 0 skipped as superseded, 0 already held, 1 delivered" in output
-    assert "2/2" in progress.getvalue()
+    assert re.search(r"Reading.*Storing.*2/2", progress.getvalue(), re.DOTALL)
     assert spy.seen() == ["entry_published", "entry_unpublished"]
     row, before = Delivery.objects.earliest("pk"), list(Delivery.objects.values())
     assert (row.origin, timestamp(row.received_at)) == ("backfill", first["created_at"])
@@ -76,6 +76,13 @@ def test_missed_events_are_stored_oldest_first_and_run_once(connect, logged, cli
     assert (list(Delivery.objects.values()), len(spy.calls)) == (before, 2)
     client.force_login(member())
     assert b"Backfilled" in client.get(f"/admin/cs_webhooks/delivery/{row.pk}/change/").content
+
+
+def test_it_goes_back_30_days_by_default(logged):
+    logged(30 * 24 * 60 + 10, uid="too old")
+    logged(30 * 24 * 60 - 10, uid="recent enough")
+    command("backfill")
+    assert [row.uid for row in Delivery.objects.all()] == ["recent enough"]
 
 
 @pytest.mark.parametrize("runner", ["after_response", "worker"])

@@ -1,5 +1,6 @@
 """One set of tests for every proof of origin, and then what is particular to each."""
 
+import hmac
 import subprocess
 import time
 from base64 import b64encode
@@ -103,6 +104,31 @@ class TestEveryMethod:
         assert post(body, METHODS[method][1](body), f"{URL}shop/").status_code == 401
         assert post(body, {"X-Shop": "s"}).status_code == 401
         assert post(body, {"X-Shop": "s"}, f"{URL}shop/").status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("method", "secrets"), [("hmac", 2), ("basic", 2), ("bearer", 2), ("headers", 3)]
+)
+def test_every_secret_is_compared_in_constant_time(configure, monkeypatch, method, secrets):
+    configure(hmac=False, **METHODS[method][0])
+    compare, compared, body = hmac.compare_digest, [], body_of()
+    monkeypatch.setattr(hmac, "compare_digest", lambda a, b: compared.append(b) or compare(a, b))
+    assert post(body, METHODS[method][1](body)).status_code == 200
+    assert len(set(compared)) == secrets
+
+
+@pytest.mark.parametrize(
+    ("method", "wrong", "missing"),
+    [
+        ("basic", 'Basic realm="webhooks"', 'Basic realm="webhooks"'),
+        ("bearer", 'Bearer error="invalid_token"', "Bearer"),
+    ],
+)
+def test_a_refused_login_is_challenged(configure, method, wrong, missing):
+    configure(hmac=False, **METHODS[method][0])
+    body = body_of()
+    assert post(body, METHODS[method][2](body))["WWW-Authenticate"] == wrong
+    assert post(body, {})["WWW-Authenticate"] == missing
 
 
 def test_every_configured_check_must_pass_but_one_of_each_pair_is_enough(configure):

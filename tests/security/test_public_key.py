@@ -15,7 +15,8 @@ FAULTS = {
     "html": (200, b"<html>Maintenance</html>", {}),
     "no key": (200, {"signing-key": "none"}, {}),
     "list": (200, [], {}),
-    "endless": (200, b" " * 100_000, {}),
+    "too long": (200, {"signing-key": pem(OTHER_KEY), "more": " " * 100_000}, {}),
+    "trickle": "trickle",
     "redirect": (302, b"", {"Location": "/keys"}),
 }
 

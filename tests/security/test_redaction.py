@@ -60,23 +60,37 @@ def test_no_credential_is_stored_logged_answered_or_exported(caplog):
         assert row.url.endswith("?page=[redacted]&[redacted]&[redacted]")
 
 
-def test_no_credential_is_in_djangos_error_report(settings):
+@pytest.fixture
+def error_reports(settings):
+    """Returns a function that gives the text of the emails that Django sent to the admins."""
     settings.ADMINS = ["ops@example.com"] if hasattr(settings, "TASKS") else [("", "o@example.com")]
     handler, root = AdminEmailHandler(include_html=True), logging.getLogger()
     handler.setLevel(logging.ERROR)
+    root.addHandler(handler)
+    yield lambda: json.dumps([[message.body, *message.alternatives] for message in mail.outbox])
+    root.removeHandler(handler)
 
+
+def test_no_credential_is_in_djangos_error_report(error_reports):
     def down(execute, sql, params, many, context):
         if sql.startswith("INSERT"):
             raise OperationalError("connection refused")
         return execute(sql, params, many, context)
 
-    root.addHandler(handler)
-    try:
-        with connection.execute_wrapper(down):
-            assert call().status_code == 503
-    finally:
-        root.removeHandler(handler)
-    reports = json.dumps([[message.body, *message.alternatives] for message in mail.outbox])
-    assert "HTTP_X_PLAIN" in reports
-    assert "local vars" in reports.lower()
-    assert MARK not in reports
+    with connection.execute_wrapper(down):
+        assert call().status_code == 503
+    assert "HTTP_X_PLAIN" in error_reports()
+    assert "local vars" in error_reports().lower()
+    assert MARK not in error_reports()
+
+
+def broken_check(request, body):
+    presented = request.headers["Authorization"]
+    return len(presented) / 0
+
+
+def test_an_authenticator_that_crashes_reveals_none_of_its_variables(configure, error_reports):
+    configure(hmac=False, AUTHENTICATORS=[f"{__name__}.broken_check"])
+    assert post(body_of(), {"Authorization": MARK}).status_code == 503
+    assert "<td>presented</td>" in error_reports()
+    assert MARK not in error_reports()

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from contextlib import suppress
 from datetime import datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, urlsplit
@@ -20,7 +21,8 @@ class Contentstack(ThreadingHTTPServer):
         self.executions = []
         #: (path, query, headers) of each request.
         self.requests = []
-        #: Played first, one to a request: (status, body, headers), "hang", a function, or None.
+        #: Played first, one to a request: (status, body, headers), "hang", "trickle" (the right
+        #: answer, slowly), a function, or None.
         self.script = []
         self.closing = threading.Event()
         self.honours_dates = True
@@ -59,13 +61,18 @@ class _Handler(BaseHTTPRequestHandler):
         if step == "hang":
             server.closing.wait(30)
             return
+        pause, step = (0.02, None) if step == "trickle" else (0, step)
         status, body, headers = (step() if callable(step) else step) or server.answer(*request)
         body = body if isinstance(body, bytes) else json.dumps(body).encode()
         self.send_response(status)
         for name, value in {**headers, "Content-Length": len(body)}.items():
             self.send_header(name, value)
         self.end_headers()
-        self.wfile.write(body)
+        with suppress(ConnectionError):
+            while body and pause and not server.closing.wait(pause):
+                self.wfile.write(body[:5])
+                body = body[5:]
+            self.wfile.write(body)
 
     def log_message(self, *arguments):
         pass

@@ -22,6 +22,14 @@ def test_the_next_webhook_picks_up_a_bounded_amount_of_due_work(connect, advance
     assert (fresh(retry).status, statuses().count("pending")) == ("succeeded", 16)
 
 
+def test_a_sweep_begins_nothing_once_its_time_is_up(connect, monkeypatch):
+    monkeypatch.setattr(after_response, "SWEEP_SECONDS", -1)
+    connect()
+    DeliveryFactory.create_batch(3, status="pending")
+    send(uid="next")
+    assert statuses() == ["succeeded", "pending", "pending", "succeeded"]
+
+
 def test_a_sweep_that_reaches_its_bound_leaves_nothing_behind_that_waited_for_it(connect):
     rows = DeliveryFactory.create_batch(after_response.SWEEP_COUNT + 5, status="pending")
     last = rows[after_response.SWEEP_COUNT - 1]
@@ -66,6 +74,15 @@ def test_a_request_does_not_retry_its_own_failure(configure, connect):
     configure(RETRY_DELAYS=[0, 0])
     connect(errors=[ValueError()])
     assert send().status == "retrying"
+
+
+def test_a_sweep_does_not_retry_past_its_bound_what_failed_in_it(configure, connect, monkeypatch):
+    configure(RETRY_DELAYS=[0, 0])
+    monkeypatch.setattr(after_response, "SWEEP_COUNT", 1)
+    connect(errors=[ValueError()])
+    row = DeliveryFactory(status="pending")
+    send("asset_published")
+    assert (fresh(row).status, outcomes(row)) == ("retrying", [["failed"]])
 
 
 def test_a_row_that_cannot_be_processed_holds_up_no_other(connect, caplog):
