@@ -113,8 +113,16 @@ def test_every_secret_is_compared_in_constant_time(configure, monkeypatch, metho
     configure(hmac=False, **METHODS[method][0])
     compare, compared, body = hmac.compare_digest, [], body_of()
     monkeypatch.setattr(hmac, "compare_digest", lambda a, b: compared.append(b) or compare(a, b))
-    assert post(body, METHODS[method][1](body)).status_code == 200
-    assert len(set(compared)) == secrets
+    first_secret = {
+        "hmac": signed(body, "old"),
+        "basic": basic("a:b"),
+        "bearer": {"Authorization": "Bearer one"},
+        "headers": {"X-One": "1", "X-Two": "2"},
+    }
+    for headers in (first_secret[method], METHODS[method][1](body)):
+        compared.clear()
+        assert post(body, headers).status_code == 200
+        assert len(set(compared)) == secrets
 
 
 @pytest.mark.parametrize(
