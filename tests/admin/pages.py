@@ -4,9 +4,13 @@ from html import unescape
 LOG = "/admin/cs_webhooks/delivery/"
 
 
-def text(response):
+def text(response, without=None):
+    """What the page says, less the markup that matches the pattern `without`."""
     assert response.status_code == 200
-    return " ".join(unescape(re.sub(r"<[^>]*>", " ", response.content.decode())).split())
+    html = response.content.decode()
+    if without:
+        html = re.sub(without, " ", html)
+    return " ".join(unescape(re.sub(r"<[^>]*>", " ", html)).split())
 
 
 def listed(client, query=""):

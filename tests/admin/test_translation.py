@@ -1,6 +1,5 @@
 import gettext
 import re
-from html import unescape
 
 import pytest
 
@@ -8,23 +7,21 @@ from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Delivery
 from tests.support.sending import post, send
 
-from .pages import LOG, details
+from .pages import LOG, details, text
 
 pytestmark = pytest.mark.django_db
 
 # A protocol's name, and plurals, which Django looks up without the standard library's class.
 UNMARKED = {"HTTP", "attempt", "results", "bytes"}
+NOT_OUR_PROSE = r'(?s)\A.*?<div id="content"[^>]*>|<(pre|code|script|summary|time)\b.*?</\1>'
 
 
-def words(text):
-    return set(re.findall(r"[A-Za-z]{2,}", text))
+def words(prose):
+    return set(re.findall(r"[A-Za-z]{2,}", prose))
 
 
 def untranslated(response):
-    assert response.status_code == 200
-    content = response.content.decode().partition('<div id="content"')[2].partition(">")[2]
-    content = re.sub(r"(?s)<(pre|code|script|summary|time)\b.*?</\1>|<[^>]*>", " ", content)
-    content, found = unescape(content), True
+    content, found = text(response, without=NOT_OUR_PROSE), True
     assert "«" in content
     while found:
         content, found = re.subn("«[^«»]*»", " ", content)
@@ -33,7 +30,7 @@ def untranslated(response):
 
 def test_every_word_of_the_pages_is_translated_or_is_data(admin, connect, monkeypatch, settings):
     settings.TIME_ZONE = "UTC"
-    monkeypatch.setattr(gettext.GNUTranslations, "gettext", lambda self, text: f"«{text}»")
+    monkeypatch.setattr(gettext.GNUTranslations, "gettext", lambda self, prose: f"«{prose}»")
     pages = [admin.get(LOG)]
     connect(errors=[DoNotRetry(), ValueError()])
     send(), send(version=9), send(version=9), send("asset_published"), post(b"{}", {})
