@@ -5,7 +5,7 @@ VENV ?= .venv-test
 WITH ?=
 ARGS ?=
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench soak
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/python manage.py demo --port $(PORT)
@@ -22,6 +22,9 @@ lint: $(VENV)/installed
 
 bench: .venv-bench/installed .venv-peers/installed
 	.venv-bench/bin/python -m tests.benchmarks --peers .venv-peers/bin/python $(ARGS)
+
+soak: $(VENV)/installed
+	$(VENV)/bin/python -m tests.soak $(ARGS)
 
 define install
 	$(PYTHON) -m venv $(@D)

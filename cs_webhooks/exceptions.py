@@ -1,6 +1,6 @@
 """What a receiver may raise to steer its retries."""
 
-__all__ = ["DoNotRetry", "RetryAfter"]
+__all__ = ["DoNotRetry", "Postpone", "RetryAfter"]
 
 _A_YEAR = 365 * 24 * 3600
 
@@ -9,12 +9,19 @@ class DoNotRetry(Exception):
     """Fail this receiver for good, whatever attempts it has left."""
 
 
-class RetryAfter(Exception):
-    """Make this receiver's next attempt in `seconds`, not after the usual delay."""
-
+class _Timed(Exception):
     def __init__(self, seconds: float) -> None:
         # float() lets a Retry-After header be passed as it came.
         self.seconds = float(seconds)
         if not 0 <= self.seconds <= _A_YEAR:
-            raise ValueError(f"RetryAfter takes from 0 seconds to a year, not {seconds!r}.")
+            name = type(self).__name__
+            raise ValueError(f"{name} takes from 0 seconds to a year, not {seconds!r}.")
         super().__init__(self.seconds)
+
+
+class RetryAfter(_Timed):
+    """Make this receiver's next attempt in `seconds`, not after the usual delay."""
+
+
+class Postpone(_Timed):
+    """Call this receiver again in `seconds`, using no try. A day after arrival it is a failure."""

@@ -3,7 +3,7 @@
 `connect`, and so `@receiver`, takes the filters that docs/signals.md describes.
 """
 
-from .processing.receivers import BurstSignal, EventSignal, NoticeSignal
+from .receivers.registry import BurstSignal, EventSignal, NoticeSignal
 
 entry_created = EventSignal("entry_created")
 entry_updated = EventSignal("entry_updated")

@@ -12,22 +12,20 @@ from django.views.decorators.debug import sensitive_post_parameters, sensitive_v
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
-from . import sql
+from .common.text import storable
 from .conf import DEFAULT_ENDPOINT, Config, Endpoint, get_config
 from .events import Event, InvalidPayload, parse_event
-from .models import Delivery, Origin
-from .processing.intake import new_delivery
-from .processing.leases import in_transaction
-from .processing.rejections import rejection_log
-from .processing.runners import get_runner
-from .responses import ResponseThen
+from .intake.rejections import rejection_log
+from .intake.responses import ResponseThen
+from .intake.rows import new_delivery
+from .models import Origin, sql
+from .processing import runners
 from .security.address import client_address
 from .security.base import Rejection
 from .security.body import declared_size, read_body
 from .security.redaction import redact, redacted_url
 from .security.verify import verify_event, verify_request
 from .signals import delivery_rejected
-from .text import storable
 
 __all__ = ["WebhookView"]
 
@@ -131,12 +129,8 @@ class _Call:
         delivery = new_delivery(event, self.body, self.name, response_status=200, **self.columns)
         sql.insert(delivery)
         # Whoever sends locally runs the receivers, whatever the runner.
-        then = None if self.local else partial(_hand_over, delivery)
-        response = _answer(200, {"id": delivery.pk}, then)
-        if _from_async_test_client(self.request) and in_transaction():
-            # That client closes the response in a thread that cannot see a TestCase's rows.
-            response.run_now()
-        return response
+        then = None if self.local else runners.received(self.request, delivery)
+        return _answer(200, {"id": delivery.pk}, then)
 
     def reject(self, rejection: Rejection) -> HttpResponse:
         delivery = rejection_log.record(
@@ -147,7 +141,9 @@ class _Call:
             body_size=len(self.body) or declared_size(self.request) or 0,
             **{"headers": {}, **self.columns},
         )
-        then = partial(delivery_rejected.notify, delivery) if delivery else None
+        then = None
+        if delivery:
+            then = runners.aside(self.request, partial(delivery_rejected.notify, delivery))
         content = {"code": rejection.code, "detail": rejection.detail}
         return _answer(rejection.status, content, then, rejection.headers)
 
@@ -162,16 +158,6 @@ class _Call:
             )
             raise Rejection(405, "method_not_allowed", detail, {"Allow": "POST"})
         return self.config.endpoints[self.name]
-
-
-def _from_async_test_client(request: HttpRequest) -> bool:
-    """It gives the port as text, which no real ASGI server does."""
-    server = getattr(request, "scope", {}).get("server")
-    return server is not None and isinstance(server[1], str)
-
-
-def _hand_over(delivery: Delivery) -> None:
-    get_runner().received(delivery)
 
 
 def _answer(

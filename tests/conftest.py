@@ -13,7 +13,7 @@ from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
 from cs_webhooks import signals
-from cs_webhooks.processing.rejections import rejection_log
+from cs_webhooks.intake.rejections import rejection_log
 from cs_webhooks.security.public_key import key_source
 from tests.settings import CS_WEBHOOKS, NOWHERE
 from tests.support.contentstack import Contentstack
@@ -36,6 +36,9 @@ SERVICES = {
     "rabbitmq": (os.environ.get("TEST_RABBITMQ_URL"), "set TEST_RABBITMQ_URL"),
     "chromium": (shutil.which(os.environ.get("TEST_CHROMIUM", "chromium")), "set TEST_CHROMIUM"),
     "openssl": (shutil.which("openssl"), "put openssl on the PATH"),
+    "uwsgi": (shutil.which("uwsgi", path=os.path.dirname(sys.executable)), "pip install uwsgi"),
+    "pgbouncer": (shutil.which("pgbouncer"), "put pgbouncer on the PATH"),
+    "mariadb": (connection.vendor == "mysql", "set TEST_DATABASE_URL to a mysql:// URL"),
     "pypi": (os.environ.get("TEST_INSTALL"), "set TEST_INSTALL=1 to download packages"),
 }
 

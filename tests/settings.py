@@ -7,7 +7,11 @@ import tempfile
 import environ
 
 # Port 1 on loopback refuses at once. No test may fall back on Contentstack's real hosts.
-NOWHERE = {"PUBLIC_KEY_URL": "http://127.0.0.1:1/keys", "MANAGEMENT_API_URL": "http://127.0.0.1:1"}
+NOWHERE = {
+    "PUBLIC_KEY_URL": "http://127.0.0.1:1/keys",
+    "MANAGEMENT_API_URL": "http://127.0.0.1:1",
+    "DELIVERY_API_URL": "http://127.0.0.1:1",
+}
 HMAC_SECRET = "hmac-secret-of-the-tests"
 CS_WEBHOOKS = {**NOWHERE, "HMAC_SECRETS": [HMAC_SECRET]}
 

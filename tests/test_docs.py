@@ -23,8 +23,8 @@ from cs_webhooks.events.types import TYPES
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
 from cs_webhooks.metrics import WebhookCollector
 from cs_webhooks.models import Delivery, Status, Trigger
-from cs_webhooks.processing.options import FILTERS
-from cs_webhooks.processing.receivers import SIGNALS, all_receivers
+from cs_webhooks.receivers.options import FILTERS
+from cs_webhooks.receivers.registry import SIGNALS, all_receivers
 from cs_webhooks.testing import deliver
 from tests.security.keys import KEY, OTHER_KEY, pem
 from tests.settings import NOWHERE

@@ -12,10 +12,10 @@ from django.utils.timesince import timesince, timeuntil
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
+from ..common.text import printable
 from ..events.types import FAIL, START, TYPES
 from ..models import Delivery, Origin, Status, Trigger
 from ..processing.bursts import IN_BURST
-from ..text import printable
 from .base import ModelAdmin, delivery_url, keeping_filters
 from .reruns import may
 

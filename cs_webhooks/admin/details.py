@@ -10,11 +10,11 @@ from django.db.models import Count
 from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext_lazy as _
 
+from ..common.text import printable
 from ..models import Attempt, Burst, Delivery, Status
 from ..processing import progress
 from ..processing.bursts import IN_BURST
 from ..processing.reruns import ELIGIBLE
-from ..text import printable
 from . import columns
 from .base import ModelAdmin, delivery_url, keeping_filters, render, viewable_delivery
 from .highlight import SHOWN_BYTES, highlight

@@ -8,8 +8,8 @@ from django.http import HttpRequest
 from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
 
+from ..common.text import printable, storable
 from ..models import Delivery, Status
-from ..text import printable, storable
 
 RECENT_ROWS = 5000
 _COLUMNS = ("event_type", "content_type", "environment", "locale", "branch", "endpoint")

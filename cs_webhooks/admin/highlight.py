@@ -6,7 +6,7 @@ from html import escape
 
 from django.utils.safestring import SafeString, mark_safe
 
-from ..text import printable
+from ..common.text import printable
 
 SHOWN_BYTES = 64 * 1024
 _DEEPEST_INDENT = 20

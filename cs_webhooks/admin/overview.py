@@ -11,8 +11,8 @@ from django.db.models.functions import TruncHour
 from django.http import HttpRequest
 from django.utils import timezone
 
-from ..addresses import endpoint_path
 from ..conf import get_config
+from ..intake.addresses import endpoint_path
 from ..models import Delivery, Status
 from ..operations.health import is_overdue, rejection_streak
 

@@ -12,12 +12,11 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
+from ..common.hashing import short_hash
 from ..conf import get_config
+from ..intake.responses import RedirectThen
 from ..models import Delivery, Status, Trigger
-from ..processing import manual
-from ..processing.duplicates import short_hash
-from ..processing.runners import get_runner
-from ..responses import RedirectThen
+from ..processing import manual, runners
 from .base import ModelAdmin, actor, delivery_url, keeping_filters, render, viewable_delivery
 
 LABELS = {Trigger.RETRY: _("Retry"), Trigger.REPLAY: _("Replay")}
@@ -61,7 +60,7 @@ def run_one(log: ModelAdmin, request: HttpRequest, pk: int, trigger: Trigger) ->
         return HttpResponseRedirect(back)
     if get_config().runner != "after_response":
         messages.success(request, _queued(1))
-        return RedirectThen(back, lambda: get_runner().wake([pk]))
+        return RedirectThen(back, runners.wake(request, [pk]))
     # Receivers run in this process anyway, so the next page can show the outcome.
     deque(manual.run_queued([pk]), maxlen=0)
     row.refresh_from_db(fields=["status"])
@@ -88,7 +87,7 @@ def _run_many(
         messages.warning(request, _NOTHING_RAN)
         return HttpResponseRedirect(back)
     messages.success(request, _queued(count))
-    return RedirectThen(back, lambda: get_runner().wake(ids))
+    return RedirectThen(back, runners.wake(request, ids))
 
 
 def _confirmation(

@@ -11,10 +11,10 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from ..conf import Endpoint, get_config
+from ..conf.clock import moment
+from ..conf.validation import suggestion
 from ..events.types import TYPES, UNKNOWN
 from ..models import Delivery, Status
-from ..processing.progress import moment
-from ..validation import suggestion
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _AGE = re.compile(r"([0-9]{1,9}(?:\.[0-9]+)?) ?([smhdw]?)")

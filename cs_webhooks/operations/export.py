@@ -11,9 +11,9 @@ from typing import Any
 from django.core.serializers.json import DjangoJSONEncoder
 from django.db.models import QuerySet
 
-from ..batches import in_batches, load_small_bodies, with_small_bodies
+from ..common.text import printable
 from ..models import Attempt, Delivery
-from ..text import printable
+from ..models.batches import in_batches, load_small_bodies, with_small_bodies
 
 COLUMNS = (
     "id",

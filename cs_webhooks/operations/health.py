@@ -8,7 +8,7 @@ from django.utils import timezone
 
 from ..conf import Endpoint, get_config
 from ..models import Burst, Delivery, Job, Origin, Status
-from ..processing.receivers import all_receivers
+from ..receivers.registry import all_receivers
 
 #: Work that has been due for longer than this is overdue: nothing seems to be running it.
 OVERDUE_SECONDS = 60

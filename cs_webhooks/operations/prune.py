@@ -7,9 +7,9 @@ from django.db import transaction
 from django.db.models import Exists, F, OuterRef, Q, QuerySet
 from django.utils import timezone
 
-from ..batches import in_batches
 from ..models import UNFINISHED, Burst, Delivery, Status, database
-from ..superseding import COLUMNS, superseded_among
+from ..models.batches import in_batches
+from ..models.history import COLUMNS, superseded_among
 
 REJECTED_DAYS = 7
 _BATCH = 500

@@ -13,12 +13,13 @@ from typing import Any
 from django.db import DatabaseError, IntegrityError, connections, transaction
 from django.utils import timezone
 
+from ..conf.clock import moment
 from ..models import Burst, Delivery, Job, Status, database
 from ..signals import burst_settled, delivery_failed
 from . import bursts
 from .claims import Plan, claim, claim_if_alone
 from .leases import Lease, LeaseLost
-from .progress import FAILED, GATHERED, QUEUED, SUCCEEDED, Progress, moment
+from .progress import FAILED, GATHERED, QUEUED, SUCCEEDED, Progress
 from .records import attempt_record
 
 logger = logging.getLogger("cs_webhooks")

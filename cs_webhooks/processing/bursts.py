@@ -10,9 +10,9 @@ from django.db import connections
 from django.db.models import Case, Exists, F, OuterRef, QuerySet, Value, When
 from django.utils import timezone
 
+from ..common.hashing import short_hash
 from ..models import Burst, Delivery, Job, Status
-from .duplicates import short_hash
-from .options import Options
+from ..receivers.options import Options
 
 T = TypeVar("T")
 

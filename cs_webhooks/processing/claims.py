@@ -7,14 +7,15 @@ from typing import Any
 from django.db import IntegrityError
 from django.utils import timezone
 
+from ..events.superseding import is_outdated
 from ..models import Burst, Delivery, Job, Origin, Status, Trigger
+from ..models.history import rows_after
+from ..receivers.options import Options
+from ..receivers.registry import Receiver, all_receivers, receivers_for
 from ..signals import burst_settled
-from ..superseding import is_outdated, rows_after
 from . import duplicates
 from .leases import Lease, LeaseLost, expiry
-from .options import Options
 from .progress import CRASHED, FAILED, MISSING, QUEUED, RUNNING, WAITING, Progress
-from .receivers import Receiver, all_receivers, receivers_for
 from .records import attempt_record
 from .reruns import request_run
 

@@ -1,14 +1,15 @@
 """Whether a delivery repeats a stored one. It is decided under the resource's lock."""
 
-import hashlib
 import json
 from datetime import timedelta
 from typing import Any
 
+from ..common.hashing import short_hash
 from ..conf import get_config
 from ..events import Event
+from ..events.superseding import comes_after, supersedes
 from ..models import Delivery, Status
-from ..superseding import comes_after, rows_after, supersedes
+from ..models.history import rows_after
 
 # Unsigned, so they can tell two events apart, but never prove anything.
 _HINT_HEADERS = (
@@ -18,10 +19,6 @@ _HINT_HEADERS = (
     "Contentstack-Signature",
 )
 _canonical = json.JSONEncoder(sort_keys=True, check_circular=False, default=str).encode
-
-
-def short_hash(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
 
 
 def fingerprint(event: Event, resource: str) -> str:

@@ -11,9 +11,8 @@ from typing import Any, TypeVar
 from django.db import InterfaceError, OperationalError, connections, transaction
 from django.utils import timezone
 
-from .. import sql
 from ..conf import get_config
-from ..models import Attempt, Job, database
+from ..models import Attempt, Job, database, sql
 
 logger = logging.getLogger("cs_webhooks")
 

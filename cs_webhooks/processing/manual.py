@@ -8,9 +8,9 @@ from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import transaction
 from django.db.models import QuerySet
 
-from ..batches import in_batches
 from ..models import Burst, Delivery, Trigger, database
-from ..superseding import COLUMNS, superseded_among
+from ..models.batches import in_batches
+from ..models.history import COLUMNS, superseded_among
 from .attempts import Turn
 from .queue import run_deliveries, run_line
 from .records import Actor, audit

@@ -8,16 +8,14 @@
 """
 
 from collections.abc import Iterable
-from datetime import UTC, datetime
 from typing import Any
 
-from django.conf import settings
 from django.utils import timezone
 
+from ..common.text import storable
 from ..conf import get_config
 from ..exceptions import DoNotRetry, RetryAfter
 from ..models import Status
-from ..text import storable
 
 # A receiver's states. The last two are final.
 QUEUED, WAITING, RUNNING, RETRYING = "queued", "waiting", "running", "retrying"
@@ -26,10 +24,6 @@ SUCCEEDED, FAILED = "succeeded", "failed"
 GATHERED, CRASHED, MISSING = "gathered", "crashed", "missing"
 
 _TRACEBACK_LIMIT = 20_000
-
-
-def moment(seconds: float) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC if settings.USE_TZ else None)
 
 
 class Progress:

@@ -9,8 +9,8 @@ from typing import cast
 from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
-from ..batches import load_small_bodies, with_small_bodies
 from ..models import Burst, Delivery, Job, Status
+from ..models.batches import load_small_bodies, with_small_bodies
 from .attempts import Turn, take_turn
 from .claims import NotNext
 from .leases import DATABASE_TROUBLE

@@ -8,10 +8,9 @@ from django.contrib.auth import get_user_model
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import IntegrityError, transaction
 
-from .. import sql
-from ..models import Attempt, AuditRecord, Burst, Job, database
-from ..text import storable
-from .progress import moment
+from ..common.text import storable
+from ..conf.clock import moment
+from ..models import Attempt, AuditRecord, Burst, Job, database, sql
 
 
 @dataclass(frozen=True)

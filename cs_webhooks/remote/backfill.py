@@ -10,11 +10,11 @@ from django.db import IntegrityError, transaction
 from django.db.models import Q
 from django.utils import timezone
 
-from .. import sql
 from ..conf import Endpoint
-from ..models import Delivery, Origin, Status, database
+from ..events.superseding import is_outdated
+from ..models import Delivery, Origin, Status, database, sql
+from ..models.history import COLUMNS, rows_after
 from ..processing import duplicates
-from ..superseding import COLUMNS, is_outdated, rows_after
 from .client import ManagementClient
 from .executions import Execution, read_execution
 

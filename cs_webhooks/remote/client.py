@@ -7,11 +7,11 @@ from time import sleep
 from typing import Any
 from urllib.parse import quote, urlencode
 
+from ..common.fetch import Reply, fetch
+from ..common.text import printable
 from ..conf import Endpoint
 from ..events.encoding import timestamp
 from ..events.lookup import dig, first_text
-from ..fetch import Reply, fetch
-from ..text import printable
 
 PAGE_SIZE = 100
 TIMEOUT = 60

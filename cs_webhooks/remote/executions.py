@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
+from ..common.text import storable
+from ..conf.clock import moment
 from ..events import parse_event
 from ..events.encoding import encode, timestamp
 from ..events.lookup import integer
 from ..events.parsing import parse_time
+from ..intake.rows import new_delivery
 from ..models import Delivery, Origin
+from ..models.history import COLUMNS
 from ..processing.duplicates import fingerprint
-from ..processing.intake import new_delivery
-from ..processing.progress import moment
-from ..superseding import COLUMNS
-from ..text import storable
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from django.http import HttpRequest
 
 from ..conf import Endpoint
-from ..validation import Network
+from ..conf.validation import Network
 from .base import Rejection, header
 
 Address = IPv4Address | IPv6Address

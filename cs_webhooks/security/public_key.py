@@ -8,12 +8,12 @@ from time import monotonic
 
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 
+from ..common.fetch import fetch
+from ..common.text import printable
+from ..common.throttle import Throttle
+from ..conf.validation import public_key
 from ..events.lookup import dig
-from ..fetch import fetch
-from ..text import printable
-from ..validation import public_key
 from .base import Rejection
-from .throttle import Throttle
 
 logger = logging.getLogger("cs_webhooks")
 

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 from django.http import HttpRequest, QueryDict
 
+from ..common.text import storable
 from ..conf import Config
-from ..text import storable
 
 MASK = "[redacted]"
 

@@ -12,10 +12,10 @@ from django.db import DatabaseError
 from django.test import RequestFactory
 from django.utils import timezone
 
-from ..addresses import endpoint_path
+from ..common.fetch import fetch
 from ..conf import DEFAULT_ENDPOINT, Endpoint, get_config
 from ..events.encoding import encode
-from ..fetch import fetch
+from ..intake.addresses import endpoint_path
 from ..models import Burst, Delivery
 from ..processing.queue import run_deliveries, run_due
 from ..security import hmac_signature

@@ -8,8 +8,8 @@ from factory.django import DjangoModelFactory
 from ..conf import DEFAULT_ENDPOINT
 from ..events import parse_event
 from ..events.encoding import encode
+from ..intake.rows import new_delivery
 from ..models import UNFINISHED, Attempt, Delivery, Status, Trigger
-from ..processing.intake import new_delivery
 from .payloads import build_payload
 
 __all__ = ["AttemptFactory", "DeliveryFactory"]

@@ -7,9 +7,9 @@ from typing import Any
 from django.conf import settings
 
 from ..conf import DEFAULT_ENDPOINT, get_config
+from ..conf.validation import suggestion
 from ..events.encoding import timestamp
 from ..events.types import FAIL, START, TYPES, UNKNOWN
-from ..validation import suggestion
 
 Json = dict[str, Any]
 

@@ -14,9 +14,9 @@ def test_only_finished_deliveries_go_and_failed_ones_only_when_asked(monkeypatch
     monkeypatch.setattr(prune, "_BATCH", 2)
     for status in Status.values:
         AttemptFactory(delivery__status=status, delivery__received_at=ago(days=91))
-    assert command("prune", "--dry-run") == "Would delete: 5\n"
-    assert len(statuses()) == 9
-    assert command("prune") == "Deleted: 5\n"
+    assert command("prune", "--dry-run") == "Would delete: 6\n"
+    assert len(statuses()) == 10
+    assert command("prune") == "Deleted: 6\n"
     assert statuses() == ["pending", "processing", "retrying", "failed"]
     command("prune", "--include-failed", "--days=0")
     assert (statuses(), Attempt.objects.count()) == (["pending", "processing", "retrying"], 3)

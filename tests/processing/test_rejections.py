@@ -4,8 +4,8 @@ import time
 import pytest
 from django.db.models import Sum
 
+from cs_webhooks.common import throttle
 from cs_webhooks.models import Delivery
-from cs_webhooks.security import throttle
 from tests.support.sending import URL, body_of, post, send
 
 pytestmark = pytest.mark.django_db

@@ -2,7 +2,8 @@ import time
 
 import pytest
 
-from cs_webhooks.security import public_key, throttle
+from cs_webhooks.common import throttle
+from cs_webhooks.security import public_key
 from tests.support.sending import STACK, body_of, post
 
 from .keys import KEY, OTHER_KEY, certified, pem

@@ -1,20 +1,16 @@
 from argparse import ArgumentParser
-from collections import deque
 from datetime import timedelta
 from typing import Any
 
 from django.core.management import BaseCommand, CommandError
 from django.utils import timezone
 
-from ...conf import get_config
-from ...processing.queue import run_deliveries
-from ...processing.runners import get_runner
-from ...processing.runners.outbox import outbox
+from ...common.text import printable
 from ...remote.backfill import backfill
 from ...remote.client import RemoteError
-from ...text import printable
 from ..arguments import add_time_range, endpoint_named, endpoints_with_api, time_range
 from ..progress_bar import ProgressBar
+from ..running import run_stored
 
 
 class Command(BaseCommand):
@@ -40,7 +36,7 @@ class Command(BaseCommand):
                 continue
             finally:
                 bar.close()
-            self._run(outcome.to_run, bar)
+            run_stored(outcome.to_run, bar, self.stderr)
             counts = outcome.counts
             self.stdout.write(
                 f"{endpoint.name}{' (dry run)' if dry_run else ''}: {counts['stored']} stored to "
@@ -50,13 +46,3 @@ class Command(BaseCommand):
             errors += [f"Execution {uid}: {why}" for uid, why in outcome.unusable.items()]
         if errors:
             raise CommandError("\n".join(map(printable, errors)))
-
-    def _run(self, ids: list[int], bar: ProgressBar) -> None:
-        if get_config().runner != "after_response":
-            get_runner().wake(ids)
-            if not outbox.flush(30 + len(ids) / 100):
-                self.stderr.write("The broker is not answering. The sweep will run the deliveries.")
-            return
-        for done, pk in enumerate(ids, 1):
-            deque(run_deliveries([pk]), maxlen=0)
-            bar.show("Running", done, len(ids))

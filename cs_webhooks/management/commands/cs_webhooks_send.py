@@ -12,17 +12,17 @@ from urllib.parse import urljoin, urlsplit
 from django.core.management import BaseCommand, CommandError
 from django.urls import Resolver404, resolve
 
-from ...addresses import endpoint_path
+from ...common.text import printable
 from ...conf import DEFAULT_ENDPOINT, get_config
+from ...conf.validation import suggestion
 from ...events.encoding import encode
 from ...events.types import TYPES, UNKNOWN
+from ...intake.addresses import endpoint_path
 from ...models import Delivery, Status
 from ...processing.queue import run_deliveries
 from ...testing.client import Sent, send_locally, send_over_http
 from ...testing.files import SavedRequest, UnreadableFile, read_requests
 from ...testing.payloads import build_payload, fresh_timestamp, stack_key
-from ...text import printable
-from ...validation import suggestion
 from ..arguments import endpoint_named
 
 _SAMPLE_OPTIONS = ("uid", "title", "content_type", "environment", "locale", "branch")

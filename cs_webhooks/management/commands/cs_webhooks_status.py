@@ -6,9 +6,9 @@ from typing import Any
 from django.core.management import BaseCommand, CommandError
 from django.core.serializers.json import DjangoJSONEncoder
 
+from ...common.text import printable
 from ...operations import health
 from ...remote.client import ManagementClient, RemoteError
-from ...text import printable
 from ..arguments import endpoints_with_api, seconds
 
 

@@ -11,8 +11,7 @@ from itertools import islice
 from django.db import connections
 from django.utils import timezone
 
-from ... import sql
-from ...models import Delivery
+from ...models import Delivery, sql
 from ..attempts import Turn, take_turn
 from ..claims import NotNext
 from ..leases import in_transaction

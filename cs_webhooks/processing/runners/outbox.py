@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from django.db import close_old_connections
 
-from ...text import printable
+from ...common.text import printable
 from ..leases import in_transaction
 
 logger = logging.getLogger("cs_webhooks")

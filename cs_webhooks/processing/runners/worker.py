@@ -6,8 +6,8 @@ from threading import Event
 
 from django.db import close_old_connections, connections, reset_queries
 
+from ...common.text import printable
 from ...models import Delivery
-from ...text import printable
 from ..attempts import Turn
 from ..leases import DATABASE_TROUBLE
 from ..queue import run_due

@@ -1,13 +1,14 @@
 """The options of `connect`: checked when they are given, and tested against each event."""
 
+import inspect
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ..conf.validation import suggestion
 from ..events import Event
 from ..events.channels import is_channel
 from ..events.types import TYPES, UNKNOWN
-from ..validation import suggestion
 
 # What an event offers to each filter that takes names.
 _VALUES: dict[str, Callable[[Event], Sequence[str | None]]] = {
@@ -22,7 +23,7 @@ _VALUES: dict[str, Callable[[Event], Sequence[str | None]]] = {
 # An event that names none of these passes: dropping a delete silently is the worse fault.
 _PASS_WHEN_ABSENT = ("environment", "locale", "branch")
 
-FILTERS = (*(name for name in _VALUES if name != "types"), "endpoint", "from_release")
+FILTERS = (*(name for name in _VALUES if name != "types"), "endpoint", "from_release", "when")
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,16 @@ class Options:
     filters: dict[str, frozenset[str]]
     endpoint: frozenset[str] | None = None
     from_release: bool | None = None
+    when: Callable[[Event], object] | None = None
     atomic: bool = False
+    delay: float = 0
+    latest_only: bool = False
+    retry_delays: tuple[float, ...] | None = None
     quiet: float = 30
     max_wait: float = 300
 
     def matches(self, event: Event | None, endpoint: str | None) -> bool:
+        """Whether the filters pass. `when` is the project's code, so it is asked apart."""
         if self.endpoint is not None and endpoint not in self.endpoint:
             return False
         if event is None:
@@ -64,17 +70,29 @@ def read_options(given: dict[str, Any], allowed: Collection[str]) -> Options:
             raise TypeError(f"This signal has no option {name!r}. {suggestion(name, allowed)}")
         if value is None:
             continue
-        if name in ("from_release", "atomic"):
+        if name in ("from_release", "atomic", "latest_only"):
             if not isinstance(value, bool):
                 raise TypeError(f"{name} must be True or False, not {value!r}.")
             others[name] = value
-        elif name in ("quiet", "max_wait"):
-            if type(value) not in (int, float) or not 0 <= value <= 365 * 86400:
-                raise ValueError(f"{name} must be from 0 seconds to a year, not {value!r}.")
+        elif name in ("quiet", "max_wait", "delay"):
+            others[name] = _seconds(name, value)
+        elif name == "retry_delays":
+            if not isinstance(value, list | tuple):
+                raise TypeError(f"retry_delays must be a list of seconds, not {value!r}.")
+            others[name] = tuple(_seconds("Each of retry_delays", each) for each in value)
+        elif name == "when":
+            if not callable(value) or inspect.iscoroutinefunction(value):
+                raise TypeError(f"when must be a plain function of the event, not {value!r}.")
             others[name] = value
         else:
             (others if name == "endpoint" else filters)[name] = _names(name, value)
     return Options(filters, **others)
+
+
+def _seconds(option: str, value: Any) -> float:
+    if type(value) not in (int, float) or not 0 <= value <= 365 * 86400:
+        raise ValueError(f"{option} must be from 0 seconds to a year, not {value!r}.")
+    return float(value)
 
 
 def _names(option: str, value: Any) -> frozenset[str]:

@@ -4,11 +4,10 @@ from typing import Any
 
 from django.utils import timezone
 
-from .. import sql
+from ..common.hashing import short_hash
+from ..common.text import storable
 from ..events import Event
-from ..models import Delivery
-from ..text import storable
-from .duplicates import short_hash
+from ..models import Delivery, sql
 
 _JOINED_LIMIT = 10_000
 

@@ -1,66 +1,23 @@
-"""The log. These tables are the only source of truth: a runner only says which row to look at."""
+"""The log: deliveries and bursts, their attempts, and the audit trail."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from django.conf import settings
-from django.db import models, router
+from django.db import models
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
-from .events import Event, parse_event
-from .superseding import superseded_among
+from ..conf import get_config
+from ..events import Event, parse_event
+from .base import PrimaryManager, database
+from .choices import Origin, Status, Trigger
+from .history import superseded_among
 
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser
-
-__all__ = ["Attempt", "Delivery"]
-
-M = TypeVar("M", bound=models.Model)
-
-
-class Status(models.TextChoices):
-    PENDING = "pending", _("Pending")
-    PROCESSING = "processing", _("Processing")
-    SUCCEEDED = "succeeded", _("Succeeded")
-    RETRYING = "retrying", _("Retrying")
-    FAILED = "failed", _("Failed")
-    UNHANDLED = "unhandled", _("Unhandled")
-    DUPLICATE = "duplicate", _("Duplicate")
-    SKIPPED = "skipped", _("Skipped")
-    REJECTED = "rejected", _("Rejected")
-
-
-UNFINISHED = (Status.PENDING, Status.PROCESSING, Status.RETRYING)
-
-
-class Origin(models.TextChoices):
-    HTTP = "http", _("Received over HTTP")
-    LOCAL = "local", _("Sent locally")
-    BACKFILL = "backfill", _("Backfilled")
-
-
-class Trigger(models.TextChoices):
-    RECEIVED = "received", _("Arrival")
-    BACKFILL = "backfill", _("Backfill")
-    SCHEDULE = "schedule", _("Schedule")
-    TAKEOVER = "takeover", _("Takeover of an expired lease")
-    RESENT = "resent", _("Contentstack sent it again")
-    RETRY = "retry", _("Manual retry")
-    REPLAY = "replay", _("Manual replay")
-
-
-def database() -> str:
-    return router.db_for_write(Delivery)
-
-
-class PrimaryManager(models.Manager[M]):
-    """Reads go where writes go: a replica's lag would break order and hide duplicates."""
-
-    def get_queryset(self) -> models.QuerySet[M]:
-        return super().get_queryset().using(database())
 
 
 class Job(models.Model):
@@ -134,14 +91,19 @@ class Delivery(Job):
     )
     # Set before pruning, which may remove the delivery that superseded this one.
     known_superseded = models.BooleanField(default=False)
+    # The W3C trace context of the request, if it was traced.
+    traceparent = models.CharField(max_length=55, null=True, blank=True)  # noqa: DJ001
 
     class Meta:
+        base_manager_name = "objects"
         verbose_name = _("delivery")
         verbose_name_plural = _("deliveries")
         default_permissions = ("view",)
         permissions = [
             ("retry_delivery", "Can retry delivery"),
             ("replay_delivery", "Can replay delivery"),
+            ("discard_delivery", "Can discard delivery"),
+            ("erase_delivery", "Can erase delivery"),
         ]
         constraints = [
             models.UniqueConstraint(fields=["held_resource"], name="cs_delivery_lock"),
@@ -154,7 +116,10 @@ class Delivery(Job):
         ]
         indexes = [
             models.Index(fields=["next_attempt_at", "id"], name="cs_delivery_due"),
+            # Where the database can, migration 0003 narrows these two to the rows that matter.
             models.Index(fields=["resource", "next_attempt_at"], name="cs_delivery_line"),
+            models.Index(fields=["digest"], name="cs_delivery_digest"),
+            models.Index(fields=["resource", "id"], name="cs_delivery_history"),
             models.Index(fields=["received_at", "id"], name="cs_delivery_time"),
             models.Index(fields=["status", "received_at", "id"], name="cs_delivery_status"),
             models.Index(fields=["endpoint", "received_at"], name="cs_delivery_endpoint"),
@@ -172,6 +137,10 @@ class Delivery(Job):
         return parse_event(bytes(self.body))
 
     @property
+    def master_locale(self) -> str | None:
+        return get_config().master_locale(self.endpoint)
+
+    @property
     def is_superseded(self) -> bool:
         """Whether a later delivery has made this one out of date."""
         return self.pk in superseded_among([self], Delivery.objects.all())
@@ -186,10 +155,10 @@ class Delivery(Job):
 
     def _run_again(self, trigger: Trigger, user: AbstractBaseUser | None) -> bool:
         # Processing builds on the models, so it can only be imported once they exist.
-        from .processing.manual import run_again
+        from ..processing.manual import run_again
 
         accepted = run_again(self, trigger, user)
-        self.refresh_from_db(using=database())
+        self.refresh_from_db()
         return accepted
 
 
@@ -203,6 +172,7 @@ class Burst(Job):
     deliveries = models.ManyToManyField(Delivery, related_name="bursts")
 
     class Meta:
+        base_manager_name = "objects"
         default_permissions = ()
         constraints = [
             models.UniqueConstraint(fields=["held_resource"], name="cs_burst_lock"),
@@ -215,6 +185,11 @@ class Burst(Job):
 
     def __str__(self) -> str:
         return f"burst #{self.pk}"
+
+
+def memberships() -> models.QuerySet[Any]:
+    """Which `delivery` is in which `burst`."""
+    return Burst.deliveries.through.objects.using(database())
 
 
 class Record(models.Model):
@@ -249,6 +224,7 @@ class Attempt(Record):
     results = models.JSONField(default=list, blank=True)
 
     class Meta:
+        base_manager_name = "objects"
         ordering = ["id"]
         default_permissions = ()
 
@@ -257,12 +233,16 @@ class Attempt(Record):
 
 
 class AuditRecord(Record):
-    """A retry, replay or export that someone asked for. Pruning leaves these."""
+    """Something that an operator asked for. Pruning leaves these."""
 
     class Action(models.TextChoices):
         RETRY = "retry", _("Retry")
         REPLAY = "replay", _("Replay")
         EXPORT = "export", _("Export")
+        PAUSE = "pause", _("Pause")
+        RESUME = "resume", _("Resume")
+        DISCARD = "discard", _("Discard")
+        ERASE = "erase", _("Erase")
 
     created_at = models.DateTimeField(_("time"), default=timezone.now)
     action = models.CharField(_("action"), max_length=8, choices=Action)
@@ -272,6 +252,7 @@ class AuditRecord(Record):
     token = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
 
     class Meta:
+        base_manager_name = "objects"
         verbose_name = _("audit record")
         verbose_name_plural = _("audit trail")
         default_permissions = ("view",)

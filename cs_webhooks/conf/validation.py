@@ -84,6 +84,12 @@ def optional_text(value: Any) -> str | None:
     return None if value in (None, "") else text(value).strip()
 
 
+def tokens(value: Any) -> dict[str, str]:
+    """Receiving needs none of them, so an unset one is left out and cannot stop it."""
+    read = {text(name): optional_text(token) for name, token in mapping(value).items()}
+    return {name: token for name, token in read.items() if token}
+
+
 def user_and_password(value: Any) -> str:
     _, colon, password = text(value).partition(":")
     if not colon:

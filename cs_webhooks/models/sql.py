@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from django.db import connections, models, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from .models import Attempt, Delivery, Job, database
+from . import Attempt, Delivery, Job, database
 
 Field = models.Field
 M = TypeVar("M", bound=models.Model)

@@ -2,7 +2,7 @@
 
 from django.urls import NoReverseMatch, reverse
 
-from .conf import DEFAULT_ENDPOINT
+from ..conf import DEFAULT_ENDPOINT
 
 
 def endpoint_path(name: str) -> str | None:

@@ -15,7 +15,7 @@ from .validation import BadSetting, Network
 
 DEFAULT_ENDPOINT = "default"
 REGIONS = ("na", "eu", "au", "azure-na", "azure-eu", "gcp-na", "gcp-eu")
-RUNNERS = ("after_response", "worker", "celery", "tasks")
+RUNNERS = ("after_response", "before_response", "worker", "celery", "tasks")
 
 Readers = dict[str, Callable[[Any], Any]]
 
@@ -37,9 +37,14 @@ ENDPOINT_SETTINGS: Readers = {
     "WEBHOOK_UID": read.optional_text,
     "MANAGEMENT_TOKEN": read.optional_text,
     "MANAGEMENT_API_URL": read.secure_url,
+    "MASTER_LOCALE": read.optional_text,
+    "DELIVERY_TOKENS": read.tokens,
+    "DELIVERY_API_URL": read.secure_url,
+    "BRANCH": read.optional_text,
 }
 GLOBAL_SETTINGS: Readers = {
     "RUNNER": read.choice("E011", RUNNERS),
+    "THREADS": lambda value: int(read.number(0, 1000)(value)),
     "RETRY_DELAYS": read.list_of(read.number(0)),
     "LEASE_SECONDS": read.number(0.1),
     "DUPLICATE_WINDOW": read.number(0),
@@ -80,6 +85,10 @@ class Endpoint:
     webhook_uid: str | None = None
     management_token: str | None = None
     management_api_url: str | None = None
+    master_locale: str | None = None
+    delivery_tokens: dict[str, str] = field(default_factory=dict)
+    delivery_api_url: str | None = None
+    branch: str | None = None
 
     @property
     def checks(self) -> list[str]:
@@ -99,10 +108,16 @@ class Endpoint:
 
     @property
     def api_url(self) -> str:
-        host = (
-            "api.contentstack.io" if self.region == "na" else f"{self.region}-api.contentstack.com"
-        )
-        return (self.management_api_url or f"https://{host}").rstrip("/")
+        return (self.management_api_url or self._regional("api")).rstrip("/")
+
+    @property
+    def cdn_url(self) -> str:
+        return (self.delivery_api_url or self._regional("cdn")).rstrip("/")
+
+    def _regional(self, service: str) -> str:
+        if self.region == "na":
+            return f"https://{service}.contentstack.io"
+        return f"https://{self.region}-{service}.contentstack.com"
 
 
 _PROOFS = (
@@ -123,11 +138,17 @@ class Config:
     endpoints: dict[str, Endpoint]
     problems: tuple[Problem, ...] = ()
     runner: str = "after_response"
+    threads: int = 4
     retry_delays: tuple[float, ...] = (60, 60, 60, 60)
     lease_seconds: float = 300
     duplicate_window: float = 1200
     max_body_bytes: int = 10 * 2**20
     retention_days: float = 90
+
+    def master_locale(self, endpoint: str | None) -> str | None:
+        """None for an endpoint that has since been removed, too."""
+        known = self.endpoints.get(endpoint or "")
+        return known.master_locale if known else None
 
     @cached_property
     def secrets(self) -> tuple[str, ...]:
@@ -135,6 +156,7 @@ class Config:
         found: list[str | None] = []
         for endpoint in self.endpoints.values():
             found += [*endpoint.hmac_secrets, *endpoint.bearer_tokens, endpoint.management_token]
+            found += endpoint.delivery_tokens.values()
             found += [pair.partition(":")[2] for pair in endpoint.basic_auth]
             found += [value for values in endpoint.secret_headers.values() for value in values]
         return tuple(secret for secret in found if secret)

@@ -7,11 +7,10 @@ from typing import Any
 from django.db import transaction
 from django.db.models import F
 
-from .. import sql
-from ..models import Delivery, Status, database
+from ..common.text import printable, storable
+from ..common.throttle import Throttle
+from ..models import Delivery, Status, database, sql
 from ..security.base import Rejection
-from ..security.throttle import Throttle
-from ..text import printable, storable
 
 logger = logging.getLogger("cs_webhooks")
 

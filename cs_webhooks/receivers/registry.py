@@ -3,24 +3,24 @@
 import inspect
 import logging
 import weakref
-from collections.abc import Awaitable, Callable, Hashable
+from collections.abc import Awaitable, Callable, Collection, Hashable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from itertools import chain, count
+from typing import Any
 
 from asgiref.sync import async_to_sync
 from django.dispatch import Signal
 
+from ..common.text import storable
 from ..events import Event
 from ..events.types import UNKNOWN
-from ..text import storable
 from .options import FILTERS, Options, read_options
-
-if TYPE_CHECKING:
-    from ..models import Delivery
 
 logger = logging.getLogger("cs_webhooks")
 
 Function = Callable[..., Any]
+
+_CALLING = ("atomic", "retry_delays", "delay", "latest_only")
 
 #: Filled as `cs_webhooks.signals` is imported. Before that, nothing can have been connected.
 SIGNALS: dict[str, "EventSignal"] = {}
@@ -39,6 +39,8 @@ class Receiver:
         self.key = f"{signal.name}:{name}"
         #: The same for one function on all signals, which therefore sees them all in order.
         self.identity = _identity(function)
+        #: That identity as a name, which lasts when the function is connected to more signals.
+        self.line = _line(self.identity, name)
         self.options: list[Options] = []
         reference = weakref.WeakMethod if inspect.ismethod(function) else weakref.ref
         self.function: Callable[[], Function | None] = (
@@ -46,7 +48,11 @@ class Receiver:
         )
 
     def options_for(self, event: Event | None, endpoint: str | None) -> Options | None:
-        return next((each for each in self.options if each.matches(event, endpoint)), None)
+        """The first set that lets the event in. It raises whatever a `when` raises."""
+        for each in self.options:
+            if each.matches(event, endpoint) and not (event and each.when and not each.when(event)):
+                return each
+        return None
 
     def call(self, **arguments: Any) -> Any:
         function = self.function()
@@ -64,7 +70,7 @@ class Receiver:
 
 
 class EventSignal(Signal):
-    def __init__(self, name: str, options: tuple[str, ...] = (*FILTERS, "atomic")) -> None:
+    def __init__(self, name: str, options: tuple[str, ...] = (*FILTERS, *_CALLING)) -> None:
         super().__init__()
         self.name = name
         self._options = options
@@ -91,12 +97,7 @@ class EventSignal(Signal):
         taken = {each.name for each in self.connected()}
         lookup = _lookup(receiver, sender, dispatch_uid)
         if lookup not in self._connected:
-            name = base = storable(_name(dispatch_uid or receiver) or _name(receiver), 200)
-            # Lambdas and closures share names. They are told apart by their order.
-            count = 1
-            while name in taken:
-                count += 1
-                name = f"{base}#{count}"
+            name = _unlike(taken, storable(_name(dispatch_uid or receiver) or _name(receiver), 200))
             self._connected[lookup] = Receiver(self, receiver, name, sender, weak)
             super().connect(self._connected[lookup], sender)
         entry = self._connected[lookup]
@@ -125,14 +126,14 @@ class EventSignal(Signal):
 
 class BurstSignal(EventSignal):
     def __init__(self, name: str) -> None:
-        super().__init__(name, (*FILTERS, "atomic", "types", "quiet", "max_wait"))
+        super().__init__(name, (*FILTERS, "atomic", "retry_delays", "types", "quiet", "max_wait"))
 
 
 class NoticeSignal(EventSignal):
     def __init__(self, name: str, filters: tuple[str, ...] = FILTERS) -> None:
         super().__init__(name, filters)
 
-    def notify(self, delivery: "Delivery", event: Event | None = None) -> None:
+    def notify(self, delivery: Any, event: Event | None = None) -> None:
         """Call each receiver once. An error is logged and goes no further."""
         for receiver in self.connected():
             try:
@@ -146,13 +147,17 @@ def all_receivers() -> list[Receiver]:
     return [receiver for signal in SIGNALS.values() for receiver in signal.connected()]
 
 
-def receivers_for(delivery: "Delivery") -> list[Receiver]:
+def signals_for(kind: str) -> tuple[str, ...]:
+    """The names of the signals that an event of this type is sent on."""
+    return ("unknown_event" if kind == UNKNOWN else kind, "event_received", "burst_settled")
+
+
+def receivers_for(delivery: Any) -> list[Receiver]:
     """Those connected for this type of event, whatever their other filters say."""
-    kind = delivery.event.type
-    names = ("unknown_event" if kind == UNKNOWN else kind, "event_received", "burst_settled")
+    kind = delivery.event_type
     return [
         receiver
-        for signal in filter(None, map(SIGNALS.get, names))
+        for signal in filter(None, map(SIGNALS.get, signals_for(kind)))
         for receiver in signal.connected()
         if receiver.sender in (None, type(delivery))
         and any(kind in each.filters.get("types", [kind]) for each in receiver.options)
@@ -167,6 +172,17 @@ def _identity(function: object) -> Hashable:
     if inspect.ismethod(function):
         return id(function.__self__), id(function.__func__)
     return id(function)
+
+
+def _line(identity: Hashable, name: str) -> str:
+    lines = {each.identity: each.line for each in all_receivers()}
+    return lines.get(identity) or _unlike(lines.values(), name)
+
+
+def _unlike(taken: Collection[str], name: str) -> str:
+    """Lambdas and closures share names. They are told apart by their order."""
+    numbered = (f"{name}#{number}" for number in count(2))
+    return next(each for each in chain([name], numbered) if each not in taken)
 
 
 def _lookup(function: object, sender: object, dispatch_uid: Hashable | None) -> Hashable:

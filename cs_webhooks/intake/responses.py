@@ -36,6 +36,6 @@ class ResponseThen(HttpResponse):
 
 
 class RedirectThen(ResponseThen):
-    def __init__(self, url: str, then: Callable[[], None]) -> None:
+    def __init__(self, url: str, then: Callable[[], None] | None) -> None:
         super().__init__(b"", then, status=302, headers={"Location": iri_to_uri(url)})
         self.url = url

@@ -1,0 +1,1 @@
+"""Small tools that every layer uses. They know nothing of Django or of the rest of the app."""

@@ -1,0 +1,1 @@
+"""A request's way into the log: its row, its answer, and the record of a refusal."""

@@ -1,0 +1,19 @@
+"""These tables are the only source of truth: a runner only says when to look at them."""
+
+from .base import database as database
+from .base import in_transaction as in_transaction
+from .calls import Call as Call
+from .calls import Process as Process
+from .calls import Receiver as Receiver
+from .choices import UNFINISHED as UNFINISHED
+from .choices import CallState as CallState
+from .choices import Origin as Origin
+from .choices import Status as Status
+from .choices import Trigger as Trigger
+from .log import Attempt, Delivery
+from .log import AuditRecord as AuditRecord
+from .log import Burst as Burst
+from .log import Job as Job
+from .log import memberships as memberships
+
+__all__ = ["Attempt", "Delivery"]

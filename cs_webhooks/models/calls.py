@@ -1,0 +1,98 @@
+"""What is known by receiver: its calls, whether it is paused, and the processes that have it."""
+
+from typing import ClassVar, Self
+
+from django.db import models
+from django.utils import timezone
+from django.utils.translation import gettext_lazy as _
+
+from .base import PrimaryManager
+from .choices import CallState
+from .log import Burst, Delivery
+
+
+class Call(models.Model):
+    """One receiver's work on one delivery or burst. Only processing/store.py writes it."""
+
+    delivery = models.ForeignKey(Delivery, models.CASCADE, null=True, related_name="calls")
+    burst = models.ForeignKey(Burst, models.CASCADE, null=True, related_name="calls")
+    # Its place among the calls of its delivery or burst.
+    number = models.PositiveIntegerField()
+    signal = models.CharField(max_length=40)
+    receiver = models.CharField(_("receiver"), max_length=255)
+    state = models.CharField(max_length=16, choices=CallState)
+    tries = models.PositiveIntegerField(default=0)
+    # The unfinished calls of one function on one resource share a line. A finished one has none.
+    line = models.CharField(max_length=32, null=True)  # noqa: DJ001
+    # The id of the delivery or burst, by which a line is ordered.
+    position = models.BigIntegerField()
+    due_at = models.DateTimeField(null=True)
+    # When its latest try began or ended, or else when it was planned.
+    changed_at = models.DateTimeField()
+
+    # Of the latest try. The attempts have every try, and the whole traceback.
+    outcome = models.CharField(max_length=16, blank=True)
+    duration = models.FloatField(null=True)
+    error_type = models.CharField(max_length=200, blank=True)
+    error_place = models.CharField(max_length=200, blank=True)
+    error_message = models.CharField(max_length=500, blank=True)
+
+    objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
+
+    class Meta:
+        base_manager_name = "objects"
+        default_permissions = ()
+        indexes = [
+            models.Index(fields=["line", "position"], name="cs_call_line"),
+            models.Index(fields=["receiver", "state", "changed_at"], name="cs_call_receiver"),
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.receiver}: {self.state}"
+
+
+class Receiver(models.Model):
+    """A receiver has a row while it is paused. All else about it comes from its calls."""
+
+    name = models.CharField(_("receiver"), max_length=255)
+    # A hash of the name, because MariaDB compares text without regard to case.
+    key = models.CharField(max_length=32)
+    paused_at = models.DateTimeField(default=timezone.now)
+    paused_by = models.CharField(max_length=255, blank=True)
+
+    objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
+
+    class Meta:
+        base_manager_name = "objects"
+        verbose_name = _("receiver")
+        verbose_name_plural = _("receivers")
+        default_permissions = ()
+        permissions = [("pause_receiver", "Can pause and resume receiver")]
+        constraints = [models.UniqueConstraint(fields=["key"], name="cs_receiver_key")]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Process(models.Model):
+    """A process that runs receivers. It renews its row for as long as it lives."""
+
+    key = models.CharField(max_length=32, primary_key=True)
+    host = models.CharField(max_length=255)
+    pid = models.PositiveIntegerField()
+    # "web", "worker", "celery" or "tasks".
+    kind = models.CharField(max_length=16)
+    threads = models.PositiveIntegerField()
+    # For each a dict of "signal", "name", "line", and a list of "options": see processing/peers.py.
+    receivers = models.JSONField()
+    started_at = models.DateTimeField(default=timezone.now)
+    seen_at = models.DateTimeField()
+
+    objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
+
+    class Meta:
+        base_manager_name = "objects"
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.pid} on {self.host}"

@@ -1,0 +1,56 @@
+"""The values of the log's columns, with their labels."""
+
+from django.db import models
+from django.utils.translation import gettext_lazy as _
+
+
+class Status(models.TextChoices):
+    PENDING = "pending", _("Pending")
+    PROCESSING = "processing", _("Processing")
+    SUCCEEDED = "succeeded", _("Succeeded")
+    RETRYING = "retrying", _("Retrying")
+    FAILED = "failed", _("Failed")
+    UNHANDLED = "unhandled", _("Unhandled")
+    DUPLICATE = "duplicate", _("Duplicate")
+    SKIPPED = "skipped", _("Skipped")
+    DISCARDED = "discarded", _("Discarded")
+    REJECTED = "rejected", _("Rejected")
+
+
+UNFINISHED = (Status.PENDING, Status.PROCESSING, Status.RETRYING)
+
+
+class Origin(models.TextChoices):
+    HTTP = "http", _("Received over HTTP")
+    LOCAL = "local", _("Sent locally")
+    BACKFILL = "backfill", _("Backfilled")
+    SYNC = "sync", _("Found by reconciling")
+
+
+class Trigger(models.TextChoices):
+    RECEIVED = "received", _("Arrival")
+    BACKFILL = "backfill", _("Backfill")
+    SYNC = "sync", _("Reconciling")
+    SCHEDULE = "schedule", _("Schedule")
+    TAKEOVER = "takeover", _("Takeover of an expired lease")
+    RESENT = "resent", _("Contentstack sent it again")
+    RETRY = "retry", _("Manual retry")
+    REPLAY = "replay", _("Manual replay")
+
+
+class CallState(models.TextChoices):
+    """processing/rules.py says how a call goes from one to another."""
+
+    QUEUED = "queued", _("Queued")
+    RUNNING = "running", _("Running")
+    DELAYED = "delayed", _("Delayed")
+    POSTPONED = "postponed", _("Postponed")
+    RETRYING = "retrying", _("Retrying")
+    WAITING = "waiting", _("Waiting")
+    PAUSED = "paused", _("Paused")
+    ELSEWHERE = "elsewhere", _("Left to another process")
+    SUCCEEDED = "succeeded", _("Succeeded")
+    GATHERED = "gathered", _("Joined a burst")
+    FAILED = "failed", _("Failed")
+    SKIPPED = "skipped", _("Skipped")
+    DISCARDED = "discarded", _("Discarded")
