@@ -3,10 +3,9 @@ from importlib import import_module
 
 from django.apps import AppConfig
 from django.conf import settings
-from django.core import checks
 from django.utils.translation import gettext_lazy as _
 
-from .checks import check_deployment, check_settings
+from . import checks
 
 
 class CsWebhooksConfig(AppConfig):
@@ -15,8 +14,7 @@ class CsWebhooksConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        checks.register(check_settings, checks.Tags.security)
-        checks.register(check_deployment, checks.Tags.security, deploy=True)
+        checks.register()
         # A Celery worker knows only the tasks that have been imported. The setting is read raw
         # because reading it all imports AUTHENTICATORS, and other apps are not ready yet.
         raw = getattr(settings, "CS_WEBHOOKS", None)

@@ -11,6 +11,11 @@ from .conf import Problem, get_config
 _RUNNER_MODULES = {"celery": ("celery",), "tasks": ("django.tasks", "django_tasks")}
 
 
+def register() -> None:
+    checks.register(check_settings, checks.Tags.security)
+    checks.register(check_deployment, checks.Tags.security, deploy=True)
+
+
 def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
     config = get_config()
     problems = list(config.problems)

@@ -45,6 +45,7 @@ class Event:
     version: int | None
     content_type: str | None
     branch: str | None
+    branch_aliases: tuple[str, ...]
     environments: tuple[str, ...]
     locales: tuple[str, ...]
     variant_uid: str | None
@@ -66,7 +67,7 @@ class Event:
     @cached_property
     def channels(self) -> tuple[str, ...]:
         """Every webhook channel that this event would trigger."""
-        return channels_of(self)
+        return tuple(dict.fromkeys(channels_of(self)))
 
     @property
     def release_items(self) -> tuple[ReleaseItem, ...]:

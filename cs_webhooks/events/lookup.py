@@ -43,3 +43,20 @@ def labels(items: Iterable[Any], key: str) -> tuple[str, ...]:
     """The distinct labels of items that are each a string, or a dict with the label under `key`."""
     found = [item.get(key) if isinstance(item, dict) else item for item in items]
     return tuple({label: None for label in found if label and isinstance(label, str)})
+
+
+def environment_labels(data: Any, key: str) -> tuple[str, ...]:
+    """The "name" or the "uid" of each environment."""
+    return labels(several(dig(data, "environment")) + several(dig(data, "environments")), key)
+
+
+def variant_uid(data: Any, entry: Any, other: Any = None) -> str | None:
+    """`other` is a comment, discussion or workflow, which may name the variant itself."""
+    return first_text(
+        dig(data, "variant", "uid"),
+        dig(data, "variant_uid"),
+        dig(entry, "_variant", "_uid"),
+        dig(entry, "_variant", "uid"),
+        dig(other, "variant", "uid"),
+        dig(other, "variant_uid"),
+    )

@@ -8,7 +8,16 @@ from typing import Any
 
 from .decoding import decode
 from .event import Event
-from .lookup import dig, first_dict, first_text, integer, labels, several
+from .lookup import (
+    dig,
+    environment_labels,
+    first_dict,
+    first_text,
+    integer,
+    labels,
+    several,
+    variant_uid,
+)
 from .types import MODULE_SPELLINGS, SUCCESS, classify, phase_of
 
 Json = dict[str, Any]
@@ -34,6 +43,8 @@ def parse_event(body: bytes) -> Event:
     fields = subject or {}
     status = _status(suffix, fields.get("status") if module == "bulk_job" else None, data)
     uid = first_text(fields.get("uid"), payload.get("uid"))
+    if uid is None and module == "bulk_job":
+        uid = first_text(fields.get("job_id"), data.get("job_id"), payload.get("job_id"))
     source = first_dict(payload.get("source")) or {}
     moved_stage = (
         action == "update" and subject and workflow.get("type") in (None, "workflow_stage")
@@ -51,11 +62,10 @@ def parse_event(body: bytes) -> Event:
         version=integer(fields.get("_version", dig(workflow, "entry", "version"))),
         content_type=uid if module == "content_type" else _content_type(module, data, workflow),
         branch=first_text(dig(data, "branch", "uid"), data.get("branch")),
-        environments=labels(
-            several(data.get("environment")) + several(data.get("environments")), "name"
-        ),
+        branch_aliases=labels(several(dig(data, "branch", "alias")), "uid"),
+        environments=environment_labels(data, "name"),
         locales=_locales(action, data, workflow, fields),
-        variant_uid=_variant_uid(data, fields) if module == "entry_variant" else None,
+        variant_uid=variant_uid(data, fields) if module == "entry_variant" else None,
         release_uid=first_text(source.get("uid")) if source.get("type") == "release" else None,
         bulk=payload.get("bulk") is True,
         stage=_stage_name(workflow.get("current_stage")) or _stage_name(workflow.get("log")),
@@ -123,15 +133,6 @@ def _locales(action: str, data: Json, workflow: Json, subject: Json) -> tuple[st
         dig(data, "entry", "locale"),
     )
     return (own,) if own else labels([dig(item, "locale") for item in several(details)], "code")
-
-
-def _variant_uid(data: Json, subject: Json) -> str | None:
-    return first_text(
-        dig(data, "variant", "uid"),
-        data.get("variant_uid"),
-        dig(subject, "_variant", "_uid"),
-        dig(subject, "_variant", "uid"),
-    )
 
 
 def _stage_name(stage: Any) -> str | None:

@@ -1,13 +1,16 @@
 """The options of `connect`: checked when they are given, and tested against each event."""
 
 import inspect
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
+from ..conf import get_config
 from ..conf.validation import suggestion
 from ..events import Event
-from ..events.channels import is_channel
+from ..events.channels import channels_of, is_channel, triggers
+from ..events.lookup import environment_labels
 from ..events.types import TYPES, UNKNOWN
 
 # What an event offers to each filter that takes names.
@@ -15,10 +18,13 @@ _VALUES: dict[str, Callable[[Event], Sequence[str | None]]] = {
     "types": lambda event: [event.type],
     "content_type": lambda event: [event.content_type],
     "uid": lambda event: [event.uid],
-    "channel": lambda event: event.channels,
-    "environment": lambda event: event.environments,
+    # Only to be shown: `triggers` does the matching.
+    "channel": lambda event: list(islice(channels_of(event), 100)),
+    "environment": lambda event: (
+        event.environments + environment_labels(event.payload.get("data"), "uid")
+    ),
     "locale": lambda event: event.locales,
-    "branch": lambda event: [event.branch] if event.branch else [],
+    "branch": lambda event: [event.branch, *event.branch_aliases],
 }
 # An event that names none of these passes: dropping a delete silently is the worse fault.
 _PASS_WHEN_ABSENT = ("environment", "locale", "branch")
@@ -41,17 +47,19 @@ class Options:
 
     def matches(self, event: Event | None, endpoint: str | None) -> bool:
         """Whether the filters pass. `when` is the project's code, so it is asked apart."""
+        return not any(self.refusing(event, endpoint))
+
+    def refusing(self, event: Event | None, endpoint: str | None) -> Iterator[str]:
+        """The names of the filters that do not pass."""
         if self.endpoint is not None and endpoint not in self.endpoint:
-            return False
+            yield "endpoint"
         if event is None:
-            return True
+            return
         if self.from_release not in (None, event.release_uid is not None):
-            return False
+            yield "from_release"
         for name, wanted in self.filters.items():
-            values = _VALUES[name](event)
-            if wanted.isdisjoint(values) and (values or name not in _PASS_WHEN_ABSENT):
-                return False
-        return True
+            if not _passes(name, wanted, event, endpoint):
+                yield name
 
     def describe(self) -> dict[str, Any]:
         """The filters as plain data."""
@@ -60,6 +68,22 @@ class Options:
         if self.from_release is not None:
             described["from_release"] = self.from_release
         return described
+
+
+def offered(name: str, event: Event) -> list[str]:
+    """The event's values that the filter of this name looks at."""
+    return list(dict.fromkeys(filter(None, _VALUES[name](event))))
+
+
+def _passes(name: str, wanted: frozenset[str], event: Event, endpoint: str | None) -> bool:
+    if name == "channel":
+        return triggers(event, wanted)
+    if name in _PASS_WHEN_ABSENT and getattr(event, name) is None:
+        return True
+    deletes_a_locale = name == "locale" and event.type.endswith("_deleted")
+    if deletes_a_locale and get_config().master_locale(endpoint) in event.locales:
+        return True
+    return not wanted.isdisjoint(_VALUES[name](event))
 
 
 def read_options(given: dict[str, Any], allowed: Collection[str]) -> Options:

@@ -4,16 +4,17 @@ import inspect
 import logging
 import weakref
 from collections.abc import Awaitable, Callable, Collection, Hashable
-from functools import partial
 from itertools import chain, count
 from typing import Any
 
 from asgiref.sync import async_to_sync
+from django.apps import apps
 from django.dispatch import Signal
 
 from ..common.text import storable
 from ..events import Event
 from ..events.types import UNKNOWN
+from .functions import accepts_keywords, identity, is_unrun_body, lasting_name
 from .options import FILTERS, Options, read_options
 
 logger = logging.getLogger("cs_webhooks")
@@ -38,10 +39,11 @@ class Receiver:
         #: What its progress is stored under. It is the same in every process.
         self.key = f"{signal.name}:{name}"
         #: The same for one function on all signals, which therefore sees them all in order.
-        self.identity = _identity(function)
+        self.identity = identity(function)
         #: That identity as a name, which lasts when the function is connected to more signals.
         self.line = _line(self.identity, name)
         self.options: list[Options] = []
+        self.connected_at_startup = not apps.ready
         reference = weakref.WeakMethod if inspect.ismethod(function) else weakref.ref
         self.function: Callable[[], Function | None] = (
             reference(function) if weak else lambda: function
@@ -59,7 +61,14 @@ class Receiver:
         if function is None:
             raise ReferenceError(f"{self.name} has been garbage-collected.")
         result = function(signal=self.signal, **arguments)
-        return async_to_sync(_wait)(result) if inspect.isawaitable(result) else result
+        if inspect.isawaitable(result):
+            result = async_to_sync(_wait)(result)
+        if is_unrun_body(result):
+            raise TypeError(
+                f"{result.__qualname__} contains `yield`, so its body did not run. Remove the "
+                f"`yield`, or loop over the generator in the receiver {self.name}."
+            )
+        return result
 
     def __call__(self, signal: Signal, **arguments: Any) -> Any:
         """The way in for Django's own `send`, so that it honours the filters too."""
@@ -74,8 +83,10 @@ class EventSignal(Signal):
         super().__init__()
         self.name = name
         self._options = options
-        # Django refers to each Receiver weakly, so dropping it here disconnects it there.
+        # Django refers to each Receiver weakly, so this is what keeps it alive.
         self._connected: dict[Hashable, Receiver] = {}
+        #: Those that were garbage collected, by name, so that their absence can be explained.
+        self.collected: dict[str, Receiver] = {}
         SIGNALS[name] = self
 
     def __repr__(self) -> str:
@@ -91,17 +102,18 @@ class EventSignal(Signal):
     ) -> None:
         """Django's `connect`, with filters. An option that is not understood raises."""
         checked = read_options(options, self._options)
-        parameters = inspect.signature(receiver, follow_wrapped=False).parameters.values()
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-            raise ValueError(f"The receiver {_name(receiver)} must accept **kwargs.")
+        if not accepts_keywords(receiver):
+            raise ValueError(f"The receiver {lasting_name(receiver)} must accept **kwargs.")
         taken = {each.name for each in self.connected()}
         lookup = _lookup(receiver, sender, dispatch_uid)
         if lookup not in self._connected:
-            name = _unlike(taken, storable(_name(dispatch_uid or receiver) or _name(receiver), 200))
+            name = lasting_name(dispatch_uid or receiver) or lasting_name(receiver)
+            name = _unlike(taken, storable(name, 200))
+            self.collected.pop(name, None)
             self._connected[lookup] = Receiver(self, receiver, name, sender, weak)
             super().connect(self._connected[lookup], sender)
         entry = self._connected[lookup]
-        if entry.identity == _identity(receiver) and checked not in entry.options:
+        if entry.identity == identity(receiver) and checked not in entry.options:
             entry.options.append(checked)
 
     def disconnect(
@@ -121,6 +133,8 @@ class EventSignal(Signal):
         for lookup, entry in list(self._connected.items()):
             if entry.function() is None:
                 self._connected.pop(lookup, None)
+                super().disconnect(entry, entry.sender)
+                self.collected[entry.name] = entry
         return list(self._connected.values())
 
 
@@ -168,15 +182,9 @@ async def _wait(result: Awaitable[Any]) -> Any:
     return await result
 
 
-def _identity(function: object) -> Hashable:
-    if inspect.ismethod(function):
-        return id(function.__self__), id(function.__func__)
-    return id(function)
-
-
-def _line(identity: Hashable, name: str) -> str:
+def _line(function: Hashable, name: str) -> str:
     lines = {each.identity: each.line for each in all_receivers()}
-    return lines.get(identity) or _unlike(lines.values(), name)
+    return lines.get(function) or _unlike(lines.values(), name)
 
 
 def _unlike(taken: Collection[str], name: str) -> str:
@@ -186,16 +194,4 @@ def _unlike(taken: Collection[str], name: str) -> str:
 
 
 def _lookup(function: object, sender: object, dispatch_uid: Hashable | None) -> Hashable:
-    return dispatch_uid or _identity(function), id(sender)
-
-
-def _name(target: Any) -> str:
-    """A name that another process would give too, so nothing with an address in it."""
-    if isinstance(target, str):
-        return target
-    if not callable(target):
-        return ""
-    while isinstance(target, partial):
-        target = target.func
-    named = target if hasattr(target, "__qualname__") else type(target)
-    return f"{named.__module__}.{named.__qualname__}"
+    return dispatch_uid or identity(function), id(sender)

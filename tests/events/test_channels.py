@@ -1,7 +1,9 @@
+from itertools import product
+
 import pytest
 
 from cs_webhooks.events import parse_event
-from cs_webhooks.events.channels import is_channel
+from cs_webhooks.events.channels import is_channel, triggers
 from cs_webhooks.events.types import TYPES
 from cs_webhooks.testing import build_payload
 from tests.support.sending import body_of
@@ -60,6 +62,8 @@ def channels(event):
 def test_a_channel_matches_its_event_and_no_other(channel):
     assert is_channel(channel)
     assert [kind for kind in TYPES if channel in channels(kind)] == [CHANNELS[channel]]
+    events = [parse_event(body_of(kind)) for kind in TYPES]
+    assert [event.type for event in events if triggers(event, [channel])] == [CHANNELS[channel]]
 
 
 @pytest.mark.parametrize("kind", TYPES)
@@ -89,3 +93,65 @@ def test_a_workflow_channel_can_name_the_workflow_and_stage():
 @pytest.mark.parametrize("text", ["", "assets", "entries.publish", "content_types.entries.publsh"])
 def test_a_misspelt_channel_is_none(text):
     assert not is_channel(text)
+
+
+def forms(*parts):
+    """Every channel that takes one of each part's alternatives."""
+    paths = product(*(part.split("|") for part in parts))
+    return [".".join(filter(None, path)) for path in paths]
+
+
+VARIANTS = ("content_types", "|page", "entries", "|e1", "variants", "|v1")
+ON_A_VARIANT = {"entry": {"uid": "e1"}, "content_type": {"uid": "page"}, "variant": {"uid": "v1"}}
+TO_LIVE = {"taxonomy": {"uid": "t1"}, "environment": {"uid": "blt7", "name": "live"}}
+STAGE = {"workflow": {"uid": "w1", "current_stage": {"uid": "s1"}}, **ON_A_VARIANT}
+TAXONOMY = ("taxonomy", "|t1", "environments", "|live|blt7")
+
+
+@pytest.mark.parametrize(
+    ("module", "action", "data", "kind", "parts"),
+    [
+        ("taxonomy", "publish", TO_LIVE, "unknown", (*TAXONOMY, "publish.success")),
+        ("taxonomy", "unpublish.fail", TO_LIVE, "unknown", (*TAXONOMY, "unpublish.fail")),
+        ("term", "create", TO_LIVE, "term_created", ("taxonomies.t1.terms", "create|created")),
+        ("comment", "update", ON_A_VARIANT, "comment_updated", (*VARIANTS, "comments.update")),
+        (
+            *("discussion", "resolve", ON_A_VARIANT, "discussion_resolved"),
+            (*VARIANTS, "discussions.resolve"),
+        ),
+        (
+            *("workflow", "update", STAGE, "workflow_stage_changed"),
+            (*VARIANTS, "workflows", "|w1|w1.s1"),
+        ),
+        (
+            *("entry_variant", "workflow_stage_change", STAGE, "unknown"),
+            (*VARIANTS, "workflows", "|w1|w1.s1"),
+        ),
+    ],
+)
+def test_taxonomy_publishing_and_work_on_variants_have_channels(module, action, data, kind, parts):
+    event = parse_event(body_of({"module": module, "event": action, "data": data}))
+    assert event.type == kind
+    for channel in forms(*parts):
+        assert is_channel(channel)
+        assert channel in event.channels
+        assert triggers(event, [channel])
+
+
+@pytest.mark.parametrize("kind", ["comment_created", "workflow_stage_changed"])
+def test_work_on_a_plain_entry_triggers_no_channel_of_variants(kind):
+    assert [channel for channel in channels(kind) if "variants" in channel] == []
+
+
+@pytest.mark.parametrize(
+    ("more", "uid"),
+    [
+        ({"data": {"job": {"job_id": "j1"}}}, "j1"),
+        ({"data": {"job_id": "j1"}}, "j1"),
+        ({"job_id": "j1"}, "j1"),
+        ({"data": {"job": {"job_id": "j1", "uid": "u1"}}}, "u1"),
+        ({"module": "entry", "job_id": "j1"}, None),
+    ],
+)
+def test_a_job_with_no_uid_has_its_job_id(more, uid):
+    assert parse_event(body_of({"module": "job", "event": "publish", **more})).uid == uid

@@ -1,0 +1,135 @@
+"""Why each receiver of this process does or does not get a delivery, in words for a person."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+from django.utils.translation import gettext as _
+
+from ..common.text import printable
+from ..conf import get_config
+from ..events import Event, InvalidPayload
+from .options import Options, offered
+from .registry import SIGNALS, NoticeSignal, Receiver, signals_for
+
+_MOST_NAMES, _LONGEST_NAME = 5, 100
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`why` is one printable line of plain text, which may quote the body."""
+
+    signal: str
+    name: str
+    matches: bool
+    why: str
+
+
+def explain(delivery: Any) -> list[Verdict]:
+    """A verdict on each receiver of events, as it is connected now. It calls their `when`."""
+    verdicts = []
+    for signal in SIGNALS.values():
+        if isinstance(signal, NoticeSignal):
+            continue
+        for receiver in signal.connected():
+            obstacle = _obstacle(receiver, delivery)
+            why = printable(obstacle or _("Its signal and filters let this event in."))
+            verdicts.append(Verdict(signal.name, receiver.name, not obstacle, why))
+        verdicts += [Verdict(signal.name, name, False, collected()) for name in [*signal.collected]]
+    return verdicts
+
+
+def advice(delivery: Any) -> list[str]:
+    """What to do if no receiver is on any of the delivery's signals. Otherwise nothing."""
+    names = signals_for(delivery.event_type)
+    if delivery.status == "rejected" or any(SIGNALS[n].connected() for n in names if n in SIGNALS):
+        return []
+    return [
+        _("No receiver is connected to %(signal)s in this process.") % {"signal": names[0]},
+        _(
+            "If you wrote one, its module may never have been imported. Import it in the ready() "
+            "method of an AppConfig, and list that app in INSTALLED_APPS."
+        ),
+    ]
+
+
+def collected() -> str:
+    return _(
+        "It was garbage collected, because a signal holds its receivers weakly. Define it at the "
+        "top level of a module under a name of its own, or connect it with weak=False."
+    )
+
+
+def wrong_sender(sender: object) -> str:
+    return _(
+        "It has sender=%(sender)s, but the sender is always the model Delivery. Leave sender out. "
+        "To choose a content type, use content_type=."
+    ) % {"sender": repr(sender)[:_LONGEST_NAME]}
+
+
+def _obstacle(receiver: Receiver, delivery: Any) -> str | None:
+    if delivery.status == "rejected":
+        return _("The request was refused, so no receiver gets it.")
+    names = signals_for(delivery.event_type)
+    if receiver.signal.name not in names:
+        return _(
+            "It is connected to %(its)s, but this event is sent on %(signal)s. Connect it to that "
+            "too if it should get it."
+        ) % {"its": receiver.signal.name, "signal": names[0]}
+    if receiver.sender not in (None, type(delivery)):
+        return wrong_sender(receiver.sender)
+    try:
+        event = delivery.event
+    except InvalidPayload as error:
+        return _("The stored body cannot be read: %(error)s") % {"error": error}
+    refusals = []
+    for options in receiver.options:
+        try:
+            refusal = _refusal(options, event, delivery.endpoint)
+        except Exception as error:
+            return _("Its when= raised %(error)s. That counts as the receiver's failure.") % {
+                "error": f"{type(error).__name__}: {error}"[:300]
+            }
+        if not refusal:
+            return None
+        refusals.append(refusal)
+    return " ".join(dict.fromkeys(refusals))
+
+
+def _refusal(options: Options, event: Event, endpoint: str) -> str:
+    if refusing := list(options.refusing(event, endpoint)):
+        return " ".join(_mismatch(name, options, event, endpoint) for name in refusing)
+    if options.when and not options.when(event):
+        return _("Its when= returned a false value for this event.")
+    return ""
+
+
+def _mismatch(name: str, options: Options, event: Event, endpoint: str) -> str:
+    wanted = options.describe()[name]
+    if name == "from_release":
+        wants, has, hint = repr(wanted), repr(not wanted), ""
+    else:
+        values = [endpoint] if name == "endpoint" else offered(name, event)
+        wants, has, hint = _listed(wanted), _listed(values), _spelling(wanted, values)
+    deletes_a_locale = name == "locale" and event.type.endswith("_deleted")
+    if deletes_a_locale and not hint and not get_config().master_locale(endpoint):
+        hint = _("If that is the master locale, set MASTER_LOCALE: this deletes every locale.")
+    fact = _("Its filter %(filter)s wants %(wants)s, but this event has %(has)s.")
+    return f"{fact % {'filter': name, 'wants': wants, 'has': has}} {hint}".strip()
+
+
+def _listed(names: Sequence[str]) -> str:
+    shown = [repr(name[:_LONGEST_NAME]) for name in names[:_MOST_NAMES]]
+    return ", ".join(shown + ["..."] * (len(names) > _MOST_NAMES)) or _("none")
+
+
+def _spelling(wanted: Collection[str], values: Sequence[str]) -> str:
+    by_lower = {value.lower(): value for value in values[:100] if len(value) <= _LONGEST_NAME}
+    for name in wanted:
+        if same := by_lower.get(name.lower()):
+            return _("They differ only in case: write %(value)r.") % {"value": same}
+    for name in wanted:
+        if close := get_close_matches(name.lower(), by_lower, n=1, cutoff=0.75):
+            return _("Did you mean %(value)r?") % {"value": by_lower[close[0]]}
+    return ""

@@ -1,0 +1,68 @@
+"""What can be told of a callable from its code.
+
+Its annotations are never read. Python 3.14 evaluates them then, which fails for a name that is
+imported only for type checkers.
+"""
+
+import inspect
+from collections.abc import Hashable
+from functools import partial
+from types import CodeType
+from typing import Any
+
+
+def accepts_keywords(function: Any) -> bool:
+    if code := _code(function):
+        return bool(code.co_flags & inspect.CO_VARKEYWORDS)
+    # What is not written in Python has no annotations.
+    parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
+    return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+
+
+def yields(function: Any) -> bool:
+    """Whether it, or the function under its decorators, is a generator."""
+    codes = filter(None, map(_code, (function, inspect.unwrap(_unbound(function)))))
+    return any(
+        code.co_flags & (inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR) for code in codes
+    )
+
+
+def is_unrun_body(result: object) -> bool:
+    """Whether a call gave back a function's body in place of running it."""
+    if inspect.isgenerator(result):
+        unstarted = inspect.getgeneratorstate(result) == inspect.GEN_CREATED
+        return unstarted and result.gi_code.co_name != "<genexpr>"
+    return inspect.isasyncgen(result) and result.ag_code.co_name != "<genexpr>"
+
+
+def identity(function: object) -> Hashable:
+    if inspect.ismethod(function):
+        return id(function.__self__), id(function.__func__)
+    return id(function)
+
+
+def lasting_name(target: Any) -> str:
+    """A name that another process would give too, so nothing with an address in it."""
+    if isinstance(target, str):
+        return target
+    if not callable(target):
+        return ""
+    target = _unbound(target)
+    named = target if hasattr(target, "__qualname__") else type(target)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def _unbound(function: Any) -> Any:
+    while isinstance(function, partial):
+        function = function.func
+    return function
+
+
+def _code(function: Any) -> CodeType | None:
+    """That which a call runs first."""
+    function = _unbound(function)
+    constructors = (function.__new__, function.__init__) if inspect.isclass(function) else ()
+    for candidate in (function, type(function).__call__, *constructors):
+        if isinstance(code := getattr(candidate, "__code__", None), CodeType):
+            return code
+    return None
