@@ -29,8 +29,8 @@ class WebhookCollector(Collector):
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         # Imported late, so that the collector can be registered before the apps are ready.
-        from .operations.health import report
-        from .processing.leases import in_transaction
+        from .models import in_transaction
+        from .operations.status import report
 
         figures, gauges = report(), _gauges()
         if not in_transaction():

@@ -1,1 +1,1 @@
-"""Looking after the log: export, pruning and health."""
+"""What an operator does and asks, for the admin and the commands alike."""

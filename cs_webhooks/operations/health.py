@@ -1,25 +1,39 @@
-"""The figures behind the status command, the Prometheus collector and the log's warnings."""
+"""Is anything running, and is anything stuck? No answer here costs more in a larger log."""
 
-from datetime import datetime
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 from typing import Any
 
-from django.db.models import Count, QuerySet
+from django.db.models import Count, Max, QuerySet
 from django.utils import timezone
 
-from ..conf import Endpoint, get_config
-from ..models import Burst, Delivery, Job, Origin, Status
+from ..models import Burst, Call, CallState, Delivery, Job, Origin, Process, Receiver, Status
 from ..receivers.registry import all_receivers
 
 #: Work that has been due for longer than this is overdue: nothing seems to be running it.
 OVERDUE_SECONDS = 60
+#: A receiver that has been running for longer than this is taken to hang.
+MAX_RUNNING_SECONDS = 15 * 60
+#: A resource with more deliveries than this within `LOOP_MINUTES` is taken to loop.
+LOOP_DELIVERIES = 50
+LOOP_MINUTES = 10
+
 _LATEST = 3
+_LOOPS_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Loop:
+    uid: str
+    title: str
+    count: int
+    latest_id: int
 
 
 def oldest_due_seconds(model: type[Job]) -> float | None:
-    """For how long the longest-waiting job has been due."""
-    now = timezone.now()
-    due = model.objects.filter(next_attempt_at__lte=now).order_by("next_attempt_at")
-    return _age(due.values_list("next_attempt_at", flat=True).first(), now)
+    """For how long the longest-waiting job has been due. Paused work is not due."""
+    due = model.objects.filter(next_attempt_at__lte=timezone.now()).order_by("next_attempt_at")
+    return age(due.values_list("next_attempt_at", flat=True).first())
 
 
 def is_overdue() -> bool:
@@ -28,63 +42,61 @@ def is_overdue() -> bool:
 
 def rejection_streak(endpoint: str) -> Delivery | None:
     """The newest of an endpoint's latest few POSTs, if all of those were rejected."""
-    latest = list(_requests(endpoint).filter(method="POST").only("status", "detail")[:_LATEST])
+    latest = list(requests_to(endpoint).filter(method="POST").only("status", "detail")[:_LATEST])
     return latest[0] if latest and all(row.status == Status.REJECTED for row in latest) else None
 
 
-def report() -> dict[str, Any]:
-    """Plain data. Its keys are those of `cs_webhooks_status --json`."""
-    config = get_config()
-    counts = dict(Delivery.objects.values_list("status").annotate(Count("pk")).order_by())
-    return {
-        "runner": config.runner,
-        "endpoints": [_endpoint(endpoint) for endpoint in config.endpoints.values()],
-        "receivers": [
-            {"signal": receiver.signal.name, "name": receiver.name, "filters": options.describe()}
-            for receiver in all_receivers()
-            for options in receiver.options
-        ],
-        "counts": {status: counts.get(status, 0) for status in Status.values},
-        "oldest_due_seconds": oldest_due_seconds(Delivery),
-        "oldest_due_burst_seconds": oldest_due_seconds(Burst),
-    }
+def live_processes() -> list[Process]:
+    live = Process.objects.filter(seen_at__gte=timezone.now() - timedelta(seconds=90))
+    return sorted(live, key=lambda process: (process.kind, process.host, process.pid))
 
 
-def problems(figures: dict[str, Any], max_overdue: float, max_silence: float | None) -> list[str]:
-    found = []
-    for key, what in (("oldest_due_seconds", "delivery"), ("oldest_due_burst_seconds", "burst")):
-        if (figures[key] or 0) > max_overdue:
-            found.append(
-                f"A {what} has been due for {figures[key]:.0f} s. Is manage.py cs_webhooks_worker, "
-                "or the beat task, running?"
-            )
-    for endpoint in figures["endpoints"]:
-        name, silence = endpoint["name"], endpoint["silence_seconds"]
-        found += [f"The endpoint {name} refuses everything: {each}" for each in endpoint["errors"]]
-        if max_silence is not None and (silence is None or silence > max_silence):
-            how_long = "yet" if silence is None else f"for {silence:.0f} s"
-            found.append(f"The endpoint {name} has accepted no request {how_long}.")
-    return found
+def connected_here() -> list[dict[str, Any]]:
+    """This process's receivers, as `Process.receivers` has those of another."""
+    return [
+        {
+            "signal": receiver.signal.name,
+            "name": receiver.name,
+            "options": [options.describe() for options in receiver.options],
+        }
+        for receiver in all_receivers()
+    ]
 
 
-def _endpoint(endpoint: Endpoint) -> dict[str, Any]:
-    times = _requests(endpoint.name).values_list("received_at", flat=True)
-    # A stranger's requests must not hide that Contentstack has gone quiet.
-    accepted = times.exclude(status=Status.REJECTED).first()
-    return {
-        "name": endpoint.name,
-        "checks": endpoint.checks,
-        "errors": [problem.message for problem in endpoint.problems],
-        "last_heard": times.first(),
-        "last_accepted": accepted,
-        "silence_seconds": _age(accepted, timezone.now()),
-    }
+def paused_receivers() -> list[Receiver]:
+    return list(Receiver.objects.order_by("name"))
 
 
-def _requests(endpoint: str) -> QuerySet[Delivery]:
-    requests = Delivery.objects.filter(endpoint=endpoint).exclude(origin=Origin.BACKFILL)
-    return requests.order_by("-received_at")
+def hung_calls(max_running: float = MAX_RUNNING_SECONDS) -> list[Call]:
+    """Those running for longer, oldest first. One whose process has died is overdue instead."""
+    now, found = timezone.now(), list[Call]()
+    running = Call.objects.filter(state=CallState.RUNNING)
+    for column, model in (("delivery", Delivery), ("burst", Burst)):
+        leased = model.objects.filter(status=Status.PROCESSING, next_attempt_at__gt=now)
+        found += running.filter(**{f"{column}__in": leased.values("pk")})
+    hung = [call for call in found if (now - call.changed_at).total_seconds() > max_running]
+    return sorted(hung, key=lambda call: call.changed_at)
 
 
-def _age(time: datetime | None, now: datetime) -> float | None:
-    return None if time is None else round((now - time).total_seconds(), 3)
+def looping_resources() -> list[Loop]:
+    """The busiest few of those that seem to loop."""
+    now = timezone.now()
+    # With both ends given, SQLite too reads this range and not the index on the resource.
+    window = (now - timedelta(minutes=LOOP_MINUTES), now + timedelta(minutes=LOOP_MINUTES))
+    # Events without a uid share a resource, though they are not about one thing.
+    recent = Delivery.objects.filter(received_at__range=window).exclude(uid="")
+    counted = recent.values_list("uid", "resource").annotate(n=Count("*"), latest=Max("pk"))
+    busiest = list(counted.filter(n__gt=LOOP_DELIVERIES).order_by("-n")[:_LOOPS_NAMED])
+    latest = Delivery.objects.filter(pk__in=[pk for *_, pk in busiest])
+    titles = dict(latest.values_list("pk", "title"))
+    return [Loop(uid, titles.get(pk, ""), count, pk) for uid, _, count, pk in busiest]
+
+
+def requests_to(endpoint: str) -> QuerySet[Delivery]:
+    """Newest first, and without the rows that we fetched ourselves."""
+    rows = Delivery.objects.filter(endpoint=endpoint)
+    return rows.exclude(origin__in=[Origin.BACKFILL, Origin.SYNC]).order_by("-received_at")
+
+
+def age(time: datetime | None) -> float | None:
+    return None if time is None else round((timezone.now() - time).total_seconds(), 3)

@@ -2,16 +2,16 @@ from argparse import ArgumentParser
 from contextlib import suppress
 from typing import Any
 
-from django.core.management import BaseCommand
 from django.db import reset_queries
 
 from ...models import AuditRecord
 from ...operations.export import FORMATS
 from ...processing.records import Actor, audit
 from ..arguments import add_filters, describe_filters, filtered
+from ..base import WebhooksCommand
 
 
-class Command(BaseCommand):
+class Command(WebhooksCommand):
     help = "Writes deliveries to standard output, oldest first."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

@@ -2,16 +2,17 @@ from argparse import ArgumentParser
 from collections import Counter
 from typing import Any
 
-from django.core.management import BaseCommand, CommandError
+from django.core.management import CommandError
 
 from ...models import Delivery, Trigger
 from ...processing import manual
 from ...processing.records import Actor
 from ..arguments import add_filters, describe_filters, filtered
+from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
 
 
-class Command(BaseCommand):
+class Command(WebhooksCommand):
     help = "Runs the receivers that have not succeeded, in this process, oldest delivery first."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

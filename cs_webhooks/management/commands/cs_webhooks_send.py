@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urljoin, urlsplit
 
-from django.core.management import BaseCommand, CommandError
+from django.core.management import CommandError
 from django.urls import Resolver404, resolve
 
 from ...common.text import printable
@@ -24,12 +24,13 @@ from ...testing.client import Sent, send_locally, send_over_http
 from ...testing.files import SavedRequest, UnreadableFile, read_requests
 from ...testing.payloads import build_payload, fresh_timestamp, stack_key
 from ..arguments import endpoint_named
+from ..base import WebhooksCommand
 
 _SAMPLE_OPTIONS = ("uid", "title", "content_type", "environment", "locale", "branch")
 _WAIT_SECONDS = 3
 
 
-class Command(BaseCommand):
+class Command(WebhooksCommand):
     help = "Sends sample or saved webhooks, in this process or to a running server."
     stealth_options = ("stdin",)
 

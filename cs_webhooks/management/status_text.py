@@ -1,0 +1,66 @@
+"""The status report, for people."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+
+def status_lines(figures: dict[str, Any]) -> Iterator[str]:
+    yield f"Runner: {figures['runner']}"
+    yield "Endpoints:"
+    for endpoint in figures["endpoints"]:
+        yield from _endpoint(endpoint, figures.get("remote", {}).get(endpoint["name"]))
+    yield "Receivers:" if figures["by_receiver"] else "Receivers: none"
+    for name, receiver in figures["by_receiver"].items():
+        yield from _receiver(name, receiver)
+    yield "Processes:" if figures["processes"] else "Processes: none"
+    for process in figures["processes"]:
+        yield (
+            f"  {process['kind']} {process['pid']} on {process['host']}: threads "
+            f"{process['threads']}, receivers {len(process['receivers'])}, "
+            f"last seen {_time(process['seen_at'])}"
+        )
+    yield "Deliveries: " + ", ".join(f"{n} {status}" for status, n in figures["counts"].items())
+    for key, label in (
+        ("oldest_due_seconds", "Oldest due delivery"),
+        ("oldest_due_burst_seconds", "Oldest due burst"),
+        ("longest_running_seconds", "Longest running call"),
+    ):
+        yield f"{label}: " + ("none" if figures[key] is None else f"{figures[key]:.0f} s")
+    for warning in figures["warnings"]:
+        yield f"Warning: {warning}"
+
+
+def _endpoint(endpoint: dict[str, Any], remote: dict[str, Any] | None) -> Iterator[str]:
+    yield f"  {endpoint['name']}: checks {', '.join(endpoint['checks']) or 'nothing'}"
+    for key in ("last_heard", "last_accepted"):
+        yield f"    {key.replace('_', ' ')}: {_time(endpoint[key])}"
+    if remote:
+        faults = [key for key in ("disabled", "unhealthy") if remote[key]]
+        yield f"    at Contentstack: {remote['name']} is {' and '.join(faults) or 'enabled'}"
+
+
+def _receiver(name: str, receiver: dict[str, Any]) -> Iterator[str]:
+    for connection in receiver["connections"]:
+        filters = " ".join(f"{key}={value}" for key, value in connection["filters"].items())
+        yield f"  {connection['signal']}: {name} {filters}".rstrip()
+    if not receiver["connections"]:
+        yield f"  not connected: {name}"
+    if receiver["paused"]:
+        yield "    paused"
+    if counts := [f"{n} {state}" for state, n in receiver["counts"].items() if n]:
+        yield f"    calls: {', '.join(counts)}"
+        yield f"    last success: {_time(receiver['last_success'])}"
+    if receiver["typical_seconds"] is not None:
+        typical, slowest = receiver["typical_seconds"], receiver["slowest_seconds"]
+        yield f"    duration: typically {typical:.3f} s, at most {slowest:.3f} s"
+    for error in receiver["errors"]:
+        count = f"{error['count']}{'+' if error['capped'] else ''}"
+        what = " at ".join(filter(None, (error["type"], error["place"]))) or "no error recorded"
+        yield f"    {count} x {what}, from {_time(error['first'])} to {_time(error['last'])}"
+        if error["message"]:
+            yield f"      {error['message']}"
+
+
+def _time(time: datetime | None) -> str:
+    return f"{time:%Y-%m-%d %H:%M:%S %Z}".rstrip() if time else "never"

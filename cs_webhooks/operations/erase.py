@@ -1,0 +1,111 @@
+"""Removing all that the log holds about an entry or asset."""
+
+import re
+import zlib
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from django.db import transaction
+from django.db.models import Exists, OuterRef
+from django.utils.translation import gettext_lazy
+
+from ..common.text import storable
+from ..models import (
+    UNFINISHED,
+    Attempt,
+    AuditRecord,
+    Burst,
+    Call,
+    Delivery,
+    database,
+    memberships,
+)
+from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from ..processing.records import Actor, audit
+
+CANNOT_FIND = gettext_lazy(
+    "Erasing cannot find copies inside other entries, comments or releases, or in the errors of "
+    "their deliveries, nor a rejected request that was cut off before the uid. It does not reach "
+    "your receivers' data, server logs, exports, backups or Contentstack's own log."
+)
+
+_BATCH = 500
+_UNPACKED_BYTES = 2**24
+
+
+@dataclass(frozen=True)
+class Erased:
+    count: int
+    #: The ids of other deliveries that have become due.
+    freed: list[int]
+
+
+def find(uids: Collection[str]) -> list[int]:
+    """The ids of their deliveries, and of the rows that have no uid and name one in the body."""
+    if not all(uid.strip() for uid in uids):
+        raise ValueError("A uid cannot be empty.")
+    stored, found = sorted({storable(uid, 255) for uid in uids}), []
+    for start in range(0, len(stored), _BATCH):
+        some = set(stored[start : start + _BATCH])
+        rows = Delivery.objects.filter(uid__in=some).values_list("pk", "uid")
+        # MariaDB compares without regard to case.
+        found += [pk for pk, uid in rows if uid in some]
+    return sorted([*found, *_naming(stored)]) if stored else []
+
+
+def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Erased:
+    """Delete what `find` finds, with its attempts and calls. A used `token` deletes nothing."""
+    ids, freed = find(uids), set[int]()
+    with transaction.atomic(database()):
+        if not audit(AuditRecord.Action.ERASE, actor, len(ids), " ".join(uids), token):
+            return Erased(0, [])
+        for start in range(0, len(ids), _BATCH):
+            batch = ids[start : start + _BATCH]
+            bursts = set(memberships().filter(delivery__in=batch).values_list("burst", flat=True))
+            Delivery.objects.filter(pk__in=batch).only("pk").delete()
+            _clear_bursts(sorted(bursts))
+    return Erased(len(ids), sorted(freed.difference(ids)))
+
+
+def _naming(uids: Sequence[str]) -> list[int]:
+    """Rejected requests, and events of an unknown shape, have their uid only in the body."""
+    choices = b"|".join(re.escape(uid.encode()) for uid in uids)
+    # In a form, or in JSON within JSON, an escape such as %22 or \u0022 may come just before it.
+    pattern = re.compile(rb"(?:^|\W|%%\w\w|\\u\w{4})(?:%b)(?!\w)" % choices)
+    found = []
+    for batch in in_batches(with_small_bodies(Delivery.objects.filter(uid="").only("pk")), 100):
+        load_small_bodies(batch)
+        for row in batch:
+            if pattern.search(_plain(bytes(row.body))):
+                found.append(row.pk)
+            del row.body
+    return found
+
+
+def _plain(body: bytes) -> bytes:
+    """Unpacked if it is gzip, and without the zeros that UTF-16 and UTF-32 put between letters."""
+    with suppress(zlib.error):
+        body = zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(body, _UNPACKED_BYTES) or body
+    return body.replace(b"\0", b"")
+
+
+def _clear_bursts(ids: Sequence[int]) -> None:
+    """A burst's error may quote any of its members, so its text goes and its outcome stays."""
+    bursts = Burst.objects.filter(pk__in=ids)
+    members = memberships().filter(burst=OuterRef("pk"))
+    bursts.exclude(status__in=UNFINISHED).filter(~Exists(members)).delete()
+    Call.objects.filter(burst__in=ids).update(error_message="")
+    for rows, column in ((bursts, "progress"), (Attempt.objects.filter(burst__in=ids), "results")):
+        for pk, value in rows.select_for_update().values_list("pk", column):
+            if (cleared := _without_tracebacks(value)) != value:
+                rows.filter(pk=pk).update(**{column: cleared})
+
+
+def _without_tracebacks(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_without_tracebacks(each) for each in value]
+    if isinstance(value, dict):
+        return {k: "" if k == "traceback" else _without_tracebacks(v) for k, v in value.items()}
+    return value

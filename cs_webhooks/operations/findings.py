@@ -1,0 +1,97 @@
+"""What health.py has found, in the words that the admin and the status command share."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from django.utils.translation import gettext as _
+
+from ..conf import get_config
+from ..models import Call, Process, Receiver
+from ..receivers.registry import SIGNALS, NoticeSignal
+from .health import LOOP_MINUTES, Loop, age, connected_here
+
+
+class Finding(NamedTuple):
+    code: str
+    #: Plain text, which may hold users' own.
+    message: str
+
+
+def about_processes(processes: Sequence[Process]) -> list[Finding]:
+    return [
+        *(Finding("no_process", text) for text in _missing_runner(processes)),
+        *(Finding("receivers_differ", text) for text in _missing_receivers(processes)),
+    ]
+
+
+def about_hung(calls: Iterable[Call]) -> list[Finding]:
+    text = _(
+        "The receiver {receiver} has been running for {seconds:.0f} s on {job}. "
+        "If it hangs, restart its process."
+    )
+    found = []
+    for call in calls:
+        job = f"#{call.delivery_id}" if call.delivery_id else f"burst #{call.burst_id}"
+        message = text.format(receiver=call.receiver, seconds=age(call.changed_at), job=job)
+        found.append(Finding("hung", message))
+    return found
+
+
+def about_loops(loops: Iterable[Loop]) -> list[Finding]:
+    text = _(
+        "{uid} has had {count} deliveries in {minutes} minutes. If a receiver writes back to "
+        'Contentstack, see "Avoid write-back loops" in docs/recipes.md.'
+    )
+    return [
+        Finding("looping", text.format(uid=loop.uid, count=loop.count, minutes=LOOP_MINUTES))
+        for loop in loops
+    ]
+
+
+def about_paused(rows: Iterable[Receiver]) -> list[Finding]:
+    text = _("The receiver {name} is paused. Its calls wait until it is resumed.")
+    return [Finding("paused", text.format(name=row.name)) for row in rows]
+
+
+def _missing_runner(processes: Sequence[Process]) -> Iterator[str]:
+    config = get_config()
+    # Each runner's kind of process. Those that run within the request have none.
+    expected = {
+        "worker": ("worker", _("No worker is running. Start manage.py cs_webhooks_worker.")),
+        "celery": ("celery", _("No Celery worker has been heard from. Is one running, and beat?")),
+        "tasks": ("tasks", _("No Tasks worker has been heard from. Is one running?")),
+    }
+    if config.threads:
+        text = _("No dispatcher is running. A web process starts its own at its first request.")
+        expected["after_response"] = ("web", text)
+    if config.runner in expected:
+        kind, text = expected[config.runner]
+        # A worker takes whatever is due, whichever the runner.
+        if not any(process.kind in (kind, "worker") for process in processes):
+            yield text
+
+
+def _missing_receivers(processes: Sequence[Process]) -> Iterator[str]:
+    """This process's count too, or a lone worker that has imported none would seem right."""
+    connected = [_calling(process.receivers) for process in processes]
+    everyones = _calling(connected_here()).union(*connected)
+    lacking = defaultdict(list)
+    for process, own in zip(processes, connected, strict=True):
+        if missing := ", ".join(sorted(everyones - own)):
+            lacking[missing].append(str(process))
+    text = _(
+        "Processes differ in their receivers. Not connected in {processes}: {receivers}. "
+        "Import them in AppConfig.ready(), and restart every process."
+    )
+    for missing, names in lacking.items():
+        yield text.format(processes=", ".join(names), receivers=missing)
+
+
+def _calling(receivers: Iterable[dict[str, Any]]) -> set[str]:
+    """Notices are sent wherever their cause arises, and make no calls."""
+    return {
+        f"{receiver['name']} ({receiver['signal']})"
+        for receiver in receivers
+        if not isinstance(SIGNALS.get(receiver["signal"]), NoticeSignal)
+    }

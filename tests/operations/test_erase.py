@@ -1,0 +1,75 @@
+import gzip
+from urllib.parse import quote
+
+import pytest
+from django.apps import apps
+
+from cs_webhooks.models import AuditRecord, Burst, Delivery
+from cs_webhooks.operations import erase
+from cs_webhooks.processing.records import Actor
+from tests.support.running import outcomes, statuses, work
+from tests.support.sending import body_of, post, send
+
+pytestmark = pytest.mark.django_db
+
+NAME = "Grace Hopper"
+
+
+def everything():
+    """All that the app's tables hold, as text."""
+    models = apps.get_app_config("cs_webhooks").get_models()
+    rows = [row for model in models for row in model.objects.values_list()]
+    return str([bytes(v) if isinstance(v, memoryview) else v for row in rows for v in row])
+
+
+def quoting(event=None, events=(), **kwargs):
+    raise ValueError([each.title for each in events or [event]])
+
+
+def test_nothing_about_the_uid_is_left(configure, connect, advance):
+    configure(RETRY_DELAYS=[])
+    connect("entry_published burst_settled", quoting)
+    body = body_of(uid="blt1", title=NAME)
+    send(body), send(body), send("entry_deleted", uid="blt1", title=NAME), post(body, {})
+    kept = [send(uid="blt12", title="Kept"), send(uid="BLT1", title="Kept")]
+    advance(31), work()
+    assert "duplicate" in statuses()
+    assert NAME in str(Burst.objects.get().attempts.get().results)
+    assert erase.erase(["blt1"], Actor(username="ada")).count == 4
+    assert NAME not in everything()
+    assert list(Delivery.objects.order_by("pk")) == kept
+    assert "Kept" in kept[0].attempts.get().results[0]["traceback"]
+    assert outcomes(Burst.objects.get()) == [["failed"]]
+    assert list(AuditRecord.objects.values_list("action", "username", "count", "scope")) == [
+        ("erase", "ada", 4, "blt1")
+    ]
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda body: body[:-1],
+        lambda body: body.decode().encode("utf-16"),
+        lambda body: body.replace(b'"', b"\\u0022"),
+        lambda body: quote(body).encode(),
+        gzip.compress,
+    ],
+    ids=["cut", "utf16", "escaped", "form", "gzip"],
+)
+def test_a_rejected_body_is_found_in_any_form(spoil):
+    for uid in ("blt1", "blt12", "xblt1"):
+        post(spoil(body_of(uid=uid)), {})
+    assert erase.find(["blt1"]) == [Delivery.objects.earliest("pk").pk]
+
+
+def test_an_event_of_an_unknown_shape_is_found_by_its_body():
+    row = send({"module": "new", "event": "thing", "data": {"about": {"id": "blt1"}}})
+    assert erase.find(["blt1", "blt2"]) == [row.pk]
+
+
+def test_a_token_counts_once_and_an_empty_uid_erases_nothing():
+    send(uid="a"), send(uid="b"), post(b"{}", {})
+    assert [erase.erase([uid], Actor(), "token").count for uid in "ab"] == [1, 0]
+    with pytest.raises(ValueError, match="empty"):
+        erase.erase([""], Actor())
+    assert (erase.find([]), Delivery.objects.count()) == ([], 2)
