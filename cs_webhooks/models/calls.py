@@ -6,6 +6,7 @@ from django.db import models
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
+from . import fields
 from .base import PrimaryManager
 from .choices import CallState
 from .log import Burst, Delivery
@@ -18,12 +19,12 @@ class Call(models.Model):
     burst = models.ForeignKey(Burst, models.CASCADE, null=True, related_name="calls")
     # Its place among the calls of its delivery or burst.
     number = models.PositiveIntegerField()
-    signal = models.CharField(max_length=40)
-    receiver = models.CharField(_("receiver"), max_length=255)
-    state = models.CharField(max_length=16, choices=CallState)
+    signal = fields.CharField(max_length=40)
+    receiver = fields.CharField(_("receiver"), max_length=255)
+    state = fields.CharField(max_length=16, choices=CallState)
     tries = models.PositiveIntegerField(default=0)
     # The unfinished calls of one function on one resource share a line. A finished one has none.
-    line = models.CharField(max_length=32, null=True)  # noqa: DJ001
+    line = fields.CharField(max_length=32, null=True)
     # The id of the delivery or burst, by which a line is ordered.
     position = models.BigIntegerField()
     due_at = models.DateTimeField(null=True)
@@ -31,11 +32,11 @@ class Call(models.Model):
     changed_at = models.DateTimeField()
 
     # Of the latest try. The attempts have every try, and the whole traceback.
-    outcome = models.CharField(max_length=16, blank=True)
+    outcome = fields.CharField(max_length=16, blank=True)
     duration = models.FloatField(null=True)
-    error_type = models.CharField(max_length=200, blank=True)
-    error_place = models.CharField(max_length=200, blank=True)
-    error_message = models.CharField(max_length=500, blank=True)
+    error_type = fields.CharField(max_length=200, blank=True)
+    error_place = fields.CharField(max_length=200, blank=True)
+    error_message = fields.CharField(max_length=500, blank=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 
@@ -54,11 +55,11 @@ class Call(models.Model):
 class Receiver(models.Model):
     """A receiver has a row while it is paused. All else about it comes from its calls."""
 
-    name = models.CharField(_("receiver"), max_length=255)
+    name = fields.CharField(_("receiver"), max_length=255)
     # A hash of the name, because MariaDB compares text without regard to case.
-    key = models.CharField(max_length=32)
+    key = fields.CharField(max_length=32)
     paused_at = models.DateTimeField(default=timezone.now)
-    paused_by = models.CharField(max_length=255, blank=True)
+    paused_by = fields.CharField(max_length=255, blank=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 
@@ -77,14 +78,14 @@ class Receiver(models.Model):
 class Process(models.Model):
     """A process that runs receivers. It renews its row for as long as it lives."""
 
-    key = models.CharField(max_length=32, primary_key=True)
-    host = models.CharField(max_length=255)
+    key = fields.CharField(max_length=32, primary_key=True)
+    host = fields.CharField(max_length=255)
     pid = models.PositiveIntegerField()
     # "web", "worker", "celery" or "tasks".
-    kind = models.CharField(max_length=16)
+    kind = fields.CharField(max_length=16)
     threads = models.PositiveIntegerField()
     # For each a dict of "signal", "name", "line", and a list of "options": see processing/peers.py.
-    receivers = models.JSONField()
+    receivers = fields.JSONField()
     started_at = models.DateTimeField(default=timezone.now)
     seen_at = models.DateTimeField()
 

@@ -12,6 +12,7 @@ from django.utils.translation import gettext_lazy as _
 
 from ..conf import get_config
 from ..events import Event, parse_event
+from . import fields
 from .base import PrimaryManager, database
 from .choices import Origin, Status, Trigger
 from .history import superseded_among
@@ -23,21 +24,21 @@ if TYPE_CHECKING:
 class Job(models.Model):
     """What a delivery and a burst share: receivers to call, in order, under a lease."""
 
-    status = models.CharField(_("status"), max_length=16, choices=Status, default=Status.PENDING)
-    reason = models.CharField(_("reason"), max_length=32, blank=True)
+    status = fields.CharField(_("status"), max_length=16, choices=Status, default=Status.PENDING)
+    reason = fields.CharField(_("reason"), max_length=32, blank=True)
     attempt_count = models.PositiveIntegerField(_("attempts"), default=0)
     # When to look at the row again: its next attempt, or the end of its lease.
     next_attempt_at = models.DateTimeField(_("next attempt"), null=True, blank=True)
     # Jobs with the same resource form a line, and run one at a time.
-    resource = models.CharField(max_length=32, blank=True)
+    resource = fields.CharField(max_length=32, blank=True)
     # The resource again while the job runs. Being unique makes it a lock on every database.
-    held_resource = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
+    held_resource = fields.CharField(max_length=32, null=True, blank=True)
     # Every write names the revision that it expects, which shuts out a former holder.
     revision = models.PositiveIntegerField(default=0)
     # The state of each receiver and of the attempt under way: see processing/progress.py.
-    progress = models.JSONField(null=True, blank=True)
+    progress = fields.JSONField(null=True, blank=True)
     # A retry or replay that was asked for and has not begun.
-    request = models.JSONField(null=True, blank=True)
+    request = fields.JSONField(null=True, blank=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 
@@ -48,41 +49,41 @@ class Job(models.Model):
 class Delivery(Job):
     """One request, and what became of it."""
 
-    endpoint = models.CharField(_("endpoint"), max_length=64)
+    endpoint = fields.CharField(_("endpoint"), max_length=64)
     received_at = models.DateTimeField(_("called at"), default=timezone.now)
-    origin = models.CharField(_("origin"), max_length=8, choices=Origin, default=Origin.HTTP)
-    method = models.CharField(max_length=16, default="POST")
-    url = models.CharField(max_length=500, blank=True)
-    remote_address = models.CharField(max_length=45, blank=True)
-    headers = models.JSONField(default=dict, blank=True)
+    origin = fields.CharField(_("origin"), max_length=8, choices=Origin, default=Origin.HTTP)
+    method = fields.CharField(max_length=16, default="POST")
+    url = fields.CharField(max_length=500, blank=True)
+    remote_address = fields.CharField(max_length=45, blank=True)
+    headers = fields.JSONField(default=dict, blank=True)
     body = models.BinaryField()
     # The size sent. Of a stranger's request, less is kept.
     body_size = models.PositiveBigIntegerField(default=0)
     response_status = models.PositiveSmallIntegerField(_("answer"), null=True, blank=True)
-    detail = models.CharField(max_length=500, blank=True)
+    detail = fields.CharField(max_length=500, blank=True)
     # How many more rejections followed this one without a row of their own.
     unlogged_rejections = models.PositiveBigIntegerField(default=0)
 
     # Copies of the event's values, cleaned and cut to fit. `event` has them whole.
-    event_type = models.CharField(_("event type"), max_length=40, blank=True)
-    module = models.CharField(_("module"), max_length=64, blank=True)
-    action = models.CharField(_("action"), max_length=64, blank=True)
-    uid = models.CharField(max_length=255, blank=True)
-    title = models.CharField(_("title"), max_length=255, blank=True)
-    content_type = models.CharField(_("content type"), max_length=255, blank=True)
-    branch = models.CharField(_("branch"), max_length=255, blank=True)
+    event_type = fields.CharField(_("event type"), max_length=40, blank=True)
+    module = fields.CharField(_("module"), max_length=64, blank=True)
+    action = fields.CharField(_("action"), max_length=64, blank=True)
+    uid = fields.CharField(max_length=255, blank=True)
+    title = fields.CharField(_("title"), max_length=255, blank=True)
+    content_type = fields.CharField(_("content type"), max_length=255, blank=True)
+    branch = fields.CharField(_("branch"), max_length=255, blank=True)
     # Several environments or locales are joined by commas.
-    environment = models.TextField(_("environment"), blank=True)
-    locale = models.TextField(_("locale"), blank=True)
-    variant_uid = models.CharField(max_length=255, blank=True)
-    release_uid = models.CharField(max_length=255, blank=True)
-    request_id = models.CharField(max_length=255, blank=True)
-    execution_uid = models.CharField(max_length=255, null=True, blank=True)  # noqa: DJ001
+    environment = fields.TextField(_("environment"), blank=True)
+    locale = fields.TextField(_("locale"), blank=True)
+    variant_uid = fields.CharField(max_length=255, blank=True)
+    release_uid = fields.CharField(max_length=255, blank=True)
+    request_id = fields.CharField(max_length=255, blank=True)
+    execution_uid = fields.CharField(max_length=255, null=True, blank=True)
 
     # Hashes of the body without and with its time. They are set when the row is first claimed,
     # so a row that has them has already been ruled a duplicate or not.
-    fingerprint = models.CharField(max_length=32, blank=True)
-    digest = models.CharField(max_length=32, blank=True)
+    fingerprint = fields.CharField(max_length=32, blank=True)
+    digest = fields.CharField(max_length=32, blank=True)
     # True on one row of each fingerprint. Two copies that are claimed at the very same moment
     # cannot see each other, but only one of them can have this.
     first_of_fingerprint = models.BooleanField(null=True, blank=True)
@@ -92,7 +93,7 @@ class Delivery(Job):
     # Set before pruning, which may remove the delivery that superseded this one.
     known_superseded = models.BooleanField(default=False)
     # The W3C trace context of the request, if it was traced.
-    traceparent = models.CharField(max_length=55, null=True, blank=True)  # noqa: DJ001
+    traceparent = fields.CharField(max_length=55, null=True, blank=True)
 
     class Meta:
         base_manager_name = "objects"
@@ -165,10 +166,10 @@ class Delivery(Job):
 class Burst(Job):
     """The deliveries that one `burst_settled` receiver is to get in one call."""
 
-    receiver = models.CharField(max_length=255)
+    receiver = fields.CharField(max_length=255)
     opened_at = models.DateTimeField(default=timezone.now)
     # The resource again while deliveries may still join, so that only one burst is open.
-    open_resource = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
+    open_resource = fields.CharField(max_length=32, null=True, blank=True)
     deliveries = models.ManyToManyField(Delivery, related_name="bursts")
 
     class Meta:
@@ -198,7 +199,7 @@ class Record(models.Model):
     user = models.ForeignKey(
         settings.AUTH_USER_MODEL, models.SET_NULL, null=True, blank=True, related_name="+"
     )
-    username = models.CharField(_("user"), max_length=255, blank=True)
+    username = fields.CharField(_("user"), max_length=255, blank=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 
@@ -219,9 +220,9 @@ class Attempt(Record):
     )
     burst = models.ForeignKey(Burst, models.CASCADE, null=True, blank=True, related_name="attempts")
     started_at = models.DateTimeField(default=timezone.now)
-    trigger = models.CharField(max_length=16, choices=Trigger)
+    trigger = fields.CharField(max_length=16, choices=Trigger)
     # For each receiver a dict of "receiver", "outcome", "duration" in seconds, and "traceback".
-    results = models.JSONField(default=list, blank=True)
+    results = fields.JSONField(default=list, blank=True)
 
     class Meta:
         base_manager_name = "objects"
@@ -245,11 +246,11 @@ class AuditRecord(Record):
         ERASE = "erase", _("Erase")
 
     created_at = models.DateTimeField(_("time"), default=timezone.now)
-    action = models.CharField(_("action"), max_length=8, choices=Action)
+    action = fields.CharField(_("action"), max_length=8, choices=Action)
     count = models.PositiveBigIntegerField(_("deliveries"))
-    scope = models.CharField(_("selection"), max_length=500, blank=True)
+    scope = fields.CharField(_("selection"), max_length=500, blank=True)
     # From the form that asked. Being unique makes a double click count once.
-    token = models.CharField(max_length=32, null=True, blank=True)  # noqa: DJ001
+    token = fields.CharField(max_length=32, null=True, blank=True)
 
     class Meta:
         base_manager_name = "objects"
