@@ -15,13 +15,14 @@ from rest_framework.views import APIView
 from .common.text import storable
 from .conf import DEFAULT_ENDPOINT, Config, Endpoint, get_config
 from .events import Event, InvalidPayload, parse_event
+from .events.decoding import compressed
 from .intake.rejections import rejection_log
 from .intake.responses import ResponseThen
 from .intake.rows import new_delivery
 from .models import Origin, sql
 from .processing import runners
 from .security.address import client_address
-from .security.base import Rejection
+from .security.base import Rejection, header
 from .security.body import declared_size, read_body
 from .security.redaction import redact, redacted_url
 from .security.verify import verify_event, verify_request
@@ -33,6 +34,8 @@ logger = logging.getLogger("cs_webhooks")
 
 #: Set on a request that was built in this process. Nothing on the wire can set an attribute.
 LOCAL = "cs_webhooks_local"
+
+_COMPRESSIONS = ("gzip", "deflate", "br", "zstd")
 
 
 class WebhookView(APIView):
@@ -77,9 +80,11 @@ class WebhookView(APIView):
                 call.redact()
             return call.store(event)
         except Rejection as rejection:
+            call.may_report(rejection.status)
             return call.reject(rejection)
         except Exception:
-            logger.exception("Could not take a webhook")
+            if call.may_report(503):
+                logger.exception("Could not take a webhook")
             detail = "The request could not be checked or stored. See the server's log."
             return call.reject(Rejection(503, "unavailable", detail))
 
@@ -95,6 +100,7 @@ class _Call:
         self.local = getattr(request, LOCAL, False)
         self.body = b""
         self.authentic = self.local
+        self.accepted = False
         self.columns: dict[str, Any] = {}
 
     def verify_and_parse(self) -> Event:
@@ -107,19 +113,26 @@ class _Call:
         try:
             event = parse_event(self.body)
         except InvalidPayload as error:
-            raise Rejection(400, error.code, error.detail) from None
+            method = header(self.request, "Content-Encoding").lower()
+            cause = compressed(method) if method in _COMPRESSIONS else error
+            raise Rejection(400, cause.code, cause.detail) from None
         if not self.local:
             verify_event(event, endpoint, by_certificate)
+        self.accepted = True
         return event
+
+    def may_report(self, status: int) -> bool:
+        return self.authentic or self.accepted or rejection_log.may_report(self.request, status)
 
     def redact(self) -> None:
         request, endpoint = self.request, self.config.endpoints.get(self.name)
         address = client_address(request, endpoint.trusted_proxies if endpoint else ())
-        headers = redact(request, self.config)
+        secrets = self.config.secrets
+        headers = redact(request, secrets)
         self.columns = {
             "origin": (Origin.LOCAL if self.local else Origin.HTTP).value,
-            "method": storable(request.method, 16),
-            "url": storable(redacted_url(request, self.config), 500),
+            "method": storable(secrets.mask(request.method or ""), 16),
+            "url": storable(redacted_url(request, secrets), 500),
             "remote_address": str(address or ""),
             "headers": headers,
             "request_id": storable(headers.get("X-Contentstack-Request-Id"), 255),
@@ -137,7 +150,7 @@ class _Call:
             rejection,
             self.body,
             self.authentic and rejection.status == 400,
-            endpoint=storable(self.name, 64),
+            endpoint=storable(self.config.secrets.mask(self.name), 64),
             body_size=len(self.body) or declared_size(self.request) or 0,
             **{"headers": {}, **self.columns},
         )

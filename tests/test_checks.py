@@ -118,3 +118,32 @@ def test_the_region_chooses_the_hosts(settings, region, app, api):
     endpoint = get_config().endpoints["default"]
     assert endpoint.key_url == f"https://{app}/.well-known/public-keys.json"
     assert endpoint.api_url == f"https://{api}"
+
+
+def test_deploying_with_hmac_needs_the_stacks_key(configure):
+    [message] = messages(include_deployment_checks=True)
+    assert (message.id, message.level) == ("cs_webhooks.W003", checks.WARNING)
+    configure(STACK_API_KEYS=["blt0000000000000000"])
+    assert messages(include_deployment_checks=True) == []
+
+
+@pytest.mark.parametrize(
+    ("values", "check", "words"),
+    [
+        ({"HMAC_SECRETS": ['"hush-hush"\n']}, "W006", "HMAC_SECRETS that is in quotes"),
+        ({"HMAC_SECRETS": ["hush-hush,hush-too"]}, "W006", "HMAC_SECRETS that holds a comma"),
+        ({"BASIC_AUTH": ["user:'hush-hush'"]}, "W006", "BASIC_AUTH"),
+        ({"BEARER_TOKENS": ["\u201chush-hush\u201d"]}, "W006", "BEARER_TOKENS"),
+        ({"SECRET_HEADERS": {"X-Hook": "hush,hush"}}, "W006", "SECRET_HEADERS"),
+        ({"MANAGEMENT_TOKEN": "'hush-hush'"}, "W006", "MANAGEMENT_TOKEN"),
+        ({"DELIVERY_TOKENS": {"live": "'hush-hush'"}}, "W006", "DELIVERY_TOKENS"),
+        ({"MASTER_LOCALE": "en_US"}, "W010", "'en-us'"),
+        ({"ENDPOINTS": {"hush-hush": {**NOWHERE, "BEARER_TOKENS": ["hush-hush"]}}}, "W012", "name"),
+    ],
+)
+def test_a_doubtful_value_gets_a_warning_that_shows_no_secret(configure, values, check, words):
+    configure(**values)
+    [message] = messages()
+    assert (message.id, message.level) == (f"cs_webhooks.{check}", checks.WARNING)
+    assert words in str(message)
+    assert "hush" not in str(messages(include_deployment_checks=True))

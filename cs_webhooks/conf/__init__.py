@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from django.conf import settings
 
 from . import validation as read
+from .secrets import Secrets, gather
 from .validation import BadSetting, Network
 
 DEFAULT_ENDPOINT = "default"
@@ -25,7 +26,7 @@ ENDPOINT_SETTINGS: Readers = {
     "PUBLIC_KEYS": read.list_of(read.public_key),
     "PUBLIC_KEY_URL": read.secure_url,
     "REGION": read.choice("E006", REGIONS),
-    "BASIC_AUTH": read.list_of(read.user_and_password),
+    "BASIC_AUTH": read.users_and_passwords,
     "BEARER_TOKENS": read.list_of(read.text),
     "SECRET_HEADERS": read.secret_headers,
     "STACK_API_KEYS": read.list_of(read.text),
@@ -136,6 +137,7 @@ class Config:
     """The global settings. A bad one is listed in `problems` and has its default."""
 
     endpoints: dict[str, Endpoint]
+    secrets: Secrets
     problems: tuple[Problem, ...] = ()
     runner: str = "after_response"
     threads: int = 4
@@ -149,23 +151,6 @@ class Config:
         """None for an endpoint that has since been removed, too."""
         known = self.endpoints.get(endpoint or "")
         return known.master_locale if known else None
-
-    @cached_property
-    def secrets(self) -> tuple[str, ...]:
-        """Every endpoint's secrets, because a request may reach the wrong endpoint."""
-        found: list[str | None] = []
-        for endpoint in self.endpoints.values():
-            found += [*endpoint.hmac_secrets, *endpoint.bearer_tokens, endpoint.management_token]
-            found += endpoint.delivery_tokens.values()
-            found += [pair.partition(":")[2] for pair in endpoint.basic_auth]
-            found += [value for values in endpoint.secret_headers.values() for value in values]
-        return tuple(secret for secret in found if secret)
-
-    @cached_property
-    def secret_header_names(self) -> frozenset[str]:
-        """In lower case, with hyphens."""
-        names = (name for endpoint in self.endpoints.values() for name in endpoint.secret_headers)
-        return frozenset(name.lower().replace("_", "-") for name in names)
 
 
 class _Cache:
@@ -185,8 +170,9 @@ def get_config() -> Config:
 
 
 def _load(raw: Any) -> Config:
+    secrets = gather(raw, [*ENDPOINT_SETTINGS, *GLOBAL_SETTINGS])
     if not isinstance(raw, dict):
-        return Config({DEFAULT_ENDPOINT: _endpoint(DEFAULT_ENDPOINT, "CS_WEBHOOKS", raw)})
+        return Config({DEFAULT_ENDPOINT: _endpoint(DEFAULT_ENDPOINT, "CS_WEBHOOKS", raw)}, secrets)
     shared = {key: value for key, value in raw.items() if key in GLOBAL_SETTINGS}
     top_level = {key: value for key, value in raw.items() if key not in GLOBAL_SETTINGS}
     values, problems = _read("CS_WEBHOOKS", shared, GLOBAL_SETTINGS)
@@ -204,7 +190,7 @@ def _load(raw: Any) -> Config:
             problems.append(Problem("E011", f"{where} has a name that does not fit a URL.", hint))
         else:
             endpoints[name] = _endpoint(name, where, options)
-    return Config(endpoints, tuple(problems), **values)
+    return Config(endpoints, secrets, tuple(problems), **values)
 
 
 def _endpoint(name: str, where: str, raw: Any) -> Endpoint:

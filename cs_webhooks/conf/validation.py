@@ -68,20 +68,21 @@ def choice(check: str, known: Collection[str]) -> Callable[[Any], str]:
     def read(value: Any) -> str:
         if text(value) not in known:
             raise BadSetting(check, f"has the unknown value {value!r}", suggestion(value, known))
-        return str(value)
+        return text(value)
 
     return read
 
 
 def text(value: Any) -> str:
+    """Without space around it, such as the newline that ends a file."""
     if value is None or (isinstance(value, str) and not value.strip()):
         raise BadSetting("E002", "has an empty value", "Is an environment variable unset?")
-    return str(_typed(value, (str,), "text", "Write the value in quotes."))
+    return str(_typed(value, (str,), "text", "Write the value in quotes.")).strip()
 
 
 def optional_text(value: Any) -> str | None:
     """For settings that receiving does not need, so that an unset one cannot stop it."""
-    return None if value in (None, "") else text(value).strip()
+    return None if value in (None, "") else text(value)
 
 
 def tokens(value: Any) -> dict[str, str]:
@@ -90,12 +91,16 @@ def tokens(value: Any) -> dict[str, str]:
     return {name: token for name, token in read.items() if token}
 
 
-def user_and_password(value: Any) -> str:
-    _, colon, password = text(value).partition(":")
+def users_and_passwords(value: Any) -> tuple[str, ...]:
+    """Each also as it is written, because a password can really have space around it."""
+    return tuple(dict.fromkeys([*list_of(_user_and_password)(value), *value]))
+
+
+def _user_and_password(value: Any) -> str:
+    user, colon, password = text(value).partition(":")
     if not colon:
         raise BadSetting("E011", "has a value with no colon", 'Write each as "user:password".')
-    text(password)
-    return str(value)
+    return f"{user.strip()}:{text(password)}"
 
 
 def secret_headers(value: Any) -> dict[str, tuple[str, ...]]:
@@ -104,12 +109,12 @@ def secret_headers(value: Any) -> dict[str, tuple[str, ...]]:
         if not re.fullmatch(r"[A-Za-z0-9_-]+", text(name)):
             raise BadSetting("E011", "has a key that is no header name", 'Use one like "X-Key".')
         accepted = values if isinstance(values, list | tuple) and values else [values or None]
-        headers[name] = tuple(map(text, accepted))
+        headers[text(name)] = tuple(map(text, accepted))
     return headers
 
 
 def network(value: Any) -> Network:
-    address = text(value).strip()
+    address = text(value)
     try:
         return ip_network(address)
     except ValueError as error:

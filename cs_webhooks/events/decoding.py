@@ -24,6 +24,8 @@ def decode(body: bytes) -> dict[str, Any]:
     """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, in linear time."""
     if not body.strip():
         raise InvalidPayload("empty_body", "The body is empty.")
+    if body.startswith(b"\x1f\x8b"):
+        raise compressed("gzip")
     try:
         payload = _load(body)
         # Counting brackets is far cheaper than a walk, and clears most bodies.
@@ -47,6 +49,11 @@ def decode(body: bytes) -> dict[str, Any]:
         if not isinstance(payload.get(key), str):
             raise InvalidPayload("invalid_envelope", f'The body has no string "{key}".')
     return payload
+
+
+def compressed(method: str) -> InvalidPayload:
+    detail = f"The body is compressed with {method}. Have the sender or its proxy send plain JSON."
+    return InvalidPayload("invalid_json", detail)
 
 
 def _load(body: bytes) -> Any:

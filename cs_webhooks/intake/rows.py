@@ -9,7 +9,9 @@ from ..common.text import storable
 from ..events import Event
 from ..models import Delivery, sql
 
-_JOINED_LIMIT = 10_000
+_LONGEST_NAME = 255
+# It leaves room for the count of the rest within 10,000 characters.
+_JOINED_LIMIT = 9_970
 
 
 def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Delivery:
@@ -30,8 +32,8 @@ def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Del
         "title": storable(event.title, 255),
         "content_type": storable(event.content_type, 255),
         "branch": storable(event.branch, 255),
-        "environment": storable(",".join(event.environments), _JOINED_LIMIT),
-        "locale": storable(",".join(event.locales), _JOINED_LIMIT),
+        "environment": _joined(event.environments),
+        "locale": _joined(event.locales),
         "variant_uid": storable(event.variant_uid, 255),
         "release_uid": storable(event.release_uid, 255),
     }
@@ -39,3 +41,20 @@ def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Del
     # Already parsed.
     vars(delivery)["event"] = event
     return delivery
+
+
+def _joined(names: tuple[str, ...]) -> str:
+    """Whole names, as many as fit, and then a count of the rest.
+
+    Superseding compares the names. With its hash, the count equals only that of the same rest.
+    """
+    kept, rest, room = [], [], _JOINED_LIMIT
+    for name in names:
+        if len(name) <= min(room, _LONGEST_NAME):
+            kept.append(storable(name, _LONGEST_NAME))
+            room -= len(name) + 1
+        else:
+            rest.append(name)
+    if rest:
+        kept.append(f"+{len(rest)} more ({short_hash(ascii(sorted(rest)).encode())[:12]})")
+    return ",".join(kept)

@@ -1,0 +1,68 @@
+"""What is wrong with the connected receivers, as far as that is known before any event."""
+
+from collections.abc import Iterator
+
+from django.apps import apps
+
+from ..conf import Config, Problem
+from ..conf.validation import suggestion
+from .explain import collected, wrong_sender
+from .functions import yields
+from .options import Options
+from .registry import SIGNALS, NoticeSignal, Receiver, all_receivers, signals_for
+
+_DELETES = ("entry_deleted", "entry_variant_deleted", "asset_deleted")
+
+
+def mistakes(config: Config) -> Iterator[Problem]:
+    for receiver in all_receivers():
+        who = _describe(receiver)
+        if yields(receiver.function()):
+            hint = "Calling it does not run its body, so every call fails. Remove the `yield`."
+            yield Problem("W007", f"{who} contains `yield`.", hint)
+        sent = receiver.sender in (None, apps.get_model("cs_webhooks", "delivery"))
+        if not sent and not isinstance(receiver.signal, NoticeSignal):
+            yield Problem("W008", f"{who} is never called.", wrong_sender(receiver.sender))
+        for options in receiver.options:
+            yield from _in_filters(receiver, options, config)
+    for signal in SIGNALS.values():
+        for receiver in list(signal.collected.values()):
+            # One that was connected later, as in a test, may be meant to be short-lived.
+            if receiver.connected_at_startup:
+                yield Problem("W011", f"{_describe(receiver)} is gone.", collected())
+
+
+def _in_filters(receiver: Receiver, options: Options, config: Config) -> Iterator[Problem]:
+    who, locales = _describe(receiver), options.filters.get("locale", frozenset())
+    for name in sorted((options.endpoint or frozenset()) - config.endpoints.keys()):
+        message = f"{who} has endpoint={name!r}, which is not configured."
+        yield Problem("W009", message, suggestion(name, config.endpoints))
+    for code in sorted(locales):
+        # Whoever lists both spellings has seen bodies with both.
+        if (usual := usual_locale(code)) not in locales:
+            hint = f"Contentstack writes it as {usual!r}, and filters compare exactly."
+            yield Problem("W010", f"{who} has locale={code!r}.", hint)
+    unset = [
+        repr(name)
+        for name, endpoint in config.endpoints.items()
+        if not endpoint.master_locale and name in (options.endpoint or [name])
+    ]
+    gets_deletes = any(
+        receiver.signal.name in signals_for(kind) and kind in options.filters.get("types", [kind])
+        for kind in _DELETES
+    )
+    if locales and unset and gets_deletes:
+        yield Problem(
+            "W004",
+            f"{who} filters deletes by locale, but MASTER_LOCALE is not set.",
+            "Deleting the master entry deletes every locale, and its event names only the master. "
+            f"Set MASTER_LOCALE for the endpoint {', '.join(unset)}.",
+        )
+
+
+def usual_locale(code: str) -> str:
+    return code.strip().lower().replace("_", "-")
+
+
+def _describe(receiver: Receiver) -> str:
+    return f"The {receiver.signal.name} receiver {receiver.name}"
