@@ -1,65 +1,56 @@
 """Arguments that mean the same in every command."""
 
-import re
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable, Collection
-from datetime import date, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 
 from django.core.management import CommandError
 from django.db.models import QuerySet
-from django.utils import timezone
 
+from ..common.text import printable
 from ..conf import Endpoint, get_config
 from ..conf.clock import moment
 from ..conf.validation import suggestion
 from ..events.types import TYPES, UNKNOWN
 from ..models import Delivery, Status
+from ..operations import receivers
+from .times import Ambiguous, read_time
+from .times import seconds as seconds
 
-_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
-_AGE = re.compile(r"([0-9]{1,9}(?:\.[0-9]+)?) ?([smhdw]?)")
-_FILTERS = ("ids", "status", "type", "endpoint", "since", "until")
-
-
-def seconds(text: str) -> float:
-    if not (age := _AGE.fullmatch(text.strip())):
-        raise ArgumentTypeError(f"{text!r} is not a length of time such as 90s, 15m, 2h or 7d.")
-    return float(age[1]) * _UNITS[age[2]]
+_FILTERS = ("ids", "status", "type", "endpoint", "since", "until", "receiver")
 
 
 def time_range(options: dict[str, Any]) -> tuple[datetime | None, datetime | None]:
-    since, until = _moment("since", options["since"]), _moment("until", options["until"])
+    since = _moment("since", options["since"], None)
+    until = _moment("until", options["until"], since)
     if since and until and since > until:
         raise CommandError("--since is later than --until.")
-    return since, until
+    return since and moment(since.timestamp()), until and moment(until.timestamp())
 
 
-def _moment(option: str, value: object) -> datetime | None:
-    """An age, or an ISO time, in the project's zone unless it names one. A date is a whole day."""
+def _moment(option: str, value: object, after: datetime | None) -> datetime | None:
     if value is None:
         return None
     text = str(value).strip()
     try:
-        if _AGE.fullmatch(text) and text[-1].isalpha():
-            return timezone.now() - timedelta(seconds=seconds(text))
-        time = datetime.fromisoformat(text)
-        if option == "until" and len(text) <= len("2026-01-31"):
-            time = datetime.combine(date.fromisoformat(text), datetime.max.time())
-        return moment((time if time.tzinfo else timezone.make_aware(time)).timestamp())
+        return read_time(text, end=option == "until", after=after).astimezone(UTC)
+    except Ambiguous as error:
+        raise CommandError(f"--{option} {text!r} is ambiguous. {error}") from None
     except (ValueError, OverflowError, OSError):
         raise CommandError(
-            f"--{option} {text!r} is not a date (2026-01-31), a time (2026-01-31T14:00) or an age "
-            "(2h, 7d)."
+            f"--{option} {text!r} is not a date (2026-01-31, yesterday), a time (14:00, "
+            "2026-01-31 14:00 UTC) or an age (30min, 1h30m, 3 days)."
         ) from None
 
 
 def add_time_range(parser: ArgumentParser) -> None:
-    parser.add_argument("--since", help="An ISO date or time, or an age such as 2h or 7d.")
+    parser.add_argument("--since", help="A date, a time or an age: yesterday, 14:00, 1h30m.")
     parser.add_argument("--until", help="Likewise. A date includes that whole day.")
 
 
 def add_filters(parser: ArgumentParser) -> None:
-    parser.add_argument("ids", nargs="*", type=int, help="Delivery ids.")
+    parser.add_argument("ids", nargs="*", type=_delivery_id, help="Delivery ids.")
     for name, kind in (("status", _one_of(Status.values)), ("type", _one_of([*TYPES, UNKNOWN]))):
         parser.add_argument(f"--{name}", action="append", type=kind, help="May be repeated.")
     parser.add_argument("--endpoint", action="append", help="May be repeated.")
@@ -85,7 +76,14 @@ def filtered(options: dict[str, Any]) -> QuerySet[Delivery]:
 
 
 def describe_filters(options: dict[str, Any]) -> str:
-    return " ".join(f"{name}={options[name]}" for name in _FILTERS if options[name])
+    return " ".join(f"{name}={options[name]}" for name in _FILTERS if options.get(name))
+
+
+def receiver_named(name: str) -> str:
+    try:
+        return receivers.resolve(name)
+    except receivers.UnknownReceiver as error:
+        raise CommandError(printable(error)) from None
 
 
 def endpoint_named(name: str) -> Endpoint:
@@ -100,6 +98,14 @@ def endpoints_with_api() -> list[Endpoint]:
     endpoints = list(get_config().endpoints.values())
     meant = [each for each in endpoints if each.webhook_uid or each.management_token]
     return meant or endpoints[:1]
+
+
+def _delivery_id(text: str) -> int:
+    """Also as the log shows it, with a # in front."""
+    digits = text.strip().removeprefix("#")
+    if not (digits.isdecimal() and len(digits) < 19):
+        raise ArgumentTypeError(f"{text!r} is not a delivery's id, such as 26.")
+    return int(digits)
 
 
 def _one_of(known: Collection[str]) -> Callable[[str], str]:

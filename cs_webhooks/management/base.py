@@ -32,18 +32,22 @@ class WebhooksCommand(BaseCommand):
 
 
 def require_migrations() -> None:
-    """Raises `CommandError` if the database answers and lacks one. If it is down, this returns.
+    """For a command that deals with database errors itself, as the worker does."""
+    if advice := migration_advice():
+        raise CommandError(advice)
 
-    For a command that deals with database errors itself, as the worker does.
-    """
+
+def migration_advice() -> str | None:
+    """What to do if the database answers and lacks a migration. None if it is down, too."""
     alias, missing = database(), []
     with suppress(DatabaseError, InterfaceError):
         executor = MigrationExecutor(connections[alias])
         plan = executor.migration_plan(executor.loader.graph.leaf_nodes("cs_webhooks"))
         missing = [migration.name for migration, _ in plan if migration.app_label == "cs_webhooks"]
-    if missing:
-        option = "" if alias == DEFAULT_DB_ALIAS else f" --database {alias}"
-        raise CommandError(
-            f"The database lacks migrations of cs_webhooks ({', '.join(missing)}). "
-            f"Run: python manage.py migrate{option}"
-        )
+    if not missing:
+        return None
+    option = "" if alias == DEFAULT_DB_ALIAS else f" --database {alias}"
+    return (
+        f"The database lacks migrations of cs_webhooks ({', '.join(missing)}). "
+        f"Run: python manage.py migrate{option}"
+    )

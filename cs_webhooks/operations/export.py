@@ -14,6 +14,7 @@ from django.db.models import QuerySet
 from ..common.text import printable
 from ..models import Attempt, Delivery
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from .receivers import Failure, failing_calls
 
 COLUMNS = (
     "id",
@@ -46,15 +47,20 @@ COLUMNS = (
 
 def csv_lines(deliveries: QuerySet[Delivery]) -> Iterator[str]:
     """One row per delivery, without its body, which would not fit a spreadsheet's cell."""
-    yield _csv([list(COLUMNS)])
+    yield _csv([[*COLUMNS, *_failure([])]])
     for batch in in_batches(deliveries.only(*COLUMNS), 500):
-        yield _csv([[_cell(getattr(row, column)) for column in COLUMNS] for row in batch])
+        failures, lines = failing_calls([row.pk for row in batch]), []
+        for row in batch:
+            own = [getattr(row, column) for column in COLUMNS]
+            lines.append([*map(_cell, [*own, *_failure(failures.get(row.pk, [])).values()])])
+        yield _csv(lines)
 
 
 def json_lines(deliveries: QuerySet[Delivery]) -> Iterator[str]:
     """One line of ASCII per delivery, with its headers, its exact body and its attempts."""
     for batch in in_batches(with_small_bodies(deliveries.defer(None)), 100):
         load_small_bodies(batch)
+        failures = failing_calls([row.pk for row in batch])
         attempts: dict[int | None, list[dict[str, Any]]] = {row.pk: [] for row in batch}
         for attempt in Attempt.objects.filter(delivery__in=list(attempts)):
             fields = ("started_at", "trigger", "username", "results")
@@ -62,6 +68,7 @@ def json_lines(deliveries: QuerySet[Delivery]) -> Iterator[str]:
         for row in batch:
             record = {key: getattr(row, key) for key in (*COLUMNS, "method", "url", "headers")}
             record.update(_body(bytes(row.body)), attempts=attempts[row.pk])
+            record.update(_failure(failures.get(row.pk, [])))
             del row.body
             yield json.dumps(record, cls=DjangoJSONEncoder) + "\n"
 
@@ -71,6 +78,14 @@ FORMATS: dict[str, tuple[Callable[[QuerySet[Delivery]], Iterator[str]], str]] = 
     "csv": (csv_lines, "text/csv; charset=utf-8"),
     "jsonl": (json_lines, "application/x-ndjson"),
 }
+
+
+def _failure(calls: list[Failure]) -> dict[str, str]:
+    """The last two columns. Several receivers and their errors are in the same order."""
+    return {
+        "failing_receiver": " | ".join(call.receiver for call in calls),
+        "error": " | ".join(call.error for call in calls),
+    }
 
 
 def _body(body: bytes) -> dict[str, str]:

@@ -50,6 +50,11 @@ class Failure(NamedTuple):
     place: str
     message: str
 
+    @property
+    def error(self) -> str:
+        """On one line. A call that crashed or was missing may have nothing but its outcome."""
+        return ": ".join(filter(None, (self.type, self.message))) or self.outcome
+
 
 @dataclass(frozen=True)
 class ErrorGroup:
@@ -135,18 +140,19 @@ def reports(*, count_all: bool = False) -> list[Report]:
 def with_calls(
     deliveries: QuerySet[Delivery],
     name: str,
-    state: str | None = None,
+    state: str | Sequence[str] | None = None,
     outcome: str | None = None,
     error: tuple[str, str] | None = None,
 ) -> QuerySet[Delivery]:
     """Those on which, or on whose burst, the receiver has such a call. `error`: type and place."""
-    wanted: dict[str, Any] = {"state": state, "outcome": outcome}
-    wanted = {column: value for column, value in wanted.items() if value}
+    wanted = Q(outcome=outcome) if outcome else Q()
+    if state:
+        wanted &= Q(state__in=[state] if isinstance(state, str) else state)
     if error is not None:
-        wanted.update(state__in=list(_OPEN_ERRORS), outcome__in=_FAILURES)
-        wanted.update(error_type=error[0], error_place=error[1])
+        wanted &= Q(state__in=list(_OPEN_ERRORS), outcome__in=_FAILURES)
+        wanted &= Q(error_type=error[0], error_place=error[1])
     all_calls = Call.objects.filter(receiver=name)
-    calls = all_calls.filter(**wanted)
+    calls = all_calls.filter(wanted)
     found = Q(pk__in=calls.values("delivery"))
     # An OR keeps the database from joining, so only burst receivers pay for it.
     if wanted and all_calls.filter(state=CallState.GATHERED).exists():

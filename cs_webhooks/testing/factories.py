@@ -1,6 +1,6 @@
 """Factories for tests that need rows and no receivers. They need the `factories` extra."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from factory.declarations import LazyFunction, Sequence, SubFactory
 from factory.django import DjangoModelFactory
@@ -22,6 +22,10 @@ class DeliveryFactory(DjangoModelFactory[Delivery]):
 
     class Meta:
         model = Delivery
+
+    if TYPE_CHECKING:
+        # factory_boy's metaclass returns the row, which type checkers cannot see.
+        def __new__(cls, **values: Any) -> Delivery: ...  # type: ignore[misc]
 
     endpoint = DEFAULT_ENDPOINT
     event_type = "entry_published"
@@ -55,6 +59,10 @@ class DeliveryFactory(DjangoModelFactory[Delivery]):
 class AttemptFactory(DjangoModelFactory[Attempt]):
     class Meta:
         model = Attempt
+
+    if TYPE_CHECKING:
+
+        def __new__(cls, **values: Any) -> Attempt: ...  # type: ignore[misc]
 
     delivery = SubFactory(DeliveryFactory)  # type: ignore[no-untyped-call]
     trigger = Trigger.RECEIVED.value

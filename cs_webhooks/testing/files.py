@@ -10,6 +10,8 @@ from typing import Any
 from ..events.decoding import decode, read_integer
 
 _SPACE = re.compile(r"[\s\ufeff]*")
+# A Markdown fence or a comment on a line of its own. No JSON string can span lines to hold one.
+_REMARK = re.compile(r"^[ \t]*(?:```|//|#).*", re.MULTILINE)
 _DECODER = json.JSONDecoder(parse_int=read_integer)
 
 
@@ -62,7 +64,9 @@ def _text(name: str, content: bytes, encoding: str | None, warn: Callable[[str],
 
 
 def _documents(name: str, text: str) -> Iterator[tuple[str, Any]]:
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = _REMARK.sub("", text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+    if re.match(r'"?id"?[,;]"?received_at', text):
+        raise UnreadableFile(f"{name}:1:1: a CSV export has no bodies. Export as JSON Lines.")
     end, line, counted = 0, 1, 0
     while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
         line, counted = line + text.count("\n", counted, start), start
@@ -71,14 +75,20 @@ def _documents(name: str, text: str) -> Iterator[tuple[str, Any]]:
         try:
             document, end = _DECODER.raw_decode(text, start)
         except json.JSONDecodeError as error:
-            fault = error.msg.removesuffix(" at").removesuffix(" starting")
-            raise UnreadableFile(
-                f"{_position(name, text, error.pos)}: not JSON: {fault}."
-            ) from None
+            index, fault = _fault(error)
+            raise UnreadableFile(f"{_position(name, text, index)}: not JSON: {fault}.") from None
         except RecursionError:
             raise UnreadableFile(f"{where}: it is nested too deeply.") from None
         for each in document if isinstance(document, list) else [document]:
             yield where, each
+
+
+def _fault(error: json.JSONDecodeError) -> tuple[int, str]:
+    before = error.doc[: error.pos].rstrip()
+    # Python 3.13 and later name a trailing comma themselves.
+    if before.endswith(",") and error.doc.startswith(("]", "}"), error.pos):
+        return len(before) - 1, "Illegal trailing comma"
+    return error.pos, error.msg.removesuffix(" at").removesuffix(" starting")
 
 
 def _unwrap(document: Any) -> tuple[dict[str, Any], str | None]:

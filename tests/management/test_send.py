@@ -63,8 +63,10 @@ def test_nothing_on_the_wire_passes_for_local():
             {"url": "https://example.com", "method": "POST", "headers": {}, "body": PAYLOAD}
         ),
         json.dumps({"url": "", "method": "POST", "headers": {"Cookie": "x"}, "body": TEXT}),
+        f"```json\n{TEXT}\n```\n",
+        f"// From the log\n{TEXT}\n  # The end",
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_every_way_of_saving_gives_the_same_event(connect, saved, content):
     spy, path = connect(), saved(content)
@@ -103,8 +105,10 @@ def test_an_export_reproduces_its_deliveries_but_not_the_rejected(configure, con
         ('{"a": "é",\n "b": "'.encode() + b'\xff"}', "saved.json:2:8: not valid utf-8"),
         ("", "saved.json:1:1: there is no request"),
         ("[" * 100_000, "saved.json:1:1: it is nested too deeply"),
+        ('```\n{"a": [1,\n]}', "saved.json:2:9: not JSON: Illegal trailing comma"),
+        ('"id","received_at"\n"1","2026"\n', "saved.json:1:1: a CSV export has no bodies"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_a_broken_file_is_located_and_nothing_is_sent(saved, content, words):
     with pytest.raises(CommandError, match=words):

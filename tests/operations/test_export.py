@@ -15,6 +15,8 @@ from tests.admin.pages import LOG, act
 from tests.support.running import command
 from tests.support.sending import body_of, send
 
+from .rows import TIMEOUT, burst, call
+
 pytestmark = pytest.mark.django_db
 
 
@@ -82,3 +84,14 @@ def test_memory_does_not_grow_with_the_log(name):
 
     small = peak(1000)
     assert peak(3000) < 1.5 * small
+
+
+def test_the_failing_receivers_and_their_errors_are_the_last_columns():
+    good, bad = call(), call(state="failed", **TIMEOUT)
+    burst([bad], outcome="crashed")
+    expected = [("", ""), ("shop.index | shop.build", "TimeoutError: no answer | crashed")]
+    rows = list(csv.DictReader(StringIO(command("export", "--format=csv"))))
+    records = [json.loads(line) for line in command("export", good.pk, f"#{bad.pk}").splitlines()]
+    for found in (rows, records):
+        assert list(found[0])[-2:] == ["failing_receiver", "error"]
+        assert [(each["failing_receiver"], each["error"]) for each in found] == expected

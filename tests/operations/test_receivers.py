@@ -79,6 +79,8 @@ def test_each_figure_leads_to_its_deliveries():
     assert (
         found("shop.index", outcome="crashed") == found("shop.index", error=("", "")) == [crashed]
     )
+    assert found("shop.index", state=["failed", "retrying"]) == [timeout, crashed]
+    assert found("shop.index", state=["retrying"], error=group) == []
     assert found("shop.build") == [good, timeout, crashed]
     assert found("shop.build", error=group) == [good, crashed]
     assert found("shop.build", state="succeeded") == [timeout]

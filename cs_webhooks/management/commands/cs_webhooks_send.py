@@ -2,8 +2,6 @@ import codecs
 import sys
 import time
 from argparse import ArgumentParser
-from collections import deque
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,18 +11,19 @@ from django.core.management import CommandError
 from django.urls import Resolver404, resolve
 
 from ...common.text import printable
-from ...conf import DEFAULT_ENDPOINT, get_config
+from ...conf import DEFAULT_ENDPOINT, Endpoint, get_config
 from ...conf.validation import suggestion
 from ...events.encoding import encode
 from ...events.types import TYPES, UNKNOWN
 from ...intake.addresses import endpoint_path
-from ...models import Delivery, Status
+from ...models import Call, Delivery, Status
 from ...processing.queue import run_deliveries
 from ...testing.client import Sent, send_locally, send_over_http
 from ...testing.files import SavedRequest, UnreadableFile, read_requests
 from ...testing.payloads import build_payload, fresh_timestamp, stack_key
 from ..arguments import endpoint_named
-from ..base import WebhooksCommand
+from ..base import WebhooksCommand, migration_advice
+from ..outcomes import about_a_delivery, about_a_strange_answer, is_ours
 
 _SAMPLE_OPTIONS = ("uid", "title", "content_type", "environment", "locale", "branch")
 _WAIT_SECONDS = 3
@@ -47,8 +46,8 @@ class Command(WebhooksCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         url = options["url"]
-        if url and not url.startswith(("http://", "https://")):
-            raise CommandError("--url must start with http:// or https://.")
+        if url and not _is_a_url(url):
+            raise CommandError("--url must start with http:// or https://, and name a host.")
         chosen = options["endpoint"] or (url and _endpoint_at(url))
         endpoints = get_config().endpoints
         usual = next(iter(endpoints), DEFAULT_ENDPOINT)
@@ -62,11 +61,7 @@ class Command(WebhooksCommand):
         for request in requests:
             name = chosen or (request.endpoint if request.endpoint in endpoints else usual)
             sent = self._send(request, str(name), url)
-            answer = sent.answer[:500].decode(errors="replace")
-            self.stdout.write(printable(f"{request.where}: HTTP {sent.status} {answer}"))
             refused += not 200 <= sent.status < 300
-            for line in _outcomes(sent.delivery) if sent.delivery else ():
-                self.stdout.write(printable(f"  {line}"))
         if refused:
             raise CommandError(f"Refused: {refused} of {len(requests)}.")
 
@@ -96,21 +91,41 @@ class Command(WebhooksCommand):
         endpoint = endpoint_named(name)
         # With a new time and a new request id, the same file is a new event each time.
         body = encode({**request.payload, "triggered_at": fresh_timestamp()})
-        if not url:
-            sent = send_locally(body, name)
-            deque(run_deliveries([sent.delivery.pk] if sent.delivery else []), maxlen=0)
-            return sent
-        if urlsplit(url).path in ("", "/"):
+        if url and urlsplit(url).path in ("", "/"):
             url = urljoin(url, endpoint_path(name))
+        sent = self._over_http(body, endpoint, url) if url else _in_this_process(body, name)
+        if not url or sent.delivery or is_ours(sent.answer):
+            answer = sent.answer[:500].decode(errors="replace")
+            notes = list(about_a_delivery(sent.delivery)) if sent.delivery else []
+        else:
+            answer = "from something other than the webhook's view"
+            notes = [about_a_strange_answer(sent.status, url, name)]
+        self.stdout.write(printable(f"{request.where}: HTTP {sent.status} {answer}"))
+        for note in notes:
+            self.stdout.write(printable(f"  {note}"))
+        return sent
+
+    def _over_http(self, body: bytes, endpoint: Endpoint, url: str) -> Sent:
         try:
             sent = send_over_http(body, endpoint, url)
         except OSError as error:
             raise CommandError(f"No answer from the server: {printable(error)}") from None
         if sent.status == 401 and endpoint.verify_certificate and not endpoint.hmac_secrets:
             self._warn("Only Contentstack can sign with the certificate. Leave out --url.")
+        # Only a hint, because the server may have another database.
+        if sent.status == 503 and (advice := migration_advice()):
+            self._warn(advice)
         if sent.delivery:
             _wait_for_turn(sent.delivery)
         return sent
+
+
+def _in_this_process(body: bytes, endpoint: str) -> Sent:
+    # Fails here without the database or its tables. The view would log a traceback and answer 503.
+    Call.objects.exists()
+    sent = send_locally(body, endpoint)
+    list(run_deliveries([sent.delivery.pk] if sent.delivery else []))
+    return sent
 
 
 def _standard_input(options: dict[str, Any]) -> bytes:
@@ -121,8 +136,14 @@ def _standard_input(options: dict[str, Any]) -> bytes:
     return content.encode() if isinstance(content, str) else bytes(content)
 
 
+def _is_a_url(text: str) -> bool:
+    with suppress(ValueError):
+        return text.startswith(("http://", "https://")) and bool(urlsplit(text).hostname)
+    return False
+
+
 def _endpoint_at(url: str) -> str | None:
-    with suppress(Resolver404, ValueError):
+    with suppress(Resolver404):
         return resolve(urlsplit(url).path).kwargs.get("endpoint")
     return None
 
@@ -134,12 +155,3 @@ def _wait_for_turn(delivery: Delivery) -> None:
     unfinished = row.filter(status__in=[Status.PENDING, Status.PROCESSING], reason="")
     while unfinished.exists() and time.monotonic() < deadline:
         time.sleep(0.02)
-
-
-def _outcomes(delivery: Delivery) -> Iterator[str]:
-    delivery.refresh_from_db(fields=["status", "reason"])
-    yield f"{delivery}: {delivery.status}" + (f" ({delivery.reason})" if delivery.reason else "")
-    for attempt in delivery.attempts.all():
-        for result in attempt.results:
-            error = result["traceback"].strip().rpartition("\n")[2]
-            yield f"{result['receiver']}: {result['outcome']}" + (f" ({error})" if error else "")

@@ -1,0 +1,77 @@
+"""What became of a request that a command sent, and what to do if its receivers did not run."""
+
+import json
+from collections.abc import Iterator
+from urllib.parse import urljoin, urlsplit
+
+from ..events.types import UNKNOWN
+from ..intake.addresses import endpoint_path
+from ..models import Delivery, Status
+from ..receivers.explain import advice, explain
+from ..receivers.registry import signals_for
+
+_MOST_VERDICTS = 20
+
+
+def is_ours(answer: bytes) -> bool:
+    """Whether the view gave this answer, and not another page or a proxy."""
+    try:
+        content = json.loads(answer)
+    except (ValueError, RecursionError):
+        return False
+    return isinstance(content, dict) and content.keys() in ({"id"}, {"code", "detail"})
+
+
+def about_a_strange_answer(status: int, url: str, endpoint: str) -> str:
+    path = endpoint_path(endpoint)
+    if path is None:
+        return (
+            "This project's URLs do not include cs_webhooks.urls. Add "
+            'path("webhooks/", include("cs_webhooks.urls")) to its urlpatterns.'
+        )
+    if urlsplit(url).path.rstrip("/") != path.rstrip("/"):
+        return f"This project has the endpoint at {path}. Try --url {urljoin(url, path)}"
+    causes = {
+        3: "It redirects, perhaps to https or a login page. Give the final URL.",
+        400: "Is this host in ALLOWED_HOSTS?",
+        404: "Is that server running this project's current code?",
+    }
+    usual = "A proxy or a middleware has answered instead. See the server's log."
+    return f"The path is right. {causes.get(status) or causes.get(status // 100, usual)}"
+
+
+def about_a_delivery(delivery: Delivery) -> Iterator[str]:
+    delivery.refresh_from_db(fields=["status", "reason", "next_attempt_at"])
+    yield f"{delivery}: {delivery.status}" + (f" ({delivery.reason})" if delivery.reason else "")
+    if delivery.event_type == UNKNOWN:
+        event = delivery.event
+        yield (
+            f"No event type has the module {event.module!r:.100}, the event {event.action!r:.100} "
+            f"and the status {event.status!r:.100}, so it is sent on unknown_event."
+        )
+    for attempt in delivery.attempts.all():
+        for result in attempt.results:
+            error = result["traceback"].strip().rpartition("\n")[2]
+            yield f"{result['receiver']}: {result['outcome']}" + (f" ({error})" if error else "")
+    yield from _left_out(delivery)
+
+
+def _left_out(delivery: Delivery) -> Iterator[str]:
+    """Receivers of other signals are only of interest when there was none for this one."""
+    unhandled, signals = delivery.status == Status.UNHANDLED, signals_for(delivery.event_type)
+    verdicts = sorted(explain(delivery), key=lambda each: each.signal not in signals)
+    matching = {each.name for each in verdicts if each.matches}
+    if unhandled and matching:
+        yield (
+            f"The process that ran it lacks {', '.join(sorted(matching))}, which is connected "
+            "here. Restart it, and import receivers in AppConfig.ready()."
+        )
+    lines: dict[str, str] = {}
+    for each in verdicts:
+        if each.name not in matching and (unhandled or each.signal in signals):
+            lines.setdefault(each.name, f"{each.name}: not called. {each.why}")
+    yield from list(lines.values())[:_MOST_VERDICTS]
+    if len(lines) > _MOST_VERDICTS:
+        yield f"Call Details lists {len(lines) - _MOST_VERDICTS} more."
+    if unhandled:
+        yield from advice(delivery)
