@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -43,16 +43,19 @@ class Erased:
 
 
 def find(uids: Collection[str]) -> list[int]:
-    """The ids of their deliveries, and of the rows that have no uid and name one in the body."""
+    return sorted(set().union(*find_each(uids).values()))
+
+
+def find_each(uids: Collection[str]) -> dict[str, set[int]]:
+    """The ids of each one's deliveries, and of rows that have no uid and name it in the body."""
     if not all(uid.strip() for uid in uids):
         raise ValueError("A uid cannot be empty.")
-    stored, found = sorted({storable(uid, 255) for uid in uids}), []
-    for start in range(0, len(stored), _BATCH):
-        some = set(stored[start : start + _BATCH])
-        rows = Delivery.objects.filter(uid__in=some).values_list("pk", "uid")
+    found = {storable(uid, 255): set[int]() for uid in uids}
+    for uid, pk in (*_stored_under(list(found)), *_naming(list(found))):
         # MariaDB compares without regard to case.
-        found += [pk for pk, uid in rows if uid in some]
-    return sorted([*found, *_naming(stored)]) if stored else []
+        if uid in found:
+            found[uid].add(pk)
+    return found
 
 
 def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Erased:
@@ -69,19 +72,23 @@ def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Eras
     return Erased(len(ids), sorted(freed.difference(ids)))
 
 
-def _naming(uids: Sequence[str]) -> list[int]:
+def _stored_under(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
+    for start in range(0, len(uids), _BATCH):
+        rows = Delivery.objects.filter(uid__in=uids[start : start + _BATCH])
+        yield from rows.values_list("uid", "pk")
+
+
+def _naming(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
     """Rejected requests, and events of an unknown shape, have their uid only in the body."""
     choices = b"|".join(re.escape(uid.encode()) for uid in uids)
     # In a form, or in JSON within JSON, an escape such as %22 or \u0022 may come just before it.
-    pattern = re.compile(rb"(?:^|\W|%%\w\w|\\u\w{4})(?:%b)(?!\w)" % choices)
-    found = []
+    pattern = re.compile(rb"(?:^|\W|%%\w\w|\\u\w{4})(%b)(?!\w)" % choices)
     for batch in in_batches(with_small_bodies(Delivery.objects.filter(uid="").only("pk")), 100):
         load_small_bodies(batch)
         for row in batch:
-            if pattern.search(_plain(bytes(row.body))):
-                found.append(row.pk)
+            for uid in set(pattern.findall(_plain(bytes(row.body)))):
+                yield uid.decode(), row.pk
             del row.body
-    return found
 
 
 def _plain(body: bytes) -> bytes:
