@@ -3,6 +3,7 @@ from importlib import import_module
 
 from django.apps import AppConfig
 from django.conf import settings
+from django.core.signals import request_started
 from django.utils.translation import gettext_lazy as _
 
 from . import checks
@@ -15,6 +16,8 @@ class CsWebhooksConfig(AppConfig):
 
     def ready(self) -> None:
         checks.register()
+        # It needs the models, which do not exist yet when this module is imported.
+        request_started.connect(import_module("cs_webhooks.processing.runners").on_request)
         # A Celery worker knows only the tasks that have been imported. The setting is read raw
         # because reading it all imports AUTHENTICATORS, and other apps are not ready yet.
         raw = getattr(settings, "CS_WEBHOOKS", None)

@@ -14,6 +14,7 @@ from hypothesis import settings as hypothesis_settings
 
 from cs_webhooks import signals
 from cs_webhooks.intake.rejections import rejection_log
+from cs_webhooks.receivers.registry import SIGNALS
 from cs_webhooks.security.public_key import key_source
 from tests.settings import CS_WEBHOOKS, NOWHERE
 from tests.support.contentstack import Contentstack
@@ -58,6 +59,9 @@ def _isolated(monkeypatch):
     """Nothing is remembered from another test, and nothing leaves this machine."""
     rejection_log.__init__()
     key_source.cache_clear()
+    for signal in SIGNALS.values():
+        signal.connected()
+        signal.collected.clear()
     resolve = socket.getaddrinfo
 
     def loopback_only(host, *args, **kwargs):

@@ -10,7 +10,7 @@ from django.template.response import TemplateResponse
 from django.urls import reverse
 
 from ..models import Delivery
-from ..processing.records import Actor
+from ..operations.records import Actor
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]

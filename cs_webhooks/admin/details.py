@@ -12,9 +12,9 @@ from django.utils.translation import gettext_lazy as _
 
 from ..common.text import printable
 from ..models import Attempt, Burst, Delivery, Status
-from ..processing import progress
+from ..operations.reruns import ELIGIBLE
+from ..processing import rules as progress
 from ..processing.bursts import IN_BURST
-from ..processing.reruns import ELIGIBLE
 from . import columns
 from .base import ModelAdmin, delivery_url, keeping_filters, render, viewable_delivery
 from .highlight import SHOWN_BYTES, highlight
@@ -69,7 +69,7 @@ def call_details(log: ModelAdmin, request: HttpRequest, pk: str) -> HttpResponse
         "shown_size": min(len(body), SHOWN_BYTES),
         "answer": highlight(json.dumps(answer).encode()),
         "attempts": _attempts(row.attempts.all()),
-        "running": [key.partition(":")[2] for key in _running(row)],
+        "running": _running(row),
         "bursts": [(burst, _attempts(burst.attempts.all())) for burst in _bursts(row)],
         "token": uuid4().hex,
         "buttons": [
@@ -119,7 +119,7 @@ def _related(log: ModelAdmin, row: Delivery) -> list[tuple[object, str]]:
 
 
 def _running(row: Delivery) -> list[str]:
-    return progress.Progress(row.progress).keys(progress.RUNNING)
+    return list(row.calls.filter(state="running").values_list("receiver", flat=True))
 
 
 def _bursts(row: Delivery) -> list[Burst]:

@@ -11,7 +11,7 @@ from django.utils.translation import gettext_lazy as _
 
 from ..models import AuditRecord, Delivery
 from ..operations.export import FORMATS
-from ..processing.records import audit
+from ..operations.records import audit
 from .base import ModelAdmin, actor, viewable_delivery
 from .reruns import scope_of
 

@@ -16,7 +16,9 @@ from ..common.hashing import short_hash
 from ..conf import get_config
 from ..intake.responses import RedirectThen
 from ..models import Delivery, Status, Trigger
-from ..processing import manual, runners
+from ..operations import reruns as manual
+from ..processing import runners
+from ..processing.queue import run_queued
 from .base import ModelAdmin, actor, delivery_url, keeping_filters, render, viewable_delivery
 
 LABELS = {Trigger.RETRY: _("Retry"), Trigger.REPLAY: _("Replay")}
@@ -62,7 +64,7 @@ def run_one(log: ModelAdmin, request: HttpRequest, pk: int, trigger: Trigger) ->
         messages.success(request, _queued(1))
         return RedirectThen(back, runners.wake(request, [pk]))
     # Receivers run in this process anyway, so the next page can show the outcome.
-    deque(manual.run_queued([pk]), maxlen=0)
+    deque(run_queued([pk]), maxlen=0)
     row.refresh_from_db(fields=["status"])
     text = gettext("Delivery #%(id)d was run again. Its status is now: %(status)s.")
     level = messages.SUCCESS if row.status == Status.SUCCEEDED else messages.WARNING

@@ -4,20 +4,18 @@ from collections.abc import Sequence
 
 from django.core.management.base import OutputWrapper
 
-from ..conf import get_config
 from ..processing.queue import run_deliveries
-from ..processing.runners import get_runner
+from ..processing.runners import runs_in_the_web, task_queue
 from ..processing.runners.outbox import outbox
 from .progress_bar import ProgressBar
 
 
 def run_stored(ids: Sequence[int], bar: ProgressBar, errors: OutputWrapper) -> None:
     """Here and now if the runner is the web process's, which no command can wake."""
-    if get_config().runner not in ("after_response", "before_response"):
-        get_runner().wake(ids)
+    if queue := task_queue():
+        queue.enqueue(ids)
         if not outbox.flush(30 + len(ids) / 100):
             errors.write("The broker is not answering. The sweep will run the deliveries.")
-        return
-    for done, pk in enumerate(ids, 1):
+    for done, pk in enumerate(ids if runs_in_the_web() else (), 1):
         list(run_deliveries([pk]))
         bar.show("Running", done, len(ids))

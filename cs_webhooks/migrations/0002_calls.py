@@ -46,6 +46,7 @@ class Migration(migrations.Migration):
                 ("line", models.CharField(max_length=32, null=True)),
                 ("position", models.BigIntegerField()),
                 ("due_at", models.DateTimeField(null=True)),
+                ("planned_at", models.DateTimeField(null=True)),
                 ("changed_at", models.DateTimeField()),
                 ("outcome", models.CharField(blank=True, max_length=16)),
                 ("duration", models.FloatField(null=True)),
@@ -224,14 +225,6 @@ class Migration(migrations.Migration):
                 max_length=16,
                 verbose_name="status",
             ),
-        ),
-        migrations.AddIndex(
-            model_name="delivery",
-            index=models.Index(fields=["digest"], name="cs_delivery_digest"),
-        ),
-        migrations.AddIndex(
-            model_name="delivery",
-            index=models.Index(fields=["resource", "id"], name="cs_delivery_history"),
         ),
         migrations.AddField(
             model_name="call",

@@ -27,7 +27,8 @@ def with_small_bodies(rows: QuerySet[M]) -> QuerySet[M]:
     Pass the rows that come back to `load_small_bodies`.
     """
     small = Case(When(body_size__lte=_SMALL_BODY, then="body"), output_field=BinaryField())
-    return rows.defer("body").annotate(small_body=small)
+    light: QuerySet[Any] = rows.defer("body").annotate(small_body=small)
+    return light
 
 
 def load_small_bodies(rows: Iterable[Any]) -> None:

@@ -28,6 +28,7 @@ class Call(models.Model):
     # The id of the delivery or burst, by which a line is ordered.
     position = models.BigIntegerField()
     due_at = models.DateTimeField(null=True)
+    planned_at = models.DateTimeField(null=True)
     # When its latest try began or ended, or else when it was planned.
     changed_at = models.DateTimeField()
 

@@ -156,7 +156,7 @@ class Delivery(Job):
 
     def _run_again(self, trigger: Trigger, user: AbstractBaseUser | None) -> bool:
         # Processing builds on the models, so it can only be imported once they exist.
-        from ..processing.manual import run_again
+        from ..operations.reruns import run_again
 
         accepted = run_again(self, trigger, user)
         self.refresh_from_db()

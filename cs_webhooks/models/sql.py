@@ -4,6 +4,8 @@ The ORM spends longer building each of these than the database spends running it
 the round trips. The columns come from the model, and every value is a parameter or a constant.
 """
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
@@ -11,18 +13,30 @@ from typing import Any, NamedTuple, TypeVar
 from django.db import connections, models, transaction
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from . import Attempt, Delivery, Job, database
+from .base import database
+from .calls import Call, Receiver
+from .locks import LOCK_SECONDS
+from .log import Job
 
 Field = models.Field
 M = TypeVar("M", bound=models.Model)
 
-_TABLE = Delivery._meta.db_table
-_ALONE = (
-    f" AND NOT EXISTS (SELECT 1 FROM (SELECT id FROM {_TABLE} WHERE fingerprint = %s UNION ALL "
-    f"SELECT id FROM {_TABLE} WHERE resource = %s AND next_attempt_at IS NOT NULL AND id <> %s"
-    ") others)"
-)
-_DUE = f"SELECT id FROM {_TABLE} WHERE next_attempt_at <= %s ORDER BY next_attempt_at LIMIT 1"
+
+@dataclass(frozen=True)
+class Claim:
+    """What else must be true for a job to be taken. A row that is locked is passed over."""
+
+    due_by: datetime | None = None
+    #: That nothing has this fingerprint, and no earlier job of the resource awaits a turn.
+    fingerprint: str | None = None
+    #: That these lines are empty, and that none of these receivers' keys is paused.
+    lines: Sequence[str] = ()
+    receivers: Sequence[str] = ()
+
+
+def owner(job: Job) -> str:
+    """The column by which a call or an attempt refers to this job."""
+    return f"{job._meta.model_name}_id"
 
 
 def build(model: type[M], **values: Any) -> M:
@@ -40,54 +54,45 @@ def build(model: type[M], **values: Any) -> M:
 def insert(row: models.Model) -> None:
     """`row.save()` for a new row, without the model signals."""
     connection = connections[database()]
-    params: list[Any] = []
-    into, values = _insertion(row, params, connection)
+    writer = _Writer(connection)
+    into, values = writer.insertion(type(row), vars(row))
     returning = " RETURNING id" if connection.vendor == "postgresql" else ""
     with connection.cursor() as cursor:
-        cursor.execute(f"{into} VALUES ({values}){returning}", params)
+        cursor.execute(f"{into} VALUES ({values}){returning}", writer.params)
         row.pk = cursor.fetchone()[0] if returning else cursor.lastrowid
     row._state.adding, row._state.db = False, connection.alias
 
 
 def update(
-    job: Job, values: dict[str, Any], *, only_alone: bool = False, record: Attempt | None = None
+    job: Job,
+    values: dict[str, Any],
+    claim: Claim | None,
+    new_rows: Sequence[tuple[type[models.Model], dict[str, Any]]],
+    changed_calls: dict[int, dict[str, Any]],
 ) -> bool:
-    """`filter(pk=job.pk, revision=job.revision).update(**values)`. False if nothing matched.
-
-    With `only_alone`, no other delivery may be unfinished on the resource or have the fingerprint.
-    The `record` is inserted if, and together with, the update.
-    """
+    """Change a job that still has its revision. Only then, and with that, write the other rows."""
     connection = connections[database()]
-    if record and connection.vendor != "postgresql":
-        with transaction.atomic(connection.alias):
-            if updated := update(job, values, only_alone=only_alone):
-                insert(record)
-        return updated
-    columns = _columns(type(job), connection.alias)
-    params: list[Any] = []
-    changes = ", ".join(
-        f"{columns[name].sql} = {_mark(columns[name].field, value, params, connection)}"
-        for name, value in values.items()
-    )
-    statement = f"UPDATE {job._meta.db_table} SET {changes} WHERE id = %s AND revision = %s"
-    params += [job.pk, job.revision]
-    if only_alone:
-        statement += _ALONE
-        params += [values["fingerprint"], job.resource, job.pk]
-    if record:
-        into, row = _insertion(record, params, connection)
-        statement = f"WITH updated AS ({statement} RETURNING id) {into} SELECT {row} FROM updated"
-    with connection.cursor() as cursor:
-        cursor.execute(statement, params)
-        return bool(cursor.rowcount)
-
-
-def any_due(by: datetime) -> bool:
-    connection = connections[database()]
-    field = _columns(Delivery, connection.alias)["next_attempt_at"].field
-    with connection.cursor() as cursor:
-        cursor.execute(_DUE, [field.get_db_prep_save(by, connection)])
-        return cursor.fetchone() is not None
+    writer = _Writer(connection)
+    if connection.vendor == "postgresql":
+        parts = [f"WITH job AS ({writer.job(job, values, claim)} RETURNING id)"]
+        for model, row in new_rows:
+            parts.append("{} SELECT {} FROM job".format(*writer.insertion(model, row)))
+        for number, changes in changed_calls.items():
+            parts.append(f"{writer.call(job, number, changes)} AND EXISTS (SELECT FROM job)")
+        others = "".join(f", w{n} AS ({part})" for n, part in enumerate(parts[1:]))
+        return bool(writer.run(f"{parts[0]}{others} SELECT id FROM job"))
+    with transaction.atomic(connection.alias, savepoint=False):
+        if claim and connection.features.has_select_for_update_skip_locked:
+            free = f"SELECT id FROM {job._meta.db_table} WHERE id = {job.pk:d}"
+            if not writer.run(f"{free} FOR UPDATE SKIP LOCKED"):
+                return False
+        if not writer.run(writer.job(job, values, claim)):
+            return False
+        for model, row in new_rows:
+            writer.run("{} VALUES ({})".format(*writer.insertion(model, row)))
+        for number, changes in changed_calls.items():
+            writer.run(writer.call(job, number, changes))
+    return True
 
 
 class _Column(NamedTuple):
@@ -106,23 +111,79 @@ def _columns(model: type[models.Model], alias: str) -> dict[str, _Column]:
     }
 
 
-def _insertion(
-    row: models.Model, params: list[Any], connection: BaseDatabaseWrapper
-) -> tuple[str, str]:
-    values, names, marks = vars(row), [], []
-    for name, (column, field) in _columns(type(row), connection.alias).items():
-        if values[name] is not None:
-            names.append(column)
-            marks.append(_mark(field, values[name], params, connection))
-    return f"INSERT INTO {row._meta.db_table} ({', '.join(names)})", ", ".join(marks)
+class _Writer:
+    """Makes the parts of a statement, and gathers their parameters in the same order."""
 
+    def __init__(self, connection: BaseDatabaseWrapper) -> None:
+        self.connection = connection
+        self.params: list[Any] = []
 
-def _mark(field: Field, value: Any, params: list[Any], connection: BaseDatabaseWrapper) -> str:
-    """The SQL for a value. Half of all values are empty, and each parameter takes time."""
-    if value is None:
-        return "NULL"
-    if value == "":
-        return "''"
-    # Every driver takes plain text and numbers as they are.
-    params.append(value if type(value) in (str, int) else field.get_db_prep_save(value, connection))
-    return "%s"
+    def run(self, statement: str) -> int:
+        params, self.params = self.params, []
+        with self.connection.cursor() as cursor:
+            cursor.execute(statement, params)
+            return int(cursor.rowcount)
+
+    def insertion(self, model: type[models.Model], values: dict[str, Any]) -> tuple[str, str]:
+        names, marks = [], []
+        for name, (column, field) in _columns(model, self.connection.alias).items():
+            if values.get(name) is not None:
+                names.append(column)
+                marks.append(self._mark(field, values[name]))
+        return f"INSERT INTO {model._meta.db_table} ({', '.join(names)})", ", ".join(marks)
+
+    def call(self, job: Job, number: int, values: dict[str, Any]) -> str:
+        where = f"{owner(job)} = {job.pk:d} AND number = {number:d}"
+        return f"{self._update(Call, values)} WHERE {where}"
+
+    def job(self, job: Job, values: dict[str, Any], claim: Claim | None) -> str:
+        table, pk = job._meta.db_table, f"{job.pk:d}"
+        if claim and self.connection.vendor == "postgresql":
+            # The unique lock column can make it wait for another row's transaction too.
+            limit = f"set_config('lock_timeout', '{LOCK_SECONDS}s', true) <> ''"
+            only_if = "" if self.connection.in_atomic_block else f" AND {limit}"
+            pk = f"(SELECT id FROM {table} WHERE id = {pk}{only_if} FOR UPDATE SKIP LOCKED)"
+        update = self._update(type(job), values)
+        statement = f"{update} WHERE id = {pk} AND revision = {job.revision:d}"
+        if claim and claim.due_by:
+            field = _columns(type(job), self.connection.alias)["next_attempt_at"].field
+            statement += f" AND next_attempt_at <= {self._mark(field, claim.due_by)}"
+        if claim and claim.fingerprint:
+            others = " UNION ALL ".join(self._in_the_way(job, claim))
+            statement += f" AND NOT EXISTS (SELECT 1 FROM ({others} LIMIT 1) others)"
+        return statement
+
+    def _in_the_way(self, job: Job, claim: Claim) -> list[str]:
+        self.params += [claim.fingerprint, job.resource]
+        jobs = f"SELECT id FROM {job._meta.db_table} WHERE"
+        selects = [
+            f"{jobs} fingerprint = %s",
+            f"{jobs} resource = %s AND next_attempt_at IS NOT NULL AND id < {job.pk:d}",
+        ]
+        for model, name, keys in ((Call, "line", claim.lines), (Receiver, "key", claim.receivers)):
+            if keys:
+                self.params += keys
+                column, marks = self.connection.ops.quote_name(name), ", ".join(["%s"] * len(keys))
+                selects.append(f"SELECT id FROM {model._meta.db_table} WHERE {column} IN ({marks})")
+        return selects
+
+    def _update(self, model: type[models.Model], values: dict[str, Any]) -> str:
+        columns = _columns(model, self.connection.alias)
+        changes = (
+            f"{columns[name].sql} = {self._mark(columns[name].field, value)}"
+            for name, value in values.items()
+        )
+        return f"UPDATE {model._meta.db_table} SET {', '.join(changes)}"
+
+    def _mark(self, field: Field, value: Any) -> str:
+        """The SQL for a value. Half of all values are empty, and each parameter takes time."""
+        if value is None:
+            return "NULL"
+        if type(value) is int:
+            return str(value)
+        if value == "":
+            return "''"
+        # Every driver and every character set takes ASCII as it is.
+        plain = type(value) is str and value.isascii()
+        self.params.append(value if plain else field.get_db_prep_save(value, self.connection))
+        return "%s"

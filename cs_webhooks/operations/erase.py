@@ -23,7 +23,7 @@ from ..models import (
     memberships,
 )
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
-from ..processing.records import Actor, audit
+from .records import Actor, audit
 
 CANNOT_FIND = gettext_lazy(
     "Erasing cannot find copies inside other entries, comments or releases, or in the errors of "

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from functools import partial
 
-from django.db import transaction
+from django.db import IntegrityError, transaction
 from django.db.models import Exists, F, OuterRef, Q, QuerySet
 from django.utils import timezone
 
-from ..models import UNFINISHED, Burst, Delivery, Status, database
+from ..events.superseding import may_undo
+from ..models import UNFINISHED, Burst, Delivery, Status, database, memberships
 from ..models.batches import in_batches
 from ..models.history import COLUMNS, superseded_among
+from ..models.locks import persist
 
 REJECTED_DAYS = 7
 _BATCH = 500
@@ -20,34 +23,43 @@ def expired(days: float, *, failed: bool) -> QuerySet[Delivery]:
     old = Q(received_at__lt=_ago(days)) & ~Q(status__in=kept)
     old |= Q(received_at__lt=_ago(REJECTED_DAYS), status=Status.REJECTED)
     # A failed delivery may still be owed to a burst.
-    owed = Burst.deliveries.through.objects.filter(burst__status__in=UNFINISHED)
+    owed = memberships().filter(burst__status__in=UNFINISHED)
     return Delivery.objects.filter(old).exclude(pk__in=owed.values("delivery"))
 
 
 def prune(days: float, *, failed: bool) -> Iterator[int]:
-    """Delete what has expired, with its attempts. Yields the size of each batch."""
+    """Delete what has expired, with its calls and attempts. Yields the size of each batch."""
     _remember_superseded(_ago(days))
     rows = expired(days, failed=failed).only("pk")
     for batch in in_batches(rows, _BATCH):
-        with transaction.atomic(database()):
-            doomed = rows.filter(pk__in=[row.pk for row in batch])
-            # Lock the rows and test them again: someone may have asked for a replay meanwhile.
-            count = doomed.update(revision=F("revision"))
-            doomed.delete()
-        yield count
-    members = Burst.deliveries.through.objects.filter(burst=OuterRef("pk"))
+        delete = partial(_delete, rows.filter(pk__in=[row.pk for row in batch]))
+        try:
+            yield persist(delete)
+        except IntegrityError:
+            # A process of 1.0.0 points a duplicate at its original without locking that.
+            yield persist(delete)
+    members = memberships().filter(burst=OuterRef("pk"))
     emptied = Burst.objects.exclude(status__in=UNFINISHED).filter(~Exists(members))
     for bursts in in_batches(emptied.only("pk"), _BATCH):
         Burst.objects.filter(pk__in=[burst.pk for burst in bursts]).delete()
 
 
+def _delete(doomed: QuerySet[Delivery]) -> int:
+    with transaction.atomic(database()):
+        # Lock the rows and test them again: someone may have asked for a replay meanwhile, or be
+        # about to record a duplicate of one.
+        count = doomed.update(revision=F("revision"))
+        doomed.delete()
+    return count
+
+
 def _remember_superseded(cutoff: datetime) -> None:
-    """An old failure outlives the delivery that superseded it, and Retry must still warn."""
+    """An old failure outlives the delivery that undid it, and must not be run as if nothing had."""
     survivors = Delivery.objects.filter(
         received_at__lt=cutoff, status__in=[*UNFINISHED, Status.FAILED], known_superseded=False
     )
     for batch in in_batches(survivors.only(*COLUMNS), _BATCH):
-        superseded = superseded_among(batch, Delivery.objects.all())
+        superseded = superseded_among(batch, Delivery.objects.all(), may_undo)
         Delivery.objects.filter(pk__in=superseded).update(known_superseded=True)
 
 

@@ -1,1 +1,1 @@
-"""From a stored row to its receivers' recorded outcomes. docs/processing.md has the rules."""
+"""From a stored row to its receivers. Read turns.py first: it names the steps."""

@@ -11,16 +11,15 @@ from django.db.models import Case, Exists, F, OuterRef, QuerySet, Value, When
 from django.utils import timezone
 
 from ..common.hashing import short_hash
-from ..models import Burst, Delivery, Job, Status
+from ..models import Burst, Delivery, Job, Status, memberships
 from ..receivers.options import Options
+from .places import Place
 
 T = TypeVar("T")
 
 #: The reason on a delivery whose own receivers have succeeded, and whose bursts have not yet.
 IN_BURST = "in_burst"
 CHUNK = 25
-
-Membership = Burst.deliveries.through
 
 
 def join(delivery: Delivery, receiver: str, options: Options) -> None:
@@ -36,24 +35,20 @@ def join(delivery: Delivery, receiver: str, options: Options) -> None:
         burst.opened_at + timedelta(seconds=options.max_wait),
     )
     burst.save(update_fields=["next_attempt_at"])
-    member = Membership(burst_id=burst.pk, delivery_id=delivery.pk)
-    Membership.objects.bulk_create([member], ignore_conflicts=True)
+    member = Burst.deliveries.through(burst_id=burst.pk, delivery_id=delivery.pk)
+    memberships().bulk_create([member], ignore_conflicts=True)
 
 
 def members(burst: Burst) -> QuerySet[Delivery]:
-    return Delivery.objects.filter(
-        pk__in=Membership.objects.filter(burst=burst.pk).values("delivery")
-    )
+    return Delivery.objects.filter(pk__in=memberships().filter(burst=burst.pk).values("delivery"))
 
 
-def follow_bursts(job: Job) -> None:
+def follow(job: Job) -> None:
     """Give a delivery, or a burst's deliveries, the status of the worst of their bursts."""
     deliveries = members(job) if isinstance(job, Burst) else Delivery.objects.filter(pk=job.pk)
 
     def any_burst(*statuses: Status) -> Exists:
-        return Exists(
-            Membership.objects.filter(delivery=OuterRef("pk"), burst__status__in=statuses)
-        )
+        return Exists(memberships().filter(delivery=OuterRef("pk"), burst__status__in=statuses))
 
     # Locking the rows first waits for a delivery that is finishing right now, and makes one that
     # finishes later see this burst's outcome.
@@ -104,6 +99,7 @@ class _Rows:
 
     def __init__(self, ids: list[int]) -> None:
         self.ids = ids
+        self._place = Place.current()
         self._chunk = self._load(0)
 
     def get(self, index: int) -> Delivery:
@@ -115,6 +111,7 @@ class _Rows:
             else:
                 # An async receiver iterates on an event loop, where Django allows no queries.
                 with ThreadPoolExecutor(1) as thread:
+                    thread.submit(self._place.enter)
                     loaded = thread.submit(self._load, index)
                     thread.submit(connections.close_all)
                 self._chunk = loaded.result()

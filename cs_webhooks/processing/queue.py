@@ -2,119 +2,214 @@
 
 import logging
 import time
-from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from typing import cast
+from contextlib import nullcontext
+from datetime import datetime, timedelta
+from itertools import chain, islice
+from typing import Any
 
-from django.db.models import F, Q, QuerySet
+from django.db import connections
+from django.db.models import Exists, Min, OuterRef, Q
 from django.utils import timezone
 
-from ..models import Burst, Delivery, Job, Status
+from ..common.text import printable
+from ..conf import get_config
+from ..models import Burst, Call, Delivery, Job, database
 from ..models.batches import load_small_bodies, with_small_bodies
-from .attempts import Turn, take_turn
-from .claims import NotNext
-from .leases import DATABASE_TROUBLE
+from ..models.locks import DATABASE_TROUBLE, brief
+from . import rules
+from .shift import Shift
+from .turns import Turn, take_turn
 
 logger = logging.getLogger("cs_webhooks")
 
 BATCH = 50
+_RESERVED_SECONDS = 2
+# For how long a resource is left alone when someone else has it, and when it gave an error.
+_BUSY_SECONDS, _TROUBLE_SECONDS = 0.5, 10
+
+#: Due jobs of one resource, oldest first.
+Group = list[Job]
 
 
-def run_line(model: type[Job], resource: str, skip: set[int] | None = None) -> Iterator[Turn]:
+def run_line(
+    model: type[Job], resource: str, shift: Shift, skip: set[int] | None = None
+) -> Iterator[Turn]:
     """Run one resource's jobs until none is ready, or until someone else holds the resource.
 
-    Whoever holds it looks for more afterwards, so nothing is left behind. A job that fails is
-    added to `skip`, and is not retried by the same call.
+    Whoever holds it looks for more afterwards, so nothing is left behind. A job that stalls is
+    added to `skip`, and is not taken again by the same call.
     """
-    skip = set() if skip is None else skip
-    while job := _next_in_line(model, resource, skip):
-        try:
-            turn = take_turn(job)
-        except NotNext:
-            continue
-        if turn:
-            if turn.errors:
-                skip.add(job.pk)
+    skip, missed = set() if skip is None else skip, None
+    while not shift.is_over() and (job := _next_in_line(model, resource, skip)):
+        if turn := take_turn(job, shift):
+            if turn.stalled:
+                skip.add(turn.job.pk)
             yield turn
+        elif missed == (job.pk, job.revision):
+            return
+        else:
+            missed = (job.pk, job.revision)
 
 
-def run_deliveries(ids: Iterable[int]) -> Iterator[Turn]:
+def run_deliveries(ids: Iterable[int], shift: Shift | None = None) -> Iterator[Turn]:
     """Run the lines that these deliveries are in."""
+    shift = shift or Shift()
     skip: set[int] = set()
     for pk in ids:
         unfinished = Delivery.objects.filter(pk=pk, next_attempt_at__isnull=False)
         for resource in unfinished.values_list("resource", flat=True):
-            yield from run_line(Delivery, resource, skip)
+            yield from run_line(Delivery, resource, shift, skip)
 
 
-def run_due(
-    models: Iterable[type[Job]] = (Delivery, Burst), skip: Collection[int] = ()
-) -> Iterator[Turn]:
-    """Run whatever is due, oldest first, until nothing is or the caller stops asking.
+def run_queued(ids: Sequence[int], shift: Shift | None = None) -> Iterator[Turn]:
+    """Run these deliveries, and then the bursts that were asked for with them."""
+    shift = shift or Shift()
+    yield from run_deliveries(ids, shift)
+    for burst in Burst.objects.filter(next_attempt_at__isnull=False, request__isnull=False):
+        yield from run_line(Burst, burst.resource, shift)
 
-    A batch is only read together. Each job is claimed when its turn comes, so a slow or deadly
-    receiver holds up no other job and costs no other job an attempt.
+
+class Backlog:
+    """What is due in one place. A batch is only read together: each job is claimed in its turn.
+
+    So a slow or deadly receiver holds up no other job, and costs no other job a try.
     """
-    passed_over = {model: set(skip) for model in models}
-    while batch := deque(job for model, ids in passed_over.items() for job in _due(model, ids)):
-        while batch:
-            job = batch.popleft()
-            try:
-                turn = _take_turn_or_give_way(job)
-            except DATABASE_TROUBLE:
-                raise
-            except Exception:
-                logger.exception("Could not process %s", job)
-                passed_over[type(job)].add(job.pk)
-            else:
-                if turn:
-                    yield turn
+
+    def __init__(
+        self,
+        shift: Shift,
+        models: Sequence[type[Job]] = (Burst, Delivery),
+        *,
+        reserving: bool = False,
+        skip: Collection[int] = (),
+    ) -> None:
+        self.shift, self._models, self._skip = shift, models, skip
+        features = connections[database()].features
+        self._reserving = reserving and features.has_select_for_update_skip_locked
+        self._left_until: dict[str, float] = {}
+        #: When the first job that the last `take` knew of is due.
+        self.soonest: datetime | None = None
+
+    def drain(self) -> Iterator[Turn]:
+        """Run whatever is due, until nothing is or the shift is over."""
+        while not self.shift.is_over() and (groups := self.take(BATCH)):
+            for group in groups:
+                yield from self.run(group)
+            if self.shift.is_over():
+                self.hand_back(chain.from_iterable(groups))
+
+    def take(self, size: int, busy: Collection[str] = ()) -> list[Group]:
+        groups: dict[str, Group] = {}
+        times, now = [], time.monotonic()
+        for resource, until in list(self._left_until.items()):
+            if until < now:
+                del self._left_until[resource]
+        for model in self._models:
+            soonest = model.objects.aggregate(time=Min("next_attempt_at"))["time"]
+            times += [soonest] if soonest else []
+            if soonest and soonest <= timezone.now():
+                for job in self._read(model, size, [*busy, *list(self._left_until)]):
+                    groups.setdefault(job.resource, []).append(job)
+        self.soonest = min(times, default=None)
+        return list(groups.values())
+
+    def run(self, group: Group) -> Iterator[Turn]:
+        """An error in it concerns this resource alone, unless the database itself is gone."""
+        resource, progressed = group[0].resource, False
+        try:
+            for turn in self._turns(group):
+                due = turn.job.next_attempt_at
+                progressed |= not (turn.job.reason == rules.ELSEWHERE and due)
+                yield turn
+        except self.shift.interruptions:
+            raise
+        except Exception as error:
+            self._left_until[resource] = time.monotonic() + min(
+                _TROUBLE_SECONDS, get_config().lease_seconds
+            )
+            if not isinstance(error, DATABASE_TROUBLE):
+                logger.exception("Could not process %s", group[0])
+                return
+            logger.warning("The database is unavailable for %s: %s", group[0], printable(error))
+            if not connections[database()].in_atomic_block:
+                connections[database()].close()
+        else:
+            if not progressed:
+                self._left_until[resource] = time.monotonic() + _BUSY_SECONDS
+
+    def hand_back(self, jobs: Iterable[Job]) -> None:
+        if self._reserving and (ids := _unplanned(jobs)):
+            rows = Delivery.objects.filter(pk__in=ids, progress__isnull=True)
+            later = rows.filter(next_attempt_at__gt=timezone.now()).select_for_update(
+                skip_locked=True
+            )
+            with brief():
+                _reserve(list(later.values_list("pk", flat=True)), 0)
+
+    def _turns(self, group: Group) -> Iterator[Turn]:
+        for done, job in enumerate(group):
+            if self.shift.is_over():
+                return
+            turn = take_turn(job, self.shift)
+            if turn:
+                yield turn
+            if not turn or turn.job.pk != job.pk:
+                # What was read is out of date, or out of order.
+                self.hand_back(group[done:])
+                line = run_line(type(job), job.resource, self.shift, set(self._skip))
+                yield from islice(line, len(group) - done)
+                return
+
+    def _read(self, model: type[Job], size: int, busy: list[str]) -> Sequence[Job]:
+        now = timezone.now()
+        held = model.objects.filter(held_resource__isnull=False, next_attempt_at__gt=now)
+        due = model.objects.filter(next_attempt_at__lte=now).order_by("next_attempt_at", "pk")
+        due = due.exclude(resource__in=held.values("held_resource")).exclude(resource__in=busy)
+        if names := {each.name for each in self.shift.absent()}:
+            due = due.exclude(_only_for_others(model, names, now))
+        if model is not Delivery:
+            return list(due[:size])
+        due = with_small_bodies(due.exclude(pk__in=list(self._skip)))
+        with brief() if self._reserving else nullcontext():
+            jobs = list(
+                (due.select_for_update(skip_locked=True) if self._reserving else due)[:size]
+            )
+            if self._reserving and len(jobs) > 1:
+                _reserve(_unplanned(jobs), min(_RESERVED_SECONDS, get_config().lease_seconds))
+        load_small_bodies(jobs)
+        return jobs
 
 
-def for_at_most(seconds: float, turns: Iterator[Turn]) -> Iterator[Turn]:
-    """Begin no further turn once the time is up."""
-    deadline = time.monotonic() + seconds
-    for turn in turns:
-        yield turn
-        if time.monotonic() > deadline:
-            return
+def _unplanned(jobs: Iterable[Job]) -> list[int]:
+    return [job.pk for job in jobs if isinstance(job, Delivery) and job.progress is None]
 
 
-def _take_turn_or_give_way(job: Job) -> Turn | None:
-    try:
-        return take_turn(job)
-    except NotNext:
-        return next(run_line(type(job), job.resource), None)
+def _reserve(ids: list[int], seconds: float) -> None:
+    """Keep other processes from reading the same batch. It is no lock, and it lapses by itself."""
+    until = timezone.now() + timedelta(seconds=seconds)
+    Delivery.objects.filter(pk__in=ids).update(next_attempt_at=until)
+
+
+def _only_for_others(model: type[Job], absent: Collection[str], now: datetime) -> Q:
+    calls: Any = Call.objects.filter(**{str(model._meta.model_name): OuterRef("pk")})
+    theirs = calls.filter(state=rules.ELSEWHERE, receiver__in=absent)
+    ours = (
+        calls.filter(due_at__lte=now).exclude(state__in=rules.PARKED).exclude(receiver__in=absent)
+    )
+    return Q(Exists(theirs), ~Exists(ours), request__isnull=True)
 
 
 def _next_in_line(model: type[Job], resource: str, skip: Collection[int]) -> Job | None:
     now = timezone.now()
+    holder: Job
+    for holder in model.objects.filter(held_resource=resource):
+        return holder if (holder.next_attempt_at or now) <= now else None
     ready = Q(next_attempt_at__lte=now) & ~Q(pk__in=skip)
     # These are ready at once, whatever the clock of the machine that stored them said.
     ready |= Q(request__isnull=False)
     if model is Delivery:
         ready |= Q(progress__isnull=True)
-    line = model.objects.filter(resource=resource, next_attempt_at__isnull=False)
-    holder_first = F("held_resource").asc(nulls_last=True)
-    job: Job | None = (
-        line.filter(ready | Q(status=Status.PROCESSING)).order_by(holder_first, "pk").first()
-    )
-    if job and job.status == Status.PROCESSING and (job.next_attempt_at or now) > now:
-        return None
+    line = model.objects.filter(ready, resource=resource, next_attempt_at__isnull=False)
+    job: Job | None = line.order_by("pk").first()
     return job
-
-
-def _due(model: type[Job], skip: Collection[int]) -> Sequence[Job]:
-    now = timezone.now()
-    held = model.objects.filter(held_resource__isnull=False, next_attempt_at__gt=now)
-    due = (
-        model.objects.filter(next_attempt_at__lte=now)
-        .exclude(resource__in=held.values("held_resource"))
-        .exclude(pk__in=skip)
-        .order_by("next_attempt_at", "pk")
-    )
-    if model is not Delivery:
-        return list(due[:BATCH])
-    deliveries = list(with_small_bodies(cast("QuerySet[Delivery]", due))[:BATCH])
-    load_small_bodies(deliveries)
-    return deliveries

@@ -6,7 +6,7 @@ from django.apps import apps
 
 from cs_webhooks.models import AuditRecord, Burst, Delivery
 from cs_webhooks.operations import erase
-from cs_webhooks.processing.records import Actor
+from cs_webhooks.operations.records import Actor
 from tests.support.running import outcomes, statuses, work
 from tests.support.sending import body_of, post, send
 

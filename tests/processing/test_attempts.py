@@ -205,7 +205,10 @@ def test_the_whole_job_takes_a_fixed_number_of_statements(connect):
 
     with connection.execute_wrapper(count):
         send()
-    # Store, claim, finish, look for more. The last SELECT is the test's own.
-    finish = "WITH" if connection.vendor == "postgresql" else "UPDATE INSERT"
-    expected = f"INSERT UPDATE {finish} SELECT SELECT"
-    assert [word for word in statements if word != "BEGIN"] == expected.split()
+    # Store, claim, finish. The rest are reads, or MariaDB's limits on waiting.
+    writes = (
+        "WITH WITH" if connection.vendor == "postgresql" else "UPDATE INSERT UPDATE INSERT UPDATE"
+    )
+    others = ("BEGIN", "SELECT", "SET")
+    assert [word for word in statements if word not in others] == f"INSERT {writes}".split()
+    assert statements.count("SELECT") <= 6

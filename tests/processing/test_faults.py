@@ -128,8 +128,7 @@ def test_a_holder_whose_lease_was_taken_cannot_write_a_result(processes, field):
     row = send(fields={field: 2})
     frozen = processes.worker()
     running = "act" if field == "sleep" else "take_effect"
-    key = f"entry_published:tests.app.receivers.{running}"
-    wait_for(lambda: (fresh(row).progress or {}).get("receivers", {}).get(key, {}).get("tries"))
+    wait_for(row.calls.filter(receiver=f"tests.app.receivers.{running}", state="running").exists)
     frozen.send_signal(signal.SIGSTOP)
     processes.worker()
     wait_for(settled)

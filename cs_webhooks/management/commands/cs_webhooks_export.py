@@ -6,7 +6,7 @@ from django.db import reset_queries
 
 from ...models import AuditRecord
 from ...operations.export import FORMATS
-from ...processing.records import Actor, audit
+from ...operations.records import Actor, audit
 from ..arguments import add_filters, describe_filters, filtered
 from ..base import WebhooksCommand
 

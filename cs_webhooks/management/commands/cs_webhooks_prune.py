@@ -1,15 +1,16 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from django.core.management import BaseCommand, CommandError
+from django.core.management import CommandError
 from django.db import reset_queries
 
 from ...conf import get_config
 from ...operations.prune import expired, prune
+from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
 
 
-class Command(BaseCommand):
+class Command(WebhooksCommand):
     help = "Deletes old deliveries. Unfinished ones always stay, and rejected ones go after 7 days."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

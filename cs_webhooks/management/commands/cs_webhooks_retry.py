@@ -5,8 +5,9 @@ from typing import Any
 from django.core.management import CommandError
 
 from ...models import Delivery, Trigger
-from ...processing import manual
-from ...processing.records import Actor
+from ...operations import reruns as manual
+from ...operations.records import Actor
+from ...processing.queue import run_queued
 from ..arguments import add_filters, describe_filters, filtered
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
@@ -46,7 +47,7 @@ class Command(WebhooksCommand):
         manual.queue_again(ids, trigger, Actor.at_the_shell(), scope)
         bar, statuses = ProgressBar(self.stderr, options["verbosity"]), Counter[str]()
         for done, pk in enumerate(ids, 1):
-            list(manual.run_queued([pk]))
+            list(run_queued([pk]))
             statuses.update(Delivery.objects.filter(pk=pk).values_list("status", flat=True))
             bar.show(trigger.capitalize(), done, len(ids))
         summary = ", ".join(f"{count} {status}" for status, count in statuses.most_common())

@@ -1,62 +1,87 @@
 """A Celery task per delivery, retries by countdown, and a beat task that sweeps up the rest."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
+from itertools import chain
+from typing import Any
 
 from celery import current_app, shared_task
+from celery.exceptions import SoftTimeLimitExceeded
+from celery.signals import worker_process_shutdown, worker_shutdown
+from django.db import Error
 from django.utils import timezone
 
 from ...models import Delivery
-from ..attempts import Turn
-from ..manual import run_queued
-from ..queue import for_at_most, run_due
+from .. import peers
+from ..queue import Backlog, run_queued
+from ..shift import Shift
 from .outbox import outbox
 
-SWEEP_SECONDS = 50
+#: A task begins calls for this long: enough to pay for its connection, and far below any time
+#: limit that its receivers fit in. Another task then takes over.
+SHIFT_SECONDS = 0.5
 # A worker holds a countdown in memory, and brokers redeliver one that is held for long.
 _LONGEST_COUNTDOWN = 900
+# A broker drops idle connections, and only a retry opens a new one.
+_RECONNECT = {"max_retries": 2, "interval_start": 0, "interval_step": 0.1, "interval_max": 0.2}
 
 
-@shared_task(name="cs_webhooks.process", ignore_result=True)
-def process(delivery_id: int) -> None:
-    _run(run_queued([delivery_id]))
+@shared_task(name="cs_webhooks.process", bind=True, ignore_result=True)
+def process(task: Any, delivery_id: int) -> None:
+    """Run a delivery, and then others that are due."""
+    _work(task, [delivery_id])
 
 
-@shared_task(name="cs_webhooks.sweep", ignore_result=True)
-def sweep() -> None:
+@shared_task(name="cs_webhooks.sweep", bind=True, ignore_result=True)
+def sweep(task: Any) -> None:
     """Run what is due: bursts, abandoned rows, and deliveries whose task was lost."""
-    _run(for_at_most(SWEEP_SECONDS, run_due()))
+    _work(task, [])
 
 
-def received(delivery: Delivery) -> None:
-    wake([delivery.pk])
+def runs_inline() -> bool:
+    return bool(current_app.conf.task_always_eager)
 
 
-def wake(ids: Sequence[int]) -> None:
-    if current_app.conf.task_always_eager:
-        _run(run_queued(ids))
-    else:
-        _enqueue(ids)
-
-
-def _run(turns: Iterator[Turn]) -> None:
-    if current_app.conf.task_always_eager:
-        # An eager task ignores its countdown.
-        deque(turns, maxlen=0)
-    for turn in turns:
-        if isinstance(turn.job, Delivery) and turn.job.next_attempt_at:
-            _enqueue([turn.job.pk], turn.job.next_attempt_at)
-
-
-def _enqueue(ids: Sequence[int], at: datetime | None = None) -> None:
+def enqueue(ids: Sequence[int], at: datetime | None = None) -> None:
     countdown = max((at - timezone.now()).total_seconds(), 0) + 0.1 if at else 0
+    if countdown <= _LONGEST_COUNTDOWN:
+        _publish(process.name, [(pk,) for pk in ids], countdown)
+
+
+def _work(task: Any, ids: list[int]) -> None:
+    if task.request.called_directly or task.request.is_eager:
+        # There is no worker to hand anything on to.
+        shift = Shift()
+        for _ in chain(run_queued(ids, shift), Backlog(shift).drain()):
+            pass
+        return
+    peers.announce("celery", 1)
+    shift = Shift(SHIFT_SECONDS, interruptions=(SoftTimeLimitExceeded,))
+    with suppress(SoftTimeLimitExceeded):
+        for turn in chain(run_queued(ids, shift), Backlog(shift, reserving=True).drain()):
+            if isinstance(turn.job, Delivery) and (at := turn.job.next_attempt_at):
+                # One that is due and left to others is theirs to find, or the beat's.
+                enqueue([turn.job.pk] * (turn.job.reason != "elsewhere"), at)
+    if shift.is_over():
+        _publish(sweep.name, [()], 0)
+    # The pool may end this process as soon as the task has returned.
+    outbox.flush(0.25)
+
+
+def _publish(name: str, arguments: Sequence[tuple[int, ...]], countdown: float) -> None:
     # The outbox's thread has no current app of its own.
-    task = current_app.tasks[process.name]
+    task = current_app.tasks[name]
 
     def publish() -> None:
-        for pk in ids:
-            task.apply_async((pk,), countdown=countdown, retry=False)
+        for each in arguments:
+            task.apply_async(each, countdown=countdown, retry=True, retry_policy=_RECONNECT)
 
-    if countdown <= _LONGEST_COUNTDOWN:
-        outbox.send(publish)
+    outbox.send(publish)
+
+
+@worker_shutdown.connect
+@worker_process_shutdown.connect
+def _withdraw(**_: Any) -> None:
+    with suppress(Error):
+        peers.withdraw()

@@ -1,70 +1,76 @@
 """Talk to a broker from one background thread, so that a hung broker holds up no request."""
 
+import atexit
 import logging
+import os
 import queue
 import threading
 from collections.abc import Callable
 
-from django.db import close_old_connections
-
 from ...common.text import printable
-from ..leases import in_transaction
+from ...models import in_transaction
+from ..dispatcher import LINGER
+from ..places import Place, close_connections, leave_the_pool
+from .hosts import allows_threads
 
 logger = logging.getLogger("cs_webhooks")
-
-# A healthy broker answers within this time, so a process that is about to end loses no wake-up.
-_PATIENCE = 0.25
 
 
 class Outbox:
     def __init__(self) -> None:
-        self._queue: queue.Queue[tuple[Callable[[], None], threading.Event]] = queue.Queue(1000)
+        self._queue: queue.Queue[tuple[Place, Callable[[], None], threading.Event]]
+        self._queue = queue.Queue(1000)
         self._lock = threading.Lock()
-        self._thread: threading.Thread | None = None
+        self._running = False
         self._latest = threading.Event()
         self._latest.set()
 
     def send(self, publish: Callable[[], None]) -> None:
-        if in_transaction():
-            # A test's transaction: a queue in the database has to be written from this thread.
+        # In a transaction, a queue in the database has to be written from this thread.
+        if in_transaction() or not allows_threads():
             _try(publish)
             return
-        done = threading.Event()
         with self._lock:
-            # A thread does not survive a fork.
-            if self._thread is None or not self._thread.is_alive():
-                self._thread = threading.Thread(target=self._run, name="cs-outbox", daemon=True)
-                self._thread.start()
             try:
-                self._queue.put_nowait((publish, done))
+                self._queue.put_nowait((Place.current(), publish, done := threading.Event()))
             except queue.Full:
                 logger.warning("The broker is not keeping up. The sweep will run this delivery")
                 return
-            idle, self._latest = self._latest.is_set(), done
-        if idle:
-            done.wait(_PATIENCE)
+            self._latest = done
+            if not self._running:
+                threading.Thread(target=self._run, name="cs-outbox", daemon=True).start()
+                self._running = True
 
     def flush(self, seconds: float) -> bool:
         """Wait for what has been sent so far. False if the broker has not taken it in time."""
         return self._latest.wait(seconds)
 
     def _run(self) -> None:
+        leave_the_pool()
         while True:
-            publish, done = self._queue.get()
-            _try(publish)
-            _try(close_old_connections)
+            try:
+                place, publish, done = self._queue.get(timeout=LINGER)
+            except queue.Empty:
+                close_connections()
+                place, publish, done = self._queue.get()
+            place.enter()
+            if not _try(publish):
+                close_connections()
             done.set()
 
 
-def _try(action: Callable[[], None]) -> None:
+def _try(action: Callable[[], None]) -> bool:
     try:
         action()
     except Exception as error:
-        logger.warning(
-            "Could not enqueue a task, so the sweep will run it: %s: %s",
-            type(error).__name__,
-            printable(error),
-        )
+        text = "Could not enqueue a task, so the sweep will run it: %s: %s"
+        logger.warning(text, type(error).__name__, printable(error))
+        return False
+    return True
 
 
 outbox = Outbox()
+# A healthy broker answers within this time, so a process that ends loses no wake-up.
+atexit.register(outbox.flush, 1)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=outbox.__init__)  # type: ignore[misc]

@@ -9,9 +9,11 @@ from typing import Any
 
 from django.utils import timezone
 
-from ...models import Delivery
-from ..manual import run_queued
-from . import after_response
+from ...models import Burst, Delivery
+from .. import peers
+from ..queue import run_queued
+from ..shift import Shift
+from . import inline
 from .outbox import outbox
 
 _PACKAGE = "django.tasks" if find_spec("django.tasks") else "django_tasks"
@@ -19,37 +21,35 @@ _framework: Any = import_module(_PACKAGE)
 _ImmediateBackend = import_module(f"{_PACKAGE}.backends.immediate").ImmediateBackend
 
 
-@_framework.task  # type: ignore[untyped-decorator]
+def _queue_name() -> str:
+    """The default backend's queue `default`, or else the first by name."""
+    queues = _framework.default_task_backend.queues
+    return "default" if not queues or "default" in queues else str(min(queues))
+
+
+@_framework.task(queue_name=_queue_name())  # type: ignore[untyped-decorator]
 def process(delivery_id: int) -> None:
     """Run a delivery, and then a few others that are due."""
-    for turn in chain(run_queued([delivery_id]), after_response.sweep({delivery_id})):
+    if not runs_inline():
+        peers.announce("tasks", 1)
+    shift = Shift()
+    others = inline.sweep(shift, {delivery_id}, (Burst, Delivery))
+    for turn in chain(run_queued([delivery_id], shift), others):
         job = turn.job
-        deferrable = process.get_backend().supports_defer
+        deferrable = process.get_backend().supports_defer and job.reason != "elsewhere"
         if deferrable and isinstance(job, Delivery) and job.next_attempt_at:
-            _enqueue([job.pk], job.next_attempt_at)
+            enqueue([job.pk], job.next_attempt_at)
+    outbox.flush(0.25)
 
 
-def received(delivery: Delivery) -> None:
-    if _runs_inline():
-        after_response.received(delivery)
-    else:
-        _enqueue([delivery.pk])
-
-
-def wake(ids: Sequence[int]) -> None:
-    if _runs_inline():
-        after_response.wake(ids)
-    else:
-        _enqueue(ids)
-
-
-def _runs_inline() -> bool:
+def runs_inline() -> bool:
     """The default backend would run every receiver in the outbox's one thread."""
-    return isinstance(process.get_backend(), _ImmediateBackend)
+    return isinstance(_framework.task_backends["default"], _ImmediateBackend)
 
 
-def _enqueue(ids: Sequence[int], at: datetime | None = None) -> None:
-    task = process.using(run_after=at) if at and at > timezone.now() else process
+def enqueue(ids: Sequence[int], at: datetime | None = None) -> None:
+    later = {"run_after": at} if at and at > timezone.now() else {}
+    task = process.using(queue_name=_queue_name(), **later)
 
     def publish() -> None:
         for pk in ids:

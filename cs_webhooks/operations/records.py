@@ -1,16 +1,14 @@
-"""The audit trail: attempts, and who asked for what."""
+"""The audit trail: who asked for what."""
 
 import getpass
 from dataclasses import dataclass
-from typing import Any
 
-from django.contrib.auth import get_user_model
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import IntegrityError, transaction
 
 from ..common.text import storable
-from ..conf.clock import moment
-from ..models import Attempt, AuditRecord, Burst, Job, database, sql
+from ..models import AuditRecord, database
+from ..processing.progress import known_user
 
 
 @dataclass(frozen=True)
@@ -35,30 +33,13 @@ class Actor:
         return cls(None, storable(f"{name} (command line)", 255))
 
 
-def attempt_record(job: Job, attempt: dict[str, Any]) -> Attempt:
-    """The unsaved row for the "attempt" in a job's progress."""
-    user_id = attempt.get("user_id")
-    if user_id is not None:
-        # The account may have been deleted while the job waited.
-        user_id = get_user_model()._base_manager.filter(pk=user_id).values_list("pk").first()
-    return sql.build(
-        Attempt,
-        **{"burst_id" if isinstance(job, Burst) else "delivery_id": job.pk},
-        started_at=moment(attempt["started"]),
-        trigger=attempt["trigger"],
-        user_id=user_id[0] if user_id else None,
-        username=attempt.get("username", ""),
-        results=attempt["results"],
-    )
-
-
 def audit(action: str, actor: Actor, count: int, scope: str, token: str | None = None) -> bool:
     """Record what was asked for. False if that `token` has been used before."""
     try:
         with transaction.atomic(database()):
             AuditRecord.objects.create(
                 action=action,
-                user_id=actor.user_id,
+                user_id=known_user(actor.user_id),
                 username=actor.username,
                 count=count,
                 scope=storable(scope, 500),

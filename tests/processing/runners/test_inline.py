@@ -1,10 +1,14 @@
+import threading
+
 import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Delivery
-from cs_webhooks.processing.runners import after_response
+from cs_webhooks.processing.queue import Backlog
+from cs_webhooks.processing.runners import inline
+from cs_webhooks.processing.shift import Shift
 from cs_webhooks.testing import deliver
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.support.running import fresh, outcomes, statuses, wait_for, work
@@ -23,7 +27,7 @@ def test_the_next_webhook_picks_up_a_bounded_amount_of_due_work(connect, advance
 
 
 def test_a_sweep_begins_nothing_once_its_time_is_up(connect, monkeypatch):
-    monkeypatch.setattr(after_response, "SWEEP_SECONDS", -1)
+    monkeypatch.setattr(inline, "SWEEP_SECONDS", -1)
     connect()
     DeliveryFactory.create_batch(3, status="pending")
     send(uid="next")
@@ -31,8 +35,8 @@ def test_a_sweep_begins_nothing_once_its_time_is_up(connect, monkeypatch):
 
 
 def test_a_sweep_that_reaches_its_bound_leaves_nothing_behind_that_waited_for_it(connect):
-    rows = DeliveryFactory.create_batch(after_response.SWEEP_COUNT + 5, status="pending")
-    last = rows[after_response.SWEEP_COUNT - 1]
+    rows = DeliveryFactory.create_batch(inline.SWEEP_COUNT + 5, status="pending")
+    last = rows[inline.SWEEP_COUNT - 1]
     unpublished, meanwhile = connect("entry_unpublished"), []
 
     def unpublish_meanwhile(delivery, event, **kwargs):
@@ -78,40 +82,34 @@ def test_a_request_does_not_retry_its_own_failure(configure, connect):
 
 def test_a_sweep_does_not_retry_past_its_bound_what_failed_in_it(configure, connect, monkeypatch):
     configure(RETRY_DELAYS=[0, 0])
-    monkeypatch.setattr(after_response, "SWEEP_COUNT", 1)
+    monkeypatch.setattr(inline, "SWEEP_COUNT", 1)
     connect(errors=[ValueError()])
     row = DeliveryFactory(status="pending")
     send("asset_published")
     assert (fresh(row).status, outcomes(row)) == ("retrying", [["failed"]])
 
 
-def test_a_row_that_cannot_be_processed_holds_up_no_other(connect, caplog):
-    connect()
-    broken = DeliveryFactory(status="pending")
-    Delivery.objects.update(body=b"not JSON")
-    DeliveryFactory(status="pending")
-    work()
-    assert statuses() == ["pending", "succeeded"]
-    assert f"Could not process {broken}" in caplog.text
-
-
 @pytest.mark.django_db(transaction=True)
-def test_a_long_bulk_run_goes_on_in_the_background(connect, monkeypatch):
-    monkeypatch.setattr(after_response, "FOREGROUND_SECONDS", 0)
+def test_a_long_bulk_run_goes_on_in_the_background(connect):
     spy = connect()
-    after_response.wake([row.pk for row in DeliveryFactory.create_batch(30, status="pending")])
+    ids = [row.pk for row in DeliveryFactory.create_batch(30, status="pending")]
+    inline.run_many(ids, seconds=0, then_in_a_thread=True)
     wait_for(lambda: statuses() == ["succeeded"] * 30)
+    wait_for(lambda: not [each for each in threading.enumerate() if each.name.startswith("cs-")])
     assert len(spy.calls) == 30
 
 
 @pytest.mark.django_db(transaction=True)
-def test_a_worker_spends_two_or_three_statements_on_a_delivery(connect):
+def test_a_worker_spends_two_statements_on_a_delivery(connect):
+    if connection.vendor != "postgresql":
+        pytest.skip("Only PostgreSQL can write to several tables in one statement.")
     connect()
 
     def statements(count):
         DeliveryFactory.create_batch(count, status="pending")
         with CaptureQueriesContext(connection) as queries:
-            list(after_response.run_due())
-        return sum(query["sql"] not in ("BEGIN", "COMMIT") for query in queries)
+            list(Backlog(Shift()).drain())
+        return len(queries)
 
-    assert statements(21) - statements(1) == 20 * (2 if connection.vendor == "postgresql" else 3)
+    # Once a second it also asks which other processes there are.
+    assert 40 <= statements(21) - statements(1) < 50

@@ -1,0 +1,165 @@
+"""Stepping in: pausing a receiver, discarding work, and finding what is in a delivery's way."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from django.db import IntegrityError, transaction
+from django.db.models import Exists, F, OuterRef, Q, QuerySet, Subquery
+from django.utils import timezone
+
+from ..models import (
+    UNFINISHED,
+    AuditRecord,
+    Burst,
+    Call,
+    Delivery,
+    Receiver,
+    Status,
+    database,
+    memberships,
+)
+from ..models.locks import brief, persist
+from ..processing import rules, store
+from .records import Actor, audit
+
+# The soonest of a paused receiver's calls are parked at once, and the rest as they come due.
+_PARKED_AT_ONCE = 500
+_DONE = (rules.SUCCEEDED, rules.SKIPPED, rules.DISCARDED)
+
+
+class Discarded(NamedTuple):
+    count: int  # type: ignore[assignment]
+    #: The deliveries that were waiting behind them, and are now due.
+    freed: list[int]
+
+
+def pause(name: str, actor: Actor) -> bool:
+    """False if it is paused already. A call that is running is left to finish."""
+    resting = Call.objects.filter(
+        receiver=name, state__in=(*rules.RESTING, rules.QUEUED, rules.ELSEWHERE)
+    )
+    try:
+        with transaction.atomic(database()):
+            Receiver.objects.create(name=name, key=store.key_of(name), paused_by=actor.username)
+            audit(AuditRecord.Action.PAUSE, actor, resting.count(), name)
+    except IntegrityError:
+        return False
+
+    def park(call: rules.Call) -> rules.Call:
+        if call.receiver != name or call.state == rules.WAITING:
+            return call
+        return rules.arrange(call, rules.Obstacles(paused=[call.key]), timezone.now())
+
+    soonest = resting.filter(line__isnull=False).order_by("due_at")[:_PARKED_AT_ONCE]
+    for delivery, burst in soonest.values_list("delivery", "burst"):
+        jobs: QuerySet[Any] = (
+            Delivery.objects.filter(pk=delivery) if delivery else Burst.objects.filter(pk=burst)
+        )
+        _briefly(partial(store.amend, jobs.filter(held_resource__isnull=True), park))
+    return True
+
+
+def resume(name: str, actor: Actor) -> list[int] | None:
+    """The deliveries that are now due, or None if it was not paused."""
+
+    def work() -> list[int] | None:
+        if not Receiver.objects.filter(key=store.key_of(name)).delete()[0]:
+            return None
+        parked = Call.objects.filter(receiver=name, state=rules.PAUSED)
+        ids = sorted(set(parked.filter(delivery__isnull=False).values_list("position", flat=True)))
+        store.wake(Delivery.objects.filter(pk__in=parked.values("delivery")))
+        store.wake(Burst.objects.filter(pk__in=parked.values("burst")))
+        audit(AuditRecord.Action.RESUME, actor, len(ids), name)
+        return ids
+
+    return persist(transaction.atomic(database())(work))
+
+
+def discardable(deliveries: QuerySet[Delivery], receiver: str | None = None) -> QuerySet[Delivery]:
+    rows = deliveries.filter(status__in=(*UNFINISHED, Status.FAILED))
+    if receiver is None:
+        return rows
+    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
+    owed = _unsettled_memberships(receiver).filter(delivery=OuterRef("pk"))
+    open_call = Exists(calls.exclude(state__in=(*_DONE, rules.GATHERED))) | Exists(owed)
+    # Another receiver that is running must not lose its result.
+    return rows.filter(
+        Q(open_call, held_resource__isnull=True) | Exists(calls.filter(state=rules.RUNNING))
+    )
+
+
+def discard(
+    deliveries: QuerySet[Delivery],
+    actor: Actor,
+    scope: str,
+    token: str | None = None,
+    receiver: str | None = None,
+) -> Discarded:
+    """Nothing is discarded if the `token` has been used before."""
+    ids = list(discardable(deliveries, receiver).order_by("pk").values_list("pk", flat=True))
+    if not ids or not audit(AuditRecord.Action.DISCARD, actor, len(ids), scope, token):
+        return Discarded(0, [])
+    return _discard(ids, receiver)
+
+
+def retire(ids: Collection[int]) -> list[int]:
+    """End these deliveries' unfinished work, without a record. Returns those that it frees."""
+    return _discard(sorted(ids), None).freed
+
+
+def waits_for(delivery_ids: Collection[int]) -> dict[int, int]:
+    """For each of these that waits, the first delivery of its line: the one to mend or discard."""
+    first = Call.objects.filter(line=OuterRef("line")).order_by("position").values("position")[:1]
+    waiting = Call.objects.filter(delivery__in=delivery_ids, state=rules.WAITING)
+    pairs = waiting.values_list("position", Subquery(first)).order_by("-number")
+    return {pk: head for pk, head in pairs if head not in (None, pk)}
+
+
+def _discard(ids: Sequence[int], receiver: str | None) -> Discarded:
+    resources = set()
+    count = 0
+    # Newest first, so that none of them is woken, and run, before its own turn here.
+    for pk in reversed(ids):
+        if job := _briefly(partial(_discard_one, pk, receiver)):
+            count += 1
+            resources.add(job.resource)
+    due = Delivery.objects.filter(next_attempt_at__lte=timezone.now(), held_resource__isnull=True)
+    rows = due.values_list("pk", "resource").order_by("pk")
+    return Discarded(count, [pk for pk, resource in rows if resource in resources])
+
+
+def _discard_one(pk: int, receiver: str | None) -> Any:
+    row = Delivery.objects.filter(pk=pk)
+    # The update is the lock.
+    if not row.update(revision=F("revision")) or not discardable(row, receiver).exists():
+        return None
+    owed = _unsettled_memberships(receiver).filter(delivery=pk)
+    bursts = dict(owed.values_list("burst", "burst__receiver"))
+    memberships().filter(delivery=pk, burst__in=bursts).delete()
+
+    def change(call: rules.Call) -> rules.Call:
+        left_its_burst = call.signal == "burst_settled" and call.receiver in bursts.values()
+        return rules.discard(call, left_its_burst) if receiver in (None, call.receiver) else call
+
+    whole: dict[str, Any] = {
+        "status": Status.DISCARDED.value,
+        "reason": "",
+        "next_attempt_at": None,
+        "request": None,
+    }
+    job = store.amend(row, change, **({} if receiver else whole))
+    for burst in bursts:
+        if not memberships().filter(burst=burst).exists():
+            emptied = Burst.objects.filter(pk=burst)
+            store.amend(emptied, rules.discard, **whole, open_resource=None)
+    return job
+
+
+def _unsettled_memberships(receiver: str | None) -> QuerySet[Any]:
+    owed = memberships().filter(burst__status__in=(*UNFINISHED, Status.FAILED))
+    return owed.filter(burst__resource=store.key_of(receiver)) if receiver else owed
+
+
+def _briefly(work: Callable[[], Any]) -> Any:
+    return persist(brief()(work))

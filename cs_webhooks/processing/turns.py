@@ -1,0 +1,273 @@
+"""One turn of one job: claim it, call each receiver that is due, and record what happened."""
+
+import logging
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from django.db import DataError, Error, IntegrityError, connections, transaction
+from django.utils import timezone
+
+from ..common import tracing
+from ..exceptions import Postpone
+from ..models import Job, Status, database, in_transaction
+from ..models.locks import brief, impatient, persist
+from ..receivers.registry import Receiver
+from ..signals import delivery_failed
+from . import executor, heartbeat, planning, progress, rules, store
+from .jobs import Work, kind_of
+from .places import Place
+from .planning import NotNext, Plan
+from .rules import Call, Report
+from .shift import Shift
+from .store import Hold, LeaseLost
+
+logger = logging.getLogger("cs_webhooks")
+
+# A claim that fails has cost nothing, and other jobs are waiting.
+_ONE_MORE_TRY = (0.02,)
+
+
+@dataclass
+class Turn:
+    """A job as its turn left it, and what its receivers raised."""
+
+    job: Job
+    errors: list[BaseException] = field(default_factory=list)
+    #: False if it may have made other jobs due.
+    alone: bool = False
+    #: Whether it left a call due that this process should not come straight back to.
+    stalled: bool = False
+
+
+def take_turn(job: Job, shift: Shift) -> Turn | None:
+    """The turn of this job, or of one that has to go before it. None if someone else has it."""
+    run = _Run(job, shift)
+    try:
+        call = run.claim()
+    except (LeaseLost, IntegrityError):
+        return None
+    except NotNext as other:
+        first = type(job).objects.filter(pk=other.pk, next_attempt_at__isnull=False).first()
+        return take_turn(first, shift) if first else None
+    except Exception as error:
+        passing = isinstance(error, (Error, *shift.interruptions))
+        if passing and not isinstance(error, DataError):
+            raise
+        return _give_up(job, error)
+    try:
+        with heartbeat.beating(job, run.place) if call and not run.nested else nullcontext():
+            while call:
+                run.make(call)
+                call = persist(run.advance)
+    except LeaseLost:
+        text = "The lease on %s was taken over, so this result is discarded"
+        logger.warning(text, job, extra=run.kind.about)
+        return None
+    for each in run.plan.amended:
+        _announce_failure(each, logging.ERROR)
+    # A receiver's error has been logged as one already, and error trackers count each.
+    _announce_failure(job, logging.WARNING if run.errors else logging.ERROR)
+    stalled = any(
+        c.state in (rules.ELSEWHERE, rules.RETRYING, rules.POSTPONED) for c in run.hold.rows
+    )
+    return Turn(job, run.errors, run.plan.alone, stalled)
+
+
+class _Run:
+    plan: Plan
+
+    def __init__(self, job: Job, shift: Shift) -> None:
+        self.job, self.shift = job, shift
+        self.hold, self.kind = Hold(job), kind_of(job)
+        self.place, self.nested = Place.current(), in_transaction()
+        self.errors: list[BaseException] = []
+
+    def claim(self) -> Call | None:
+        # Before any lock is taken, because filters can be the project's own code.
+        self.matches = {m.receiver.key: m for m in self.kind.matches(self.shift.absent())}
+        if plan := planning.plan_if_alone(self.kind, self.matches):
+            with suppress(LeaseLost, IntegrityError):
+                return persist(partial(self._claim_alone, plan), _ONE_MORE_TRY)
+        return persist(self._claim_in_line, _ONE_MORE_TRY)
+
+    def _claim_alone(self, plan: Plan) -> Call | None:
+        # On PostgreSQL it is a single statement.
+        with (
+            nullcontext()
+            if self.place.connection.vendor == "postgresql"
+            else self.hold.transaction()
+        ):
+            return self._begin(plan)
+
+    def _claim_in_line(self) -> Call | None:
+        with self.hold.transaction():
+            return self._begin(planning.plan_in_line(self.hold, self.kind, self.matches))
+
+    def _begin(self, plan: Plan) -> Call | None:
+        self.plan = plan
+        values = {**plan.claim, "attempt_count": self.job.attempt_count + bool(plan.attempt)}
+        if call := rules.next_call(plan.calls):
+            return self._start(call, plan.calls, **values, **planning.holding(self.job))
+        self._close(plan.calls, **values)
+        return None
+
+    def advance(self) -> Call | None:
+        """Store the last result, and either start the next call or end the turn."""
+        calls = self.plan.calls
+        if queued := [call for call in calls if call.state == rules.QUEUED]:
+            # The last call may have taken long enough for an operator to step in.
+            obstacles, now = rules.Obstacles(paused=store.paused(queued)), timezone.now()
+            calls = [rules.arrange(c, obstacles, now) if c in queued else c for c in calls]
+        if (call := rules.next_call(calls)) and not self.shift.is_out_of_time():
+            return self._start(call, calls)
+        self._close(calls)
+        return None
+
+    def _start(self, call: Call, calls: list[Call], **values: Any) -> Call:
+        running = rules.start(call, timezone.now())
+        calls = [running if each is call else each for each in calls]
+        self.hold.write(calls, progress=progress.stored(self.plan.attempt), **values)
+        self.plan.calls = calls
+        return running
+
+    def _close(self, calls: list[Call], **values: Any) -> None:
+        if attempt := self.plan.attempt:
+            outcomes = {result["outcome"] for result in attempt["results"]} - {rules.WAITING}
+            if outcomes and outcomes <= set(rules.FREE):
+                values["attempt_count"] = self.job.attempt_count - 1
+            else:
+                values["record"] = progress.record(self.job, attempt)
+        values.update(self.plan.settled, progress=progress.stored(None))
+        self.hold.close(calls, alone=self.plan.alone, **values)
+
+    def make(self, call: Call) -> None:
+        """Make the call, and put its result in the plan."""
+        about = {**self.kind.about, "receiver": call.receiver}
+        with tracing.calling(call.signal, about, self.kind.traceparent) as span:
+            started, self.shift.calling_since = time.perf_counter(), time.monotonic()
+
+            def elapsed() -> float:
+                return round(time.perf_counter() - started, 6)
+
+            try:
+                report = self._try(call, elapsed)
+            except (KeyboardInterrupt, LeaseLost):
+                raise
+            except BaseException as error:  # sys.exit() and a cancelled coroutine are failures too.
+                report = self._judge(call, error, elapsed())
+                if report.outcome == rules.FAILED:
+                    text = "The receiver %s failed on %s"
+                    logger.error(text, call.receiver, self.job, exc_info=True, extra=about)
+                    self.errors.append(error)
+            self.place.restore()
+            span.ended(report.outcome, report.error[0])
+        self.shift.has_called = True
+        self.plan.calls, self.plan.attempt = self._with(call, report)
+
+    def _try(self, call: Call, elapsed: Callable[[], float]) -> Report:
+        match = self.matches.get(call.key)
+        if match is None or not isinstance(match.receiver, Receiver):
+            return executor.MISSING
+        if match.error:
+            raise match.error
+        if match.declined:
+            return Report(rules.SKIPPED)
+        work, done = self.kind.work(match.receiver, match.options), None
+        try:
+            with executor.connections_restored():
+                if work.atomic:
+                    done = self._call_atomically(call, work, elapsed)
+                else:
+                    executor.call_plainly(work.run)
+        except Exception:
+            if done is None:
+                raise
+            logger.exception("%s was committed for %s, but an error followed", call.key, self.job)
+        return done or Report(work.outcome, elapsed())
+
+    def _call_atomically(self, call: Call, work: Work, elapsed: Callable[[], float]) -> Report:
+        """The receiver's writes and the record of its success commit together, or not at all."""
+        hold, written = self.hold, None
+        try:
+            with ExitStack() as limits, hold.transaction(transaction.atomic(database())):
+                if connections[database()].vendor == "sqlite":
+                    # SQLite waits for its write lock only if the transaction begins by writing.
+                    hold.write()
+                work.run()
+                report = Report(work.outcome, elapsed())
+                self.place.restore()
+                if not self.nested:
+                    limits.enter_context(impatient())
+                calls, attempt = self._with(call, report)
+                hold.write(calls, progress=progress.stored(attempt))
+                written = {"revision": self.job.revision, "progress": self.job.progress}
+        except Exception:
+            # An on_commit hook can fail after the commit, and so can the connection.
+            row: Any = type(self.job).objects.filter(pk=self.job.pk).values("revision", "progress")
+            if not written or persist(row.first) != written:
+                raise
+            logger.exception("%s was committed for %s, but an error followed", call.key, self.job)
+            vars(self.job).update(written)
+            hold.rows = calls
+        return report
+
+    def _judge(self, call: Call, error: BaseException, duration: float) -> Report:
+        arrived_at = self.kind.arrived_at(call.planned_at or call.changed_at)
+        if isinstance(error, Postpone) and rules.may_postpone(arrived_at, timezone.now()):
+            return Report(rules.POSTPONED, duration, wait=error.seconds)
+        if isinstance(error, self.shift.interruptions):
+            self.shift.end()
+            # A receiver that has had all of the time to itself is not to be excused for ever.
+            if self.shift.has_called:
+                return Report(rules.INTERRUPTED, duration)
+        return executor.failure(error, duration)
+
+    def _with(self, call: Call, report: Report) -> tuple[list[Call], dict[str, Any]]:
+        delays = planning.delays_of(self.matches.get(call.key))
+        after = rules.conclude(call, report, timezone.now(), delays)
+        calls = [after if each is call else each for each in self.plan.calls]
+        assert self.plan.attempt is not None
+        return calls, progress.with_result(self.plan.attempt, call, report)
+
+
+def _give_up(job: Job, error: Exception) -> Turn | None:
+    """Fail a job whose own row cannot be understood, so that it holds nothing up."""
+    logger.error("Could not process %s", job, exc_info=error, extra=kind_of(job).about)
+    report, now = executor.failure(error, None), timezone.now()
+    attempt = {"trigger": "schedule", "started": now.timestamp(), "results": []}
+    attempt = progress.with_result(attempt, Call(0, "", "cs_webhooks", now), report)
+    with brief():
+        failed = store.amend(
+            type(job).objects.filter(pk=job.pk, revision=job.revision),
+            lambda call: (
+                call if call.finished else rules.conclude(rules.start(call, now), report, now, ())
+            ),
+            afresh=True,
+            record=progress.record(job, attempt),
+            attempt_count=job.attempt_count + 1,
+            status=Status.FAILED.value,
+            reason="unreadable",
+            request=None,
+        )
+    if failed:
+        _announce_failure(failed, logging.WARNING)
+    return Turn(failed, [error]) if failed else None
+
+
+def _announce_failure(job: Job, level: int) -> None:
+    if job.status != Status.FAILED:
+        return
+    kind = kind_of(job)
+    with tracing.isolated(kind.about):
+        text = "%s has failed and will not be tried again (%s)"
+        logger.log(level, text, job, job.reason, extra=kind.about)
+        if delivery := kind.last_delivery():
+            event = None
+            with suppress(ValueError):
+                event = delivery.event
+            with suppress(Error), executor.connections_restored():
+                delivery_failed.notify(delivery, event)
