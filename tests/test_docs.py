@@ -30,6 +30,7 @@ from tests.security.keys import KEY, OTHER_KEY, pem
 from tests.settings import NOWHERE
 from tests.support.manual import EXAMPLES, PAGES, example
 from tests.support.processes import ROOT
+from tests.support.running import fresh, work
 from tests.support.sending import body_of, post
 
 SOURCE = "\n".join(path.read_text("utf-8") for path in (ROOT / "cs_webhooks").rglob("*.py"))
@@ -64,7 +65,7 @@ def run(db, mysite, settings, monkeypatch):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_every_example_runs(run, connect, name):
+def test_every_example_runs(run, connect, advance, name):
     module = run(EXAMPLES[name])
     assert checks.run_checks() == []
     for receiver in all_receivers():
@@ -72,7 +73,11 @@ def test_every_example_runs(run, connect, name):
         kind = filters.pop("types", [receiver.signal.name])[0]
         if kind in TYPES:
             values = {key: names[0] for key, names in filters.items()}
-            assert deliver(kind, **values, settle_bursts=True).status == "succeeded"
+            row = deliver(kind, **values, settle_bursts=True)
+            if row.reason == "delayed":
+                advance(receiver.options[0].delay)
+                work()
+            assert fresh(row).status == "succeeded"
     connect()
     for key, value in vars(module).items():
         if key.startswith("test_"):
