@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 from email.message import Message
-from http.client import HTTPException
+from http.client import HTTPException, IncompleteRead
 from typing import Any
 from urllib.error import HTTPError
 from urllib.request import HTTPRedirectHandler, Request, build_opener
@@ -41,7 +41,12 @@ def fetch(
                 content += chunk
                 if len(content) > limit or time.monotonic() > deadline:
                     raise OSError("the reply is too long or too slow")
+            # `read1` takes a connection that closes early for the end.
+            if response.length:
+                raise IncompleteRead(b"")
             return Reply(response.status, response.headers, bytes(content))
+    except IncompleteRead:
+        raise OSError("the reply was cut off") from None
     except HTTPException as error:
         raise OSError(f"the URL or the reply is malformed ({type(error).__name__})") from None
     except ValueError:

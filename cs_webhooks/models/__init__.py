@@ -15,5 +15,8 @@ from .log import AuditRecord as AuditRecord
 from .log import Burst as Burst
 from .log import Job as Job
 from .log import memberships as memberships
+from .memory import HandledExecution as HandledExecution
+from .memory import LastState as LastState
+from .memory import SyncCursor as SyncCursor
 
 __all__ = ["Attempt", "Delivery"]

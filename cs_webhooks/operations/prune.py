@@ -13,6 +13,7 @@ from ..models import UNFINISHED, Burst, Delivery, Status, database, memberships
 from ..models.batches import in_batches
 from ..models.history import COLUMNS, superseded_among
 from ..models.locks import persist
+from ..remote.memory import remember
 
 REJECTED_DAYS = 7
 _BATCH = 500
@@ -49,6 +50,7 @@ def _delete(doomed: QuerySet[Delivery]) -> int:
         # Lock the rows and test them again: someone may have asked for a replay meanwhile, or be
         # about to record a duplicate of one.
         count = doomed.update(revision=F("revision"))
+        remember(doomed)
         doomed.delete()
     return count
 

@@ -1,1 +1,1 @@
-"""Contentstack's Management API: the webhook's state, and the events that never arrived."""
+"""Asking Contentstack: the Management API and backfill, the Delivery API and reconcile."""

@@ -1,25 +1,22 @@
 """Store the events that Contentstack tried to send and that we do not hold."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import datetime
 from itertools import chain
 
 from django.db import IntegrityError, transaction
-from django.db.models import Q
 from django.utils import timezone
 
 from ..conf import Endpoint
 from ..events.superseding import is_outdated
-from ..models import Delivery, Origin, Status, database, sql
-from ..models.history import COLUMNS, rows_after
-from ..processing import duplicates
+from ..models import Delivery, Status, database, sql
+from ..models.history import rows_after
 from .client import ManagementClient
 from .executions import Execution, read_execution
-
-# How far our clock and Contentstack's may differ, and how long its last try may take.
-_SKEW = timedelta(seconds=60)
+from .matching import History, read_history
+from .memory import forget_old_executions, remember_executions
 
 #: Told the name of a step and how many executions it has dealt with, out of how many if known.
 OnProgress = Callable[[str, int, int | None], None]
@@ -50,22 +47,25 @@ def backfill(
     outcome.counts["delivered"] = len(window) - len(missed)
     if missed and until and until < now:
         found += _read(client, endpoint, until, now, Outcome(), on_progress)
-    # What will not run after the missed ones: the delivered, whose rows may have been pruned,
-    # and those beyond the window.
-    others: dict[str, dict[str, Execution]] = defaultdict(dict)
-    for each in found:
-        if each.delivered or (until and each.created_at > until):
-            others[each.resource][each.uid] = each
-    matched: set[int] = set()
     # Executions of one millisecond keep their order, if the log lists the newest first.
     missed.reverse()
-    for done, each in enumerate(sorted(missed, key=lambda each: each.created_at), 1):
-        same_resource = others[each.resource].values()
-        if _is_held(each, same_resource, matched):
+    missed.sort(key=lambda each: each.sent_at)
+    by_resource: dict[str, dict[str, Execution]] = defaultdict(dict)
+    for each in reversed(found):
+        by_resource[each.resource][each.uid] = each
+    histories: dict[str, History] = {}
+    for done, each in enumerate(missed, 1):
+        if each.resource not in histories:
+            histories[each.resource] = read_history(by_resource[each.resource].values(), until)
+        if each.uid in histories[each.resource].held:
             outcome.counts["held"] += 1
         else:
-            _store(each, same_resource, outcome, dry_run)
+            _store(each, histories[each.resource], outcome, dry_run)
+        if not dry_run:
+            remember_executions([(each.endpoint, each.uid, each.sent_at)])
         on_progress("Storing", done, len(missed))
+    if not dry_run:
+        forget_old_executions()
     return outcome
 
 
@@ -91,44 +91,17 @@ def _read(
     return found
 
 
-def _is_held(missed: Execution, others: Iterable[Execution], matched: set[int]) -> bool:
-    """Whether it was backfilled before, or was stored although Contentstack saw no success.
-
-    Different events can have equal bodies, so each row stands for one execution only.
-    """
-    if Delivery.objects.filter(execution_uid=missed.uid, endpoint=missed.endpoint).exists():
-        return True
-    twins = [each for each in others if each.delivered and each.fingerprint == missed.fingerprint]
-    rows = Delivery.objects.filter(
-        Q(fingerprint=missed.fingerprint) | Q(fingerprint=""),
-        resource=missed.resource,
-        origin=Origin.HTTP,
-        received_at__range=(missed.created_at - _SKEW, missed.updated_at + _SKEW),
-    ).exclude(status=Status.DUPLICATE)
-    candidates = [
-        row
-        for row in rows.only(*COLUMNS, "fingerprint").order_by("pk")
-        # A row has no fingerprint before its first turn.
-        if row.fingerprint or duplicates.fingerprint(row.event, row.resource) == missed.fingerprint
-    ]
-    for twin in twins:
-        start, end = twin.created_at - _SKEW, twin.updated_at + _SKEW
-        if its_own := [row for row in candidates if start <= row.received_at <= end]:
-            candidates.remove(min(its_own, key=lambda row: abs(row.received_at - twin.updated_at)))
-    for row in candidates:
-        # A row from before the event is this event only if the clocks differ. In doubt, store.
-        doubtful = row.received_at < missed.created_at and row.is_superseded
-        if row.pk not in matched and not doubtful:
-            matched.add(row.pk)
-            return True
-    return False
-
-
-def _store(missed: Execution, others: Iterable[Execution], outcome: Outcome, dry_run: bool) -> None:
+def _store(missed: Execution, history: History, outcome: Outcome, dry_run: bool) -> None:
     delivery = missed.as_delivery()
+    # A row that arrived on a retry is judged by when its execution was first sent.
     stored = rows_after([delivery], Delivery.objects.all())
-    later = (each.as_row() for each in others if each.created_at > missed.created_at)
-    skip = is_outdated(delivery, chain(stored, later))
+    unexplained = (row for row in stored if row.pk not in history.sent_at)
+    later = (each.as_row() for each in history.settled if each.sent_at > missed.sent_at)
+    skip = is_outdated(delivery, chain(unexplained, later))
+    # The log goes by arrival, so this one has to be dated after those that were sent before it.
+    late = [row for row in stored if row.pk in history.sent_at]
+    if late := [row for row in late if history.sent_at[row.pk] <= missed.sent_at]:
+        delivery.received_at = max(delivery.received_at, *(row.received_at for row in late))
     if skip:
         delivery.status, delivery.reason = Status.SKIPPED, "superseded"
         delivery.next_attempt_at = None

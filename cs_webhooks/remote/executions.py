@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -10,7 +11,7 @@ from ..common.text import storable
 from ..conf.clock import moment
 from ..events import parse_event
 from ..events.encoding import encode, timestamp
-from ..events.lookup import integer
+from ..events.lookup import dig, integer, several
 from ..events.parsing import parse_time
 from ..intake.rows import new_delivery
 from ..models import Delivery, Origin
@@ -21,6 +22,9 @@ from ..processing.duplicates import fingerprint
 @dataclass(frozen=True, slots=True)
 class Execution:
     uid: str
+    #: When its first try left, which is the order of events.
+    sent_at: datetime
+    #: When its first try ended, which is what the API selects by.
     created_at: datetime
     updated_at: datetime
     #: Whether Contentstack saw a 2xx. The status is null when no connection was made.
@@ -39,9 +43,7 @@ class Execution:
         return Delivery(**dict(zip(COLUMNS, self.columns, strict=True)))
 
     def as_delivery(self) -> Delivery:
-        return _delivery(
-            zlib.decompress(self.packed_body), self.endpoint, self.uid, self.created_at
-        )
+        return _delivery(zlib.decompress(self.packed_body), self.endpoint, self.uid, self.sent_at)
 
 
 def read_execution(raw: dict[str, Any], endpoint: str) -> Execution:
@@ -54,13 +56,15 @@ def read_execution(raw: dict[str, Any], endpoint: str) -> Execution:
     if not isinstance(payload, dict):
         raise ValueError("It has no event_data.")
     # The log leaves the time out of the body.
-    body = encode({"triggered_at": timestamp(created_at), **payload})
-    uid, time = storable(raw["uid"], 255), moment(created_at.timestamp())
+    sent_at = _first_sent(raw) or created_at
+    body = encode({"triggered_at": timestamp(sent_at), **payload})
+    uid, time = storable(raw["uid"], 255), moment(sent_at.timestamp())
     delivery = _delivery(body, endpoint, uid, time)
     delivered = 200 <= (integer(raw.get("status")) or 0) < 300
     return Execution(
         uid=uid,
-        created_at=time,
+        sent_at=time,
+        created_at=moment(created_at.timestamp()),
         updated_at=moment((parse_time(raw.get("updated_at")) or created_at).timestamp()),
         delivered=delivered,
         endpoint=endpoint,
@@ -70,6 +74,16 @@ def read_execution(raw: dict[str, Any], endpoint: str) -> Execution:
         columns=tuple(getattr(delivery, column) for column in COLUMNS),
         packed_body=b"" if delivered else zlib.compress(body),
     )
+
+
+def _first_sent(raw: dict[str, Any]) -> datetime | None:
+    for each in several(raw.get("request_details")):
+        if integer(dig(each, "retry_number")) == 0:
+            body = dig(each, "request", "body")
+            with suppress(ValueError, RecursionError):
+                body = json.loads(body) if isinstance(body, str) else body
+            return parse_time(dig(body, "triggered_at"))
+    return None
 
 
 def _delivery(body: bytes, endpoint: str, uid: str, time: datetime) -> Delivery:

@@ -6,14 +6,19 @@ from .payloads import build_payload
 
 if TYPE_CHECKING:
     from .client import deliver
+    from .stack import fake_stack
 
-__all__ = ["build_payload", "deliver"]
+__all__ = ["build_payload", "deliver", "fake_stack"]
 
 
 def __getattr__(name: str) -> Any:
-    # `deliver` needs the models. Building payloads should work before Django is set up.
+    # These need the models. Building payloads should work before Django is set up.
     if name == "deliver":
         from .client import deliver
 
         return deliver
+    if name == "fake_stack":
+        from .stack import fake_stack
+
+        return fake_stack
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

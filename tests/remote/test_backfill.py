@@ -1,3 +1,4 @@
+import json
 import re
 from io import StringIO
 from itertools import count
@@ -6,8 +7,7 @@ import pytest
 from django.core.management import CommandError
 
 from cs_webhooks.events.encoding import timestamp
-from cs_webhooks.models import Delivery
-from cs_webhooks.remote import client as api
+from cs_webhooks.models import Delivery, HandledExecution
 from cs_webhooks.testing import build_payload
 from tests.support.contentstack import TOKEN, Contentstack
 from tests.support.running import ago, command, statuses, work
@@ -26,13 +26,6 @@ def use_api(configure, contentstack):
 
     use_api()
     return use_api
-
-
-@pytest.fixture
-def pauses(monkeypatch):
-    pauses = []
-    monkeypatch.setattr(api, "sleep", pauses.append)
-    return pauses
 
 
 @pytest.fixture
@@ -55,6 +48,16 @@ def logged(contentstack):
 def arrived(minutes, *arguments, **options):
     row = send(*arguments, **options)
     Delivery.objects.filter(pk=row.pk).update(received_at=ago(minutes=minutes))
+
+
+def first_sent(execution, minutes, write=dict):
+    """Its first try left earlier than it ended. The log lists the last try first."""
+    times = {1: execution["updated_at"], 0: timestamp(ago(minutes=minutes))}
+    execution["request_details"] = [
+        {"retry_number": number, "request": {"body": write({"triggered_at": time})}}
+        for number, time in times.items()
+    ]
+    return times[0]
 
 
 def test_missed_events_are_stored_oldest_first_and_run_once(connect, logged, client, member):
@@ -137,6 +140,127 @@ def test_a_missed_unpublish_runs_unless_later_news_covers_all_of_it(connect, log
     logged(30, 200, environment="staging")
     command("backfill")
     assert len(spy.calls) == 1
+
+
+@pytest.mark.parametrize("write", [dict, json.dumps])
+def test_a_publish_that_timed_out_runs_before_the_unpublish_that_followed(connect, logged, write):
+    spy = connect("event_received")
+    sent = first_sent(logged(59.5), 60, write)
+    first_sent(logged(59.8, 502, "entry_unpublished"), 59.81, write)
+    command("backfill")
+    assert spy.seen()[-1] == "entry_unpublished"
+    publish = Delivery.objects.get(event_type="entry_published")
+    assert timestamp(publish.received_at) == timestamp(publish.event.triggered_at) == sent
+
+
+@pytest.mark.parametrize("evidence", ["row", "pruned row"])
+def test_a_publish_that_timed_out_is_superseded_by_an_unpublish_meanwhile(logged, evidence):
+    first_sent(logged(59.5), 60)
+    if evidence == "row":
+        arrived(59.8, "entry_unpublished")
+    else:
+        logged(59.8, 200, "entry_unpublished")
+    assert "0 stored to run, 1 skipped" in command("backfill")
+
+
+@pytest.mark.parametrize("status", [200, None])
+def test_a_publish_that_arrived_on_a_retry_does_not_outdate_the_unpublish(connect, logged, status):
+    logged(60, status)["updated_at"] = timestamp(ago(minutes=57))
+    arrived(57)
+    logged(59, None, "entry_unpublished")
+    spy = connect("event_received")
+    command("backfill")
+    assert spy.seen() == ["entry_unpublished"]
+    assert Delivery.objects.get(origin="http").is_superseded
+
+
+@pytest.mark.parametrize(
+    ("master", "deleted", "runs"),
+    [("en-us", "en-us", 0), ("en-us", "de-de", 1), (None, "en-us", 1)],
+)
+@pytest.mark.parametrize("evidence", ["row", "pruned row"])
+def test_only_a_delete_in_the_master_locale_outdates_other_locales(
+    use_api, connect, logged, evidence, master, deleted, runs
+):
+    use_api(MASTER_LOCALE=master)
+    spy = connect()
+    logged(60, locale="fr-fr")
+    if evidence == "row":
+        arrived(30, "entry_deleted", locale=deleted)
+    else:
+        logged(30, 200, "entry_deleted", locale=deleted)
+    command("backfill")
+    assert len(spy.calls) == runs
+
+
+def test_a_missed_master_delete_is_not_covered_by_a_delete_in_one_locale(use_api, connect, logged):
+    use_api(MASTER_LOCALE="en-us")
+    spy = connect("entry_deleted", locale="de-de")
+    logged(60, None, "entry_deleted", locale="en-us")
+    logged(30, 200, "entry_deleted", locale="fr-fr")
+    command("backfill")
+    assert len(spy.calls) == 1
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        (200, b'{"webhooks": [', {"Content-Length": 500}),
+        (200, b"", {"Content-Length": 500}),
+        (200, b'{"webhooks": [', {"Content-Length": None}),
+        (200, b'20\r\n{"webhooks": [', {"Content-Length": None, "Transfer-Encoding": "chunked"}),
+        (422, b'{"error_', {"Content-Length": 500}),
+    ],
+)
+def test_a_reply_that_is_cut_off_is_asked_for_again(contentstack, logged, pauses, reply):
+    logged(5)
+    contentstack.script = [reply]
+    assert "1 stored" in command("backfill")
+    contentstack.script = [reply] * 7
+    with pytest.raises(CommandError, match=r"failed 7 times: .*cut off"):
+        command("backfill")
+
+
+@pytest.mark.parametrize("by", ["this version", "1.0.0"])
+@pytest.mark.parametrize("removal", [("prune", "--days=0")])
+def test_a_backfilled_row_that_is_removed_does_not_come_back(connect, logged, by, removal):
+    spy = connect()
+    logged(60, uid="a")
+    command("backfill")
+    if by == "1.0.0":
+        HandledExecution.objects.all().delete()
+    command(*removal)
+    assert "1 already held" in command("backfill")
+    assert (statuses(), len(spy.calls)) == ([], 1)
+
+
+def test_a_pruned_backfill_still_outdates_what_came_before_it(logged):
+    logged(60), logged(30, None, "entry_unpublished")
+    command("backfill", "--since=45m")
+    command("prune", "--days=0")
+    assert "0 stored to run, 1 skipped" in command("backfill")
+
+
+def test_an_execution_is_forgotten_once_contentstack_has_forgotten_it(logged, advance):
+    logged(60)
+    command("backfill")
+    for days, remembered in ((29.9, 1), (2, 0)):
+        advance(days * 86400)
+        command("backfill")
+        assert HandledExecution.objects.count() == remembered
+
+
+@pytest.mark.parametrize("runner", ["after_response", "worker"])
+def test_an_event_that_is_backfilled_while_it_is_being_retried_runs_once(
+    use_api, connect, logged, runner
+):
+    use_api(RUNNER=runner)
+    spy, execution = connect(), logged(3)
+    command("backfill")
+    retry = {**execution["event_data"], "triggered_at": timestamp(ago(seconds=0))}
+    send(retry, {"X-Contentstack-Signature": "0" * 40, "X-Contentstack-Request-Id": "r1"})
+    work()
+    assert (statuses(), len(spy.calls)) == (["succeeded", "duplicate"], 1)
 
 
 @pytest.mark.parametrize("honours_dates", [True, False])

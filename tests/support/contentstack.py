@@ -65,8 +65,9 @@ class _Handler(BaseHTTPRequestHandler):
         status, body, headers = (step() if callable(step) else step) or server.answer(*request)
         body = body if isinstance(body, bytes) else json.dumps(body).encode()
         self.send_response(status)
-        for name, value in {**headers, "Content-Length": len(body)}.items():
-            self.send_header(name, value)
+        for name, value in {"Content-Length": len(body), **headers}.items():
+            if value is not None:
+                self.send_header(name, value)
         self.end_headers()
         with suppress(ConnectionError):
             while body and pause and not server.closing.wait(pause):

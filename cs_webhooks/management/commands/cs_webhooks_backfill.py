@@ -2,18 +2,19 @@ from argparse import ArgumentParser
 from datetime import timedelta
 from typing import Any
 
-from django.core.management import BaseCommand, CommandError
+from django.core.management import CommandError
 from django.utils import timezone
 
 from ...common.text import printable
 from ...remote.backfill import backfill
 from ...remote.client import RemoteError
 from ..arguments import add_time_range, endpoint_named, endpoints_with_api, time_range
+from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
 from ..running import run_stored
 
 
-class Command(BaseCommand):
+class Command(WebhooksCommand):
     help = "Stores and runs the events that Contentstack could not deliver. Default: last 30 days."
 
     def add_arguments(self, parser: ArgumentParser) -> None:

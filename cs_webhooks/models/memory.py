@@ -1,0 +1,53 @@
+"""What backfill and reconcile keep beyond the log's rows. None of it holds a title or a body.
+
+The keys are hashes, because MariaDB compares text without regard to case.
+"""
+
+from typing import ClassVar, Self
+
+from django.db import models
+
+from . import fields
+from .base import PrimaryManager
+
+
+class Keyed(models.Model):
+    key = fields.CharField(max_length=32, primary_key=True)
+
+    objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
+
+    class Meta:
+        abstract = True
+        base_manager_name = "objects"
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return self.key
+
+
+class HandledExecution(Keyed):
+    """An execution that must not be backfilled again, for as long as Contentstack lists it."""
+
+    sent_at = models.DateTimeField(db_index=True)
+
+
+class LastState(Keyed):
+    """The newest publish, unpublish or delete of an entry or asset in some place."""
+
+    endpoint = fields.CharField(max_length=64)
+    resource = fields.CharField(max_length=32, db_index=True)
+    received_at = models.DateTimeField()
+    version = models.BigIntegerField(null=True)
+    # As in the delivery.
+    event_type = fields.CharField(max_length=40)
+    uid = fields.CharField(max_length=255)
+    content_type = fields.CharField(max_length=255)
+    environment = fields.TextField()
+    locale = fields.TextField()
+
+
+class SyncCursor(Keyed):
+    """How far one endpoint's stack has been reconciled. Updating it is the lock for storing."""
+
+    # For each environment, the fields of a `remote.cursors.Cursor`.
+    environments = fields.JSONField(default=dict)
