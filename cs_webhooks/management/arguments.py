@@ -79,6 +79,17 @@ def describe_filters(options: dict[str, Any]) -> str:
     return " ".join(f"{name}={options[name]}" for name in _FILTERS if options.get(name))
 
 
+def add_receiver(parser: ArgumentParser, purpose: str) -> None:
+    text = f"A receiver's name, or an unambiguous end of it. {purpose}"
+    parser.add_argument("--receiver", metavar="NAME", help=text)
+
+
+def with_receiver(options: dict[str, Any]) -> dict[str, Any]:
+    """With the receiver's whole name. An empty one is an error, and does not stand for all."""
+    name = options["receiver"]
+    return options if name is None else {**options, "receiver": receiver_named(name)}
+
+
 def receiver_named(name: str) -> str:
     try:
         return receivers.resolve(name)

@@ -1,16 +1,28 @@
 """What became of a request that a command sent, and what to do if its receivers did not run."""
 
 import json
+import shlex
 from collections.abc import Iterator
 from urllib.parse import urljoin, urlsplit
 
 from ..events.types import UNKNOWN
 from ..intake.addresses import endpoint_path
-from ..models import Delivery, Status
+from ..models import Burst, Call, CallState, Delivery, Status
+from ..operations.control import waits_for
+from ..operations.findings import about_processes
+from ..operations.health import live_processes, paused_receivers
+from ..operations.receivers import failing_calls
 from ..receivers.explain import advice, explain
 from ..receivers.registry import signals_for
+from .times import shown
 
 _MOST_VERDICTS = 20
+_MANAGE = "python manage.py cs_webhooks_"
+_LATER: dict[str, str] = {
+    CallState.DELAYED: "delayed until",
+    CallState.POSTPONED: "postponed until",
+    CallState.RETRYING: "retrying at",
+}
 
 
 def is_ours(answer: bytes) -> bool:
@@ -41,7 +53,7 @@ def about_a_strange_answer(status: int, url: str, endpoint: str) -> str:
 
 
 def about_a_delivery(delivery: Delivery) -> Iterator[str]:
-    delivery.refresh_from_db(fields=["status", "reason", "next_attempt_at"])
+    delivery.refresh_from_db(fields=["status", "reason"])
     yield f"{delivery}: {delivery.status}" + (f" ({delivery.reason})" if delivery.reason else "")
     if delivery.event_type == UNKNOWN:
         event = delivery.event
@@ -53,7 +65,36 @@ def about_a_delivery(delivery: Delivery) -> Iterator[str]:
         for result in attempt.results:
             error = result["traceback"].strip().rpartition("\n")[2]
             yield f"{result['receiver']}: {result['outcome']}" + (f" ({error})" if error else "")
+    yield from _still_to_come(delivery)
     yield from _left_out(delivery)
+
+
+def _still_to_come(delivery: Delivery) -> Iterator[str]:
+    calls = list(Call.objects.filter(delivery=delivery).order_by("number"))
+    paused = {row.name for row in paused_receivers()} & {call.receiver for call in calls}
+    for name in sorted(paused):
+        yield f"{name}: paused. To resume it: {_MANAGE}pause {shlex.quote(name)} --resume"
+    for call in calls:
+        if call.state in _LATER and call.due_at:
+            yield f"{call.receiver}: {_LATER[call.state]} {shown(call.due_at)}"
+        elif call.state == CallState.ELSEWHERE:
+            yield f"{call.receiver}: left to a live process that has it."
+    for burst in Burst.objects.filter(deliveries=delivery, next_attempt_at__isnull=False):
+        yield f"{burst.receiver}: gets it in a burst at {shown(burst.next_attempt_at)}"
+    if any(call.state == CallState.WAITING and call.receiver not in paused for call in calls):
+        for first in Delivery.objects.filter(pk__in=waits_for([delivery.pk]).values()):
+            yield from _in_the_way(first)
+    if delivery.status == Status.PENDING and not delivery.reason:
+        yield from (finding.message for finding in about_processes(live_processes()))
+
+
+def _in_the_way(first: Delivery) -> Iterator[str]:
+    yield f"It waits for {first}, an earlier delivery of the same uid, which is {first.status}."
+    for failure in failing_calls([first.pk]).get(first.pk, []):
+        yield f"  {failure.receiver}: {failure.error}"
+    if first.status != Status.PROCESSING:
+        yield f"To run that one now: {_MANAGE}retry {first.pk}"
+    yield f"To give it up: {_MANAGE}discard {first.pk}"
 
 
 def _left_out(delivery: Delivery) -> Iterator[str]:

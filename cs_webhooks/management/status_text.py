@@ -1,8 +1,9 @@
 """The status report, for people."""
 
 from collections.abc import Iterator
-from datetime import datetime
 from typing import Any
+
+from .times import shown
 
 
 def status_lines(figures: dict[str, Any]) -> Iterator[str]:
@@ -18,7 +19,7 @@ def status_lines(figures: dict[str, Any]) -> Iterator[str]:
         yield (
             f"  {process['kind']} {process['pid']} on {process['host']}: threads "
             f"{process['threads']}, receivers {len(process['receivers'])}, "
-            f"last seen {_time(process['seen_at'])}"
+            f"last seen {shown(process['seen_at'])}"
         )
     yield "Deliveries: " + ", ".join(f"{n} {status}" for status, n in figures["counts"].items())
     for key, label in (
@@ -34,7 +35,7 @@ def status_lines(figures: dict[str, Any]) -> Iterator[str]:
 def _endpoint(endpoint: dict[str, Any], remote: dict[str, Any] | None) -> Iterator[str]:
     yield f"  {endpoint['name']}: checks {', '.join(endpoint['checks']) or 'nothing'}"
     for key in ("last_heard", "last_accepted"):
-        yield f"    {key.replace('_', ' ')}: {_time(endpoint[key])}"
+        yield f"    {key.replace('_', ' ')}: {shown(endpoint[key])}"
     if remote:
         faults = [key for key in ("disabled", "unhealthy") if remote[key]]
         yield f"    at Contentstack: {remote['name']} is {' and '.join(faults) or 'enabled'}"
@@ -50,17 +51,13 @@ def _receiver(name: str, receiver: dict[str, Any]) -> Iterator[str]:
         yield "    paused"
     if counts := [f"{n} {state}" for state, n in receiver["counts"].items() if n]:
         yield f"    calls: {', '.join(counts)}"
-        yield f"    last success: {_time(receiver['last_success'])}"
+        yield f"    last success: {shown(receiver['last_success'])}"
     if receiver["typical_seconds"] is not None:
         typical, slowest = receiver["typical_seconds"], receiver["slowest_seconds"]
         yield f"    duration: typically {typical:.3f} s, at most {slowest:.3f} s"
     for error in receiver["errors"]:
         count = f"{error['count']}{'+' if error['capped'] else ''}"
         what = " at ".join(filter(None, (error["type"], error["place"]))) or "no error recorded"
-        yield f"    {count} x {what}, from {_time(error['first'])} to {_time(error['last'])}"
+        yield f"    {count} x {what}, from {shown(error['first'])} to {shown(error['last'])}"
         if error["message"]:
             yield f"      {error['message']}"
-
-
-def _time(time: datetime | None) -> str:
-    return f"{time:%Y-%m-%d %H:%M:%S %Z}".rstrip() if time else "never"

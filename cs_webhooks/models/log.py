@@ -95,6 +95,11 @@ class Delivery(Job):
     # The W3C trace context of the request, if it was traced.
     traceparent = fields.CharField(max_length=55, null=True, blank=True)
 
+    if TYPE_CHECKING:
+        # Django adds these, which a type checker without its plugin cannot know.
+        id: int
+        attempts: models.Manager[Attempt]
+
     class Meta:
         base_manager_name = "objects"
         verbose_name = _("delivery")
@@ -223,6 +228,9 @@ class Attempt(Record):
     trigger = fields.CharField(max_length=16, choices=Trigger)
     # For each receiver a dict of "receiver", "outcome", "duration" in seconds, and "traceback".
     results = fields.JSONField(default=list, blank=True)
+
+    if TYPE_CHECKING:
+        id: int
 
     class Meta:
         base_manager_name = "objects"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from django.db import transaction
-from django.db.models import Exists, OuterRef
+from django.db.models import Exists, F, Max, Min, OuterRef, QuerySet
 from django.utils.translation import gettext_lazy
 
 from ..common.text import storable
@@ -23,6 +23,8 @@ from ..models import (
     memberships,
 )
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from ..models.locks import persist
+from . import control
 from .records import Actor, audit
 
 CANNOT_FIND = gettext_lazy(
@@ -60,16 +62,25 @@ def find_each(uids: Collection[str]) -> dict[str, set[int]]:
 
 def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Erased:
     """Delete what `find` finds, with its attempts and calls. A used `token` deletes nothing."""
-    ids, freed = find(uids), set[int]()
-    with transaction.atomic(database()):
+    ids = find(uids)
+
+    @transaction.atomic(database())
+    def work() -> Erased:
         if not audit(AuditRecord.Action.ERASE, actor, len(ids), " ".join(uids), token):
             return Erased(0, [])
+        freed = set[int]()
         for start in range(0, len(ids), _BATCH):
-            batch = ids[start : start + _BATCH]
-            bursts = set(memberships().filter(delivery__in=batch).values_list("burst", flat=True))
-            Delivery.objects.filter(pk__in=batch).only("pk").delete()
-            _clear_bursts(sorted(bursts))
-    return Erased(len(ids), sorted(freed.difference(ids)))
+            rows = Delivery.objects.filter(pk__in=ids[start : start + _BATCH])
+            # The lock keeps a replay or a duplicate from being added to them meanwhile.
+            rows.update(revision=F("revision"))
+            bursts = _bursts_of(rows)
+            freed.update(control.retire(control.discardable(rows).values_list("pk", flat=True)))
+            rows.only("pk").delete()
+            for first in range(0, len(bursts), _BATCH):
+                _clear_bursts(bursts[first : first + _BATCH])
+        return Erased(len(ids), sorted(freed.difference(ids)))
+
+    return persist(work)
 
 
 def _stored_under(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
@@ -96,6 +107,21 @@ def _plain(body: bytes) -> bytes:
     with suppress(zlib.error):
         body = zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(body, _UNPACKED_BYTES) or body
     return body.replace(b"\0", b"")
+
+
+def _bursts_of(rows: QuerySet[Delivery]) -> list[int]:
+    """Those that hold any of the rows, or that may have held one until it was discarded."""
+    found = set(memberships().filter(delivery__in=rows).values_list("burst", flat=True))
+    calls = Call.objects.filter(delivery__in=rows, signal="burst_settled").values_list("receiver")
+    spans = calls.annotate(arrived=Min("delivery__received_at"), joined=Max("changed_at"))
+    for receiver, arrived, joined in spans.order_by():
+        discards = AuditRecord.objects.filter(action=AuditRecord.Action.DISCARD)
+        if discards.filter(created_at__gte=arrived).exists():
+            opened = Burst.objects.filter(receiver=receiver, opened_at__lte=joined)
+            found.update(
+                opened.filter(attempts__started_at__gte=arrived).values_list("pk", flat=True)
+            )
+    return sorted(found)
 
 
 def _clear_bursts(ids: Sequence[int]) -> None:

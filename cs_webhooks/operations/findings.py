@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from django.utils.translation import gettext as _
 
 from ..conf import get_config
-from ..models import Call, Process, Receiver
-from ..receivers.registry import SIGNALS, NoticeSignal
-from .health import LOOP_MINUTES, Loop, age, connected_here
+from ..models import Call, Delivery, Process, Receiver
+from ..receivers.registry import SIGNALS, NoticeSignal, all_receivers
+from .health import LOOP_MINUTES, Loop, age
 
 
 class Finding(NamedTuple):
@@ -74,8 +74,10 @@ def _missing_runner(processes: Sequence[Process]) -> Iterator[str]:
 
 def _missing_receivers(processes: Sequence[Process]) -> Iterator[str]:
     """This process's count too, or a lone worker that has imported none would seem right."""
-    connected = [_calling(process.receivers) for process in processes]
-    everyones = _calling(connected_here()).union(*connected)
+    connected = [_calling((r["signal"], r["name"]) for r in each.receivers) for each in processes]
+    # As in a process's row, one that waits for another sender is left out: it is never called.
+    here = (each for each in all_receivers() if each.sender in (None, Delivery))
+    everyones = _calling((each.signal.name, each.name) for each in here).union(*connected)
     lacking = defaultdict(list)
     for process, own in zip(processes, connected, strict=True):
         if missing := ", ".join(sorted(everyones - own)):
@@ -88,10 +90,10 @@ def _missing_receivers(processes: Sequence[Process]) -> Iterator[str]:
         yield text.format(processes=", ".join(names), receivers=missing)
 
 
-def _calling(receivers: Iterable[dict[str, Any]]) -> set[str]:
+def _calling(receivers: Iterable[tuple[str, str]]) -> set[str]:
     """Notices are sent wherever their cause arises, and make no calls."""
     return {
-        f"{receiver['name']} ({receiver['signal']})"
-        for receiver in receivers
-        if not isinstance(SIGNALS.get(receiver["signal"]), NoticeSignal)
+        f"{name} ({signal})"
+        for signal, name in receivers
+        if not isinstance(SIGNALS.get(signal), NoticeSignal)
     }

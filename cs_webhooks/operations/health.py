@@ -8,6 +8,7 @@ from django.db.models import Count, Max, QuerySet
 from django.utils import timezone
 
 from ..models import Burst, Call, CallState, Delivery, Job, Origin, Process, Receiver, Status
+from ..processing import peers
 from ..receivers.registry import all_receivers
 
 #: Work that has been due for longer than this is overdue: nothing seems to be running it.
@@ -47,8 +48,7 @@ def rejection_streak(endpoint: str) -> Delivery | None:
 
 
 def live_processes() -> list[Process]:
-    live = Process.objects.filter(seen_at__gte=timezone.now() - timedelta(seconds=90))
-    return sorted(live, key=lambda process: (process.kind, process.host, process.pid))
+    return list(peers.live().order_by("kind", "host", "pid"))
 
 
 def connected_here() -> list[dict[str, Any]]:

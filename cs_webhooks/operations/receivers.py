@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from django.db.models import Count, IntegerField, Q, QuerySet, Subquery
 
 from ..models import Call, CallState, Delivery, Receiver, memberships
+from ..processing.rules import FAILURES
 from .health import connected_here, live_processes, paused_receivers
 
 #: Counting stops one past this, and errors are grouped among as many calls in each state.
@@ -21,7 +22,6 @@ CAP = 1000
 #: Durations are those of this many of the latest tries.
 RECENT = 200
 
-_FAILURES = ("failed", "crashed", "missing")
 # The states in which an error is still open, and the end from which each is read. Of the calls
 # that are held up, those that have been tried are the oldest.
 _OPEN_ERRORS = {
@@ -119,7 +119,7 @@ def reports(*, count_all: bool = False) -> list[Report]:
             call
             for state in held
             for call in _sample(calls.filter(state=state), _OPEN_ERRORS[state], CAP)
-            if call.outcome in _FAILURES
+            if call.outcome in FAILURES
         ]
         latest = sorted([*successes, *failures], key=lambda call: call.changed_at)[-RECENT:]
         durations = [call.duration for call in latest if call.duration is not None]
@@ -149,7 +149,7 @@ def with_calls(
     if state:
         wanted &= Q(state__in=[state] if isinstance(state, str) else state)
     if error is not None:
-        wanted &= Q(state__in=list(_OPEN_ERRORS), outcome__in=_FAILURES)
+        wanted &= Q(state__in=list(_OPEN_ERRORS), outcome__in=FAILURES)
         wanted &= Q(error_type=error[0], error_place=error[1])
     all_calls = Call.objects.filter(receiver=name)
     calls = all_calls.filter(wanted)
@@ -162,7 +162,7 @@ def with_calls(
 
 def failing_calls(ids: Sequence[int]) -> dict[int, list[Failure]]:
     """By delivery, the calls whose latest try failed, its bursts' included. It takes one query."""
-    failing, columns = Call.objects.filter(outcome__in=_FAILURES), ("receiver", "state", *_ERROR)
+    failing, columns = Call.objects.filter(outcome__in=FAILURES), ("receiver", "state", *_ERROR)
     own = failing.filter(delivery__in=ids).values_list("delivery", "id", *columns)
     shared = failing.filter(burst__deliveries__in=ids).values_list(
         "burst__deliveries", "id", *columns
@@ -177,7 +177,8 @@ def _connections() -> dict[str, list[Connection]]:
     found = defaultdict[str, list[Connection]](list)
     for receivers in (connected_here(), *(process.receivers for process in live_processes())):
         for receiver in receivers:
-            for filters in receiver["options"]:
+            for options in receiver["options"]:
+                filters = {name: value for name, value in options.items() if name != "delay"}
                 if (each := Connection(receiver["signal"], filters)) not in found[receiver["name"]]:
                     found[receiver["name"]].append(each)
     return found

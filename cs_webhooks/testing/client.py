@@ -5,7 +5,7 @@ import time
 from base64 import b64encode
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 from uuid import uuid4
 
 from django.db import DatabaseError
@@ -21,6 +21,7 @@ from ..processing.queue import Backlog, run_deliveries
 from ..processing.shift import Shift
 from ..security import hmac_signature
 from ..views import LOCAL, WebhookView
+from .annotations import EventType, PayloadOptions
 from .payloads import build_payload, stack_key
 
 REQUEST_ID = "X-Contentstack-Request-ID"
@@ -35,14 +36,14 @@ class Sent:
 
 
 def deliver(
-    event: str | Mapping[str, Any] | bytes,
+    event: EventType | Mapping[str, Any] | bytes,
     /,
     *,
     endpoint: str = DEFAULT_ENDPOINT,
     headers: Mapping[str, str] | None = None,
     raise_errors: bool = True,
     settle_bursts: bool = False,
-    **options: Any,
+    **options: Unpack[PayloadOptions],
 ) -> Delivery:
     """Put an event through the view, run its receivers whatever the runner, and return its row.
 
@@ -50,7 +51,8 @@ def deliver(
     of a receiver is raised again here, unless `raise_errors` is false.
     """
     if isinstance(event, str) and not event.lstrip().startswith("{"):
-        body = encode(build_payload(event, **{"api_key": stack_key(endpoint), **options}))
+        options.setdefault("api_key", stack_key(endpoint))
+        body = encode(build_payload(event, **options))
     elif options:
         raise TypeError(f"{', '.join(options)} can be given with an event type, not with a body.")
     elif isinstance(event, str):

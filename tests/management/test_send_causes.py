@@ -1,13 +1,16 @@
 """When receivers do not run, the send command names the cause and the remedy."""
 
 import json
+import re
+import shlex
 from io import BytesIO, StringIO
 
 import pytest
 from django.core.management import CommandError
 
+from cs_webhooks.models import Delivery
 from cs_webhooks.testing import build_payload
-from tests.support.running import command
+from tests.support.running import command, statuses
 from tests.support.sending import URL
 
 pytestmark = pytest.mark.django_db
@@ -73,3 +76,38 @@ def test_an_answer_from_another_page_is_explained_and_not_printed(processes, con
     connect("term_created", dispatch_uid="new", uid="travel")
     output = command("send", "term_created", f"--url=http://127.0.0.1:{port}")
     assert "The process that ran it lacks new" in output
+
+
+@pytest.mark.parametrize("verb", ["retry", "discard"])
+def test_the_delivery_in_the_way_is_named_with_the_commands_that_clear_it(connect, verb):
+    connect(errors=[NameError("tpyo")], dispatch_uid="purge")
+    command("send", "entry_published"), command("send", "entry_published")
+    output, first = command("send", "entry_published"), Delivery.objects.earliest("pk")
+    assert f"waits for #{first.pk} entry_published" in output
+    assert "purge: NameError: tpyo" in output
+    [advised] = re.findall(rf"manage.py cs_webhooks_({verb} .*)", output)
+    command(*advised.split(), *["--no-input"] * (verb == "discard"))
+    assert statuses()[1:] == ["succeeded"] * 2
+
+
+def test_a_pause_is_named_also_behind_another_delivery(connect):
+    connect(dispatch_uid="it's purge")
+    command("pause", "purge")
+    for _ in range(2):
+        output = command("send", "entry_published")
+        [advised] = re.findall("manage.py cs_webhooks_(.*)", output)
+    command(*shlex.split(advised))
+    assert statuses() == ["succeeded"] * 2
+
+
+@pytest.mark.parametrize(
+    ("signal", "options", "words"),
+    [
+        ("entry_published", {"delay": 60}, r"purge: delayed until 20\d\d-"),
+        ("entry_published", {"errors": [ValueError()]}, r"purge: retrying at 20\d\d-"),
+        ("burst_settled", {}, r"purge: gets it in a burst at 20\d\d-"),
+    ],
+)
+def test_a_call_that_comes_later_has_its_time(connect, signal, options, words):
+    connect(signal, dispatch_uid="purge", **options)
+    assert re.search(words, command("send", "entry_published"))

@@ -1,4 +1,5 @@
 import gzip
+from functools import partial
 from urllib.parse import quote
 
 import pytest
@@ -7,7 +8,8 @@ from django.apps import apps
 from cs_webhooks.models import AuditRecord, Burst, Delivery
 from cs_webhooks.operations import erase
 from cs_webhooks.operations.records import Actor
-from tests.support.running import outcomes, statuses, work
+from cs_webhooks.testing import deliver
+from tests.support.running import command, outcomes, statuses, work
 from tests.support.sending import body_of, post, send
 
 pytestmark = pytest.mark.django_db
@@ -73,3 +75,25 @@ def test_a_token_counts_once_and_an_empty_uid_erases_nothing():
     with pytest.raises(ValueError, match="empty"):
         erase.erase([""], Actor())
     assert (erase.find([]), Delivery.objects.count()) == ([], 2)
+
+
+def test_a_burst_that_it_was_discarded_from_forgets_it_too(configure, connect):
+    configure(RETRY_DELAYS=[])
+    connect("burst_settled", quoting)
+    settle = partial(deliver, "entry_published", settle_bursts=True, raise_errors=False)
+    settle(uid="old", title="Kept")
+    row, _ = send(uid="blt1", title=NAME), settle(uid="blt2")
+    command("discard", row.pk, "--no-input")
+    erase.erase(["blt1"], Actor())
+    assert NAME not in everything()
+    assert "Kept" in str(Burst.objects.earliest("pk").attempts.get().results)
+
+
+def test_a_receiver_that_is_running_writes_nothing_back(connect):
+    def fail_after_the_erasure(event, **kwargs):
+        erase.erase([event.uid], Actor())
+        raise ValueError(event.title)
+
+    connect(function=fail_after_the_erasure)
+    assert post(body_of(uid="blt1", title=NAME)).status_code == 200
+    assert (statuses(), NAME in everything()) == ([], False)

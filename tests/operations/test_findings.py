@@ -6,8 +6,12 @@ import pytest
 from django.core.management import CommandError
 
 from cs_webhooks.models import Burst, Delivery, Receiver
+from cs_webhooks.processing import peers
+from cs_webhooks.signals import entry_deleted
 from cs_webhooks.testing.factories import DeliveryFactory
-from tests.support.running import ago, command
+from tests.conftest import Spy
+from tests.support.running import ago, command, wait_for
+from tests.support.sending import send
 
 from .rows import TIMEOUT, call, process
 
@@ -92,3 +96,27 @@ def test_status_has_the_figures_of_each_receiver():
     for words in ("1 succeeded, 1 failed", "1 x TimeoutError at search.py:12", "no [2Janswer"):
         assert words in plain
     assert "shop.index is paused" in warnings()
+
+
+def test_this_process_does_not_differ_from_its_own_row(connect):
+    connect(dispatch_uid="purge", locale="fr", delay=5)
+    entry_deleted.connect(never := Spy([]), sender="blog_post", dispatch_uid="never")
+    peers.announce("web", 4)
+    try:
+        assert warnings() == ""
+        assert command("status").count("purge") == 1
+    finally:
+        peers.withdraw()
+        entry_deleted.disconnect(never, sender="blog_post", dispatch_uid="never")
+
+
+@pytest.mark.processes
+@pytest.mark.django_db(transaction=True)
+def test_a_real_worker_is_listed_and_its_hung_receiver_is_found(configure, processes):
+    configure(RUNNER="worker")
+    worker = processes.worker()
+    send(fields={"gate": str(processes.folder / "never")})
+    wait_for(lambda: processes.trace("start"))
+    assert f"worker {worker.pid} on" in command("status")
+    with pytest.raises(CommandError, match=r"tests\.app\.receivers\.act has been running"):
+        command("status", "--max-running=0")

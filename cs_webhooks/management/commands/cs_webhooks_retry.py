@@ -4,11 +4,12 @@ from typing import Any
 
 from django.core.management import CommandError
 
+from ...common.text import printable
 from ...models import Delivery, Trigger
-from ...operations import reruns as manual
+from ...operations import findings, health, reruns
 from ...operations.records import Actor
 from ...processing.queue import run_queued
-from ..arguments import add_filters, describe_filters, filtered
+from ..arguments import add_filters, add_receiver, describe_filters, filtered, with_receiver
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
 
@@ -18,6 +19,7 @@ class Command(WebhooksCommand):
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         add_filters(parser)
+        add_receiver(parser, "Call only that, also for deliveries that it has not had.")
         parser.add_argument("--replay", action="store_true", help="Run all receivers again.")
         parser.add_argument("--dry-run", action="store_true", help="Only count the deliveries.")
         parser.add_argument(
@@ -25,14 +27,18 @@ class Command(WebhooksCommand):
         )
 
     def handle(self, *args: Any, **options: Any) -> None:
+        options = with_receiver(options)
         if not (scope := describe_filters(options)):
             raise CommandError("Give delivery ids, or a filter such as --status failed.")
         trigger = Trigger.REPLAY if options["replay"] else Trigger.RETRY
-        rows = filtered(options)
-        selection = manual.select(rows, trigger)
+        rows, receiver = filtered(options), options["receiver"]
+        selection = reruns.select(rows, trigger, receiver)
         ids = selection.current if options["skip_superseded"] else selection.ids
         if others := rows.count() - len(selection.ids):
-            self.stdout.write(f"Left out because their status allows no {trigger}: {others}")
+            why = f"their status allows no {trigger}"
+            if receiver:
+                why = f"{printable(receiver)} has nothing to {trigger} on them"
+            self.stdout.write(f"Left out because {why}: {others}")
         if count := len(selection.superseded):
             if options["skip_superseded"]:
                 self.stdout.write(f"Left out because they are superseded: {count}")
@@ -41,10 +47,13 @@ class Command(WebhooksCommand):
                     f"Superseded by later deliveries: {count}. An old publish can put withdrawn "
                     "content back online; --skip-superseded leaves these out."
                 )
+        paused = [row for row in health.paused_receivers() if receiver in (None, row.name)]
+        for finding in findings.about_paused(paused):
+            self.stderr.write(printable(finding.message))
         if options["dry_run"]:
             self.stdout.write(f"Would {trigger}: {len(ids)}")
             return
-        manual.queue_again(ids, trigger, Actor.at_the_shell(), scope)
+        reruns.queue_again(ids, trigger, Actor.at_the_shell(), scope, receiver=receiver)
         bar, statuses = ProgressBar(self.stderr, options["verbosity"]), Counter[str]()
         for done, pk in enumerate(ids, 1):
             list(run_queued([pk]))

@@ -1,0 +1,38 @@
+from argparse import ArgumentParser
+from typing import Any
+
+from django.core.management import CommandError
+
+from ...common.text import printable
+from ...operations import erase
+from ...operations.records import Actor
+from ..asking import add_asking, agreed
+from ..base import WebhooksCommand
+from ..progress_bar import ProgressBar
+from ..running import run_stored
+
+
+class Command(WebhooksCommand):
+    help = "Deletes every delivery, body, title and traceback that is about these uids."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("uids", nargs="+", metavar="UID", help="Of an entry or asset.")
+        add_asking(parser)
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        uids = list(dict.fromkeys(uid.strip() for uid in options["uids"]))
+        if not all(uids):
+            raise CommandError("A uid cannot be empty.")
+        found = erase.find_each(uids)
+        for uid, ids in found.items():
+            self.stdout.write(printable(f"{uid}: {len(ids) or 'nothing'} in the log"))
+        self.stdout.write(str(erase.CANNOT_FIND))
+        count = len(set().union(*found.values()))
+        if options["dry_run"]:
+            self.stdout.write(f"Would erase: {count}")
+        elif not count or not agreed(f"Deliveries: {count}. Erase them for good?", options):
+            self.stdout.write("Nothing was erased.")
+        else:
+            done = erase.erase(uids, Actor.at_the_shell())
+            self.stdout.write(f"Erased: {done.count}")
+            run_stored(done.freed, ProgressBar(self.stderr, options["verbosity"]), self.stderr)
