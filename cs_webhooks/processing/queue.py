@@ -119,8 +119,10 @@ class Backlog:
         resource, progressed = group[0].resource, False
         try:
             for turn in self._turns(group):
+                # These use no try, so coming straight back to them might never end.
                 due = turn.job.next_attempt_at
-                progressed |= not (turn.job.reason == rules.ELSEWHERE and due)
+                free = turn.job.reason in (rules.ELSEWHERE, rules.POSTPONED)
+                progressed |= not (free and due and due <= timezone.now())
                 yield turn
         except self.shift.interruptions:
             raise

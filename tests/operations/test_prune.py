@@ -1,11 +1,16 @@
+import threading
+
 import pytest
 from django.core.management import CommandError
+from django.db import connection, connections
 
+from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Attempt, Burst, Delivery, Status
 from cs_webhooks.operations import prune
+from cs_webhooks.processing.store import Hold
 from cs_webhooks.testing.factories import AttemptFactory, DeliveryFactory
 from tests.support.running import ago, command, fresh, statuses, work
-from tests.support.sending import send
+from tests.support.sending import body_of, send
 
 pytestmark = pytest.mark.django_db
 
@@ -56,3 +61,40 @@ def test_a_burst_keeps_its_deliveries_until_it_has_run(connect):
     work()
     command("prune", "--days=0", "--include-failed")
     assert (statuses(), Burst.objects.count(), Attempt.objects.count()) == ([], 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("failed", "later"),
+    [("entry_published", "entry_unpublished"), ("entry_deleted", "entry_created")],
+)
+def test_a_resent_failure_does_not_run_once_what_undid_it_is_pruned(connect, failed, later):
+    spy, same_request = connect(failed, errors=[DoNotRetry()]), {"X-Contentstack-Request-ID": "a"}
+    send(failed, same_request), send(later)
+    assert command("prune", "--days=0") == "Deleted: 1\n"
+    assert (send(failed, same_request).status, len(spy.calls)) == ("duplicate", 1)
+
+
+@pytest.mark.django_db(transaction=True)
+def test_pruning_beside_a_duplicate_that_is_being_ruled_on(configure, monkeypatch):
+    if connection.vendor == "sqlite":
+        pytest.skip("SQLite has one writer at a time.")
+    body, outputs = body_of(), []
+    send(body)
+    configure(RUNNER="worker")
+    copy, close = send(body), Hold.close
+
+    def prune_elsewhere():
+        outputs.append(command("prune", "--days=0"))
+        connections.close_all()
+
+    def close_while_pruning(*arguments, **values):
+        pruning.start()
+        pruning.join(0.5)
+        close(*arguments, **values)
+
+    pruning = threading.Thread(target=prune_elsewhere)
+    monkeypatch.setattr(Hold, "close", close_while_pruning)
+    work()
+    pruning.join()
+    assert (outputs, statuses()) == (["Deleted: 1\n"], ["duplicate"])
+    assert fresh(copy).duplicate_of is None

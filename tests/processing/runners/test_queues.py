@@ -2,17 +2,23 @@
 
 import os
 import socket
+from urllib.parse import urlsplit
 from uuid import uuid4
 
 import pytest
 from celery import current_app
+from celery.exceptions import SoftTimeLimitExceeded
 from django.db import connection
+from django_tasks_db.models import DBTaskResult
 from kombu import Connection, Exchange, Queue
 
 from cs_webhooks.models import Delivery
+from cs_webhooks.processing.queue import Backlog
+from cs_webhooks.processing.shift import Shift
 from tests.app.models import Effect
 from tests.support.ports import free_port
-from tests.support.running import outcomes, statuses, wait_for
+from tests.support.proxy import Relay
+from tests.support.running import fresh, outcomes, statuses, wait_for
 from tests.support.sending import body_of, post_to, send
 
 
@@ -105,3 +111,54 @@ def test_the_default_tasks_backend_runs_after_the_response(db, configure, connec
     configure(RUNNER="tasks")
     spy = connect(errors=[ValueError()])
     assert (send().status, len(spy.calls)) == ("retrying", 1)
+
+
+def test_the_tasks_runner_needs_no_queue_named_default(db, configure, connect, settings):
+    configure(RUNNER="tasks")
+    backend = {"BACKEND": "django_tasks_db.DatabaseBackend", "QUEUES": ["web", "mail"]}
+    settings.TASKS = {"default": backend}
+    row = send()
+    task = DBTaskResult.objects.get()
+    assert (task.queue_name, task.args_kwargs["args"]) == ("mail", [row.pk])
+
+
+@pytest.mark.processes
+def test_celerys_time_limits_fail_no_healthy_receiver(processes, broker, configure):
+    configure(RUNNER="worker")
+    for number in range(12):
+        send(uid=f"e{number}", fields={"sleep": 0.4})
+    celery(processes, "worker", "--soft-time-limit=2", "--time-limit=4")
+    processes.start("celery", "-A", "tests.app.celery", "call", "cs_webhooks.sweep").wait(60)
+    wait_for(lambda: statuses() == ["succeeded"] * 12)
+    assert {
+        outcome for row in Delivery.objects.all() for each in outcomes(row) for outcome in each
+    } <= {"succeeded", "interrupted"}
+
+
+@pytest.mark.parametrize(("slow", "attempts"), [("first", 1), ("second", 0)])
+def test_a_soft_limit_costs_a_try_only_if_the_call_had_all_the_time(
+    db, configure, connect, slow, attempts
+):
+    configure(RUNNER="worker")
+    connect(errors=[None] * (slow == "second") + [SoftTimeLimitExceeded()])
+    rows = {uid: send(uid=uid) for uid in ("first", "second", "third")}
+    list(Backlog(Shift(interruptions=(SoftTimeLimitExceeded,))).drain())
+    assert (fresh(rows[slow]).attempt_count, fresh(rows["third"]).attempt_count) == (attempts, 0)
+    assert fresh(rows[slow]).status == ("retrying" if attempts else "pending")
+
+
+@pytest.mark.processes
+def test_a_dropped_idle_broker_connection_loses_no_wake_up(processes, broker):
+    celery(processes, "worker")
+    url = urlsplit(broker)
+    relay = Relay(url.hostname, url.port)
+    processes.settings["CELERY_BROKER_URL"] = broker.replace(f":{url.port}", f":{relay.port}")
+    port = processes.server().port
+    try:
+        for count in (1, 2, 3):
+            assert post_to(port, body_of(uid=f"e{count}"))[0] == 200
+            wait_for(lambda count=count: statuses() == ["succeeded"] * count)
+            relay.cut()
+            relay.open()
+    finally:
+        relay.cut()

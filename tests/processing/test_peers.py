@@ -1,0 +1,91 @@
+"""A process leaves a call to the others while a live one has its receiver."""
+
+from contextlib import contextmanager
+
+import pytest
+
+from cs_webhooks import signals
+from cs_webhooks.models import Process
+from cs_webhooks.processing import peers
+from tests.support.running import fresh, outcomes, statuses, wait_for, work
+from tests.support.sending import send
+
+pytestmark = pytest.mark.django_db
+
+
+@pytest.fixture
+def only_elsewhere(connect, monkeypatch):
+    """Another process has this receiver. Inside the context manager, this process is that one."""
+
+    def only_elsewhere(name="entry_published", **options):
+        spy = connect(name, dispatch_uid="theirs", **options)
+        monkeypatch.setattr(peers, "_renewed", {})
+        peers.announce("worker", 1)
+        getattr(signals, name).disconnect(dispatch_uid="theirs")
+
+        @contextmanager
+        def there():
+            connect(name, spy, dispatch_uid="theirs", **options)
+            yield spy
+
+        return there
+
+    return only_elsewhere
+
+
+def test_each_process_makes_the_calls_that_it_has(connect, only_elsewhere):
+    there, ours = only_elsewhere(locale="en-us"), connect()
+    first, _, _ = send(version=1), send(version=2), send(version=3, locale="fr")
+    work()
+    assert (fresh(first).reason, statuses()) == ("elsewhere", ["pending", "pending", "succeeded"])
+    with there() as theirs:
+        work()
+    assert (ours.seen("version"), theirs.seen("version")) == ([1, 2, 3], [1, 2])
+    assert statuses() == ["succeeded"] * 3
+
+
+def test_a_call_that_is_left_to_others_does_not_hold_up_this_process(
+    connect, only_elsewhere, advance
+):
+    only_elsewhere()
+    ours, row = connect(errors=[ValueError()]), send()
+    advance(61)
+    work()
+    revision = fresh(row).revision
+    work()
+    assert (len(ours.calls), fresh(row).revision) == (2, revision)
+
+
+def test_the_process_that_has_the_receiver_asks_its_when(only_elsewhere):
+    there = only_elsewhere(when=lambda event: False)
+    send()
+    with there() as theirs:
+        work()
+    assert (statuses(), theirs.calls) == (["unhandled"], [])
+
+
+def test_once_no_live_process_has_it_the_log_says_that_it_is_missing(only_elsewhere, advance):
+    only_elsewhere()
+    row = send()
+    advance(91)
+    work()
+    assert (fresh(row).reason, outcomes(row)) == ("receiver_missing", [["missing"]])
+    assert send(uid="later").status == "unhandled"
+
+
+@pytest.mark.processes
+def test_a_worker_that_imported_no_receivers_marks_nothing_unhandled(processes, configure):
+    configure(RUNNER="worker")
+    good = processes.worker("--interval=0.5")
+    wait_for(Process.objects.exists)
+    trace = processes.settings.pop("TRACE_FILE")
+    empty = processes.worker("--interval=0.01")
+    processes.settings["TRACE_FILE"] = trace
+    wait_for(lambda: Process.objects.count() == 2)
+    rows = [send(uid=f"e{number}") for number in range(10)]
+    wait_for(lambda: statuses() == ["succeeded"] * len(rows))
+    assert {note["pid"] for note in processes.trace()} == {good.pid}
+    for process in (good, empty):
+        process.terminate()
+        assert process.wait(30) == 0
+    assert not Process.objects.exists()
