@@ -44,16 +44,30 @@ def calling(signal: str, about: dict[str, Any], parent: str | None) -> Iterator[
 @contextmanager
 def isolated(about: dict[str, Any]) -> Iterator[None]:
     """A thread has the scopes of whichever request started it, and keeps them from call to call."""
-    sentry: Any = sys.modules.get("sentry_sdk")
-    if not hasattr(sentry, "isolation_scope"):
+    if not (sentry := _sentry()):
         yield
         return
-    with sentry.isolation_scope() as scope:
-        scope.clear()
-        sentry.get_current_scope().clear()
-        for name, value in about.items():
-            scope.set_tag(f"cs_webhooks.{name}", value)
+    kinds = sentry.scope.ScopeType
+    outer, inner = sentry.Scope(ty=kinds.ISOLATION), sentry.Scope(ty=kinds.CURRENT)
+    for name, value in about.items():
+        outer.set_tag(f"cs_webhooks.{name}", value)
+    with sentry.scope.use_isolation_scope(outer), sentry.scope.use_scope(inner):
         yield
+
+
+@contextmanager
+def reporting(error: BaseException) -> Iterator[None]:
+    """Log the error inside this. Sentry then has it once, whether or not it listens to the log."""
+    sentry = _sentry()
+    before = sentry and sentry.last_event_id()
+    yield
+    if sentry and sentry.last_event_id() == before:
+        sentry.capture_exception(error)
+
+
+def _sentry() -> Any:
+    sentry: Any = sys.modules.get("sentry_sdk")
+    return sentry if hasattr(sentry, "is_initialized") and sentry.is_initialized() else None
 
 
 def _span(trace: Any, signal: str, about: dict[str, Any], parent: str | None) -> Any:

@@ -53,10 +53,8 @@ def pause(name: str, actor: Actor) -> bool:
 
     soonest = resting.filter(line__isnull=False).order_by("due_at")[:_PARKED_AT_ONCE]
     for delivery, burst in soonest.values_list("delivery", "burst"):
-        jobs: QuerySet[Any] = (
-            Delivery.objects.filter(pk=delivery) if delivery else Burst.objects.filter(pk=burst)
-        )
-        _briefly(partial(store.amend, jobs.filter(held_resource__isnull=True), park))
+        job = (Delivery, delivery) if delivery else (Burst, burst)
+        _briefly(partial(store.amend, *job, park, Q(held_resource__isnull=True)))
     return True
 
 
@@ -148,11 +146,10 @@ def _discard_one(pk: int, receiver: str | None) -> Any:
         "next_attempt_at": None,
         "request": None,
     }
-    job = store.amend(row, change, **({} if receiver else whole))
+    job = store.amend(Delivery, pk, change, **({} if receiver else whole))
     for burst in bursts:
         if not memberships().filter(burst=burst).exists():
-            emptied = Burst.objects.filter(pk=burst)
-            store.amend(emptied, rules.discard, **whole, open_resource=None)
+            store.amend(Burst, burst, rules.discard, **whole, open_resource=None)
     return job
 
 

@@ -216,7 +216,8 @@ def _skip_superseded(job: Job, calls: list[Call], matches: Matches) -> list[Job]
         if comes_after(job, row) and covers(job, row):
             amended.append(
                 store.amend(
-                    Delivery.objects.filter(pk=row.pk),
+                    Delivery,
+                    row.pk,
                     lambda c: rules.supersede(c) if c.key in keys and c.line in lines else c,
                 )
             )

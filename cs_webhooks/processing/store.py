@@ -6,7 +6,7 @@ from dataclasses import fields, replace
 from datetime import datetime, timedelta
 from typing import Any
 
-from django.db.models import F, QuerySet
+from django.db.models import F, Q, QuerySet
 from django.utils import timezone
 
 from .. import models
@@ -142,15 +142,20 @@ def wake(jobs: QuerySet[Any]) -> None:
 
 
 def amend(
-    jobs: QuerySet[Any], change: Callable[[Call], Call], *, afresh: bool = False, **values: Any
+    model: type[Job],
+    pk: int,
+    change: Callable[[Call], Call],
+    *only_if: Q,
+    afresh: bool = False,
+    **values: Any,
 ) -> Job | None:
-    """Change the calls of the one job in `jobs`, outside any turn. Whoever holds it loses it.
+    """Change a job's calls outside any turn. Whoever holds it loses it.
 
     With `afresh` its calls are not read from a `progress` that may be damaged. Run it in `brief`.
     """
-    if not jobs.update(revision=F("revision") + 1):
+    if not model.objects.filter(*only_if, pk=pk).update(revision=F("revision") + 1):
         return None
-    job: Job = jobs.get()
+    job: Job = model.objects.get(pk=pk)
     if afresh:
         job.progress = None
     hold = Hold(job)

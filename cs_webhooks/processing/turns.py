@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from django.db import DataError, Error, IntegrityError, connections, transaction
+from django.db.models import Q
 from django.utils import timezone
 
 from ..common import tracing
@@ -161,7 +162,8 @@ class _Run:
                 report = self._judge(call, error, elapsed())
                 if report.outcome == rules.FAILED:
                     text = "The receiver %s failed on %s"
-                    logger.error(text, call.receiver, self.job, exc_info=True, extra=about)
+                    with tracing.reporting(error):
+                        logger.error(text, call.receiver, self.job, exc_info=True, extra=about)
                     self.errors.append(error)
             self.place.restore()
             span.ended(report.outcome, report.error[0])
@@ -242,10 +244,12 @@ def _give_up(job: Job, error: Exception) -> Turn | None:
     attempt = progress.with_result(attempt, Call(0, "", "cs_webhooks", now), report)
     with brief():
         failed = store.amend(
-            type(job).objects.filter(pk=job.pk, revision=job.revision),
+            type(job),
+            job.pk,
             lambda call: (
                 call if call.finished else rules.conclude(rules.start(call, now), report, now, ())
             ),
+            Q(revision=job.revision),
             afresh=True,
             record=progress.record(job, attempt),
             attempt_count=job.attempt_count + 1,

@@ -88,8 +88,9 @@ def test_pruning_beside_a_duplicate_that_is_being_ruled_on(configure, monkeypatc
         connections.close_all()
 
     def close_while_pruning(*arguments, **values):
-        pruning.start()
-        pruning.join(0.5)
+        if values["status"] == "duplicate":
+            pruning.start()
+            pruning.join(0.5)
         close(*arguments, **values)
 
     pruning = threading.Thread(target=prune_elsewhere)

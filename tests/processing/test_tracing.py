@@ -1,5 +1,6 @@
 """OpenTelemetry and Sentry, with their real SDKs and nothing that leaves this process."""
 
+import logging
 import subprocess
 import sys
 
@@ -83,7 +84,10 @@ def test_log_records_name_the_delivery_and_the_receiver(connect, caplog):
     assert (error.delivery_id, error.receiver, notice.delivery_id) == (row.pk, "index", row.pk)
 
 
-def test_sentry_gets_an_error_once_and_with_no_other_deliverys_context(configure, connect):
+@pytest.mark.parametrize("event_level", [None, logging.ERROR])
+def test_sentry_gets_an_error_once_and_with_no_other_deliverys_context(
+    configure, connect, event_level
+):
     events = []
 
     class Memory(Transport):
@@ -99,11 +103,15 @@ def test_sentry_gets_an_error_once_and_with_no_other_deliverys_context(configure
     configure(RUNNER="worker")
     connect(function=receive)
     _, row = send(uid="first"), send(uid="second")
-    options = {"default_integrations": False, "integrations": [LoggingIntegration()]}
+    options = {
+        "default_integrations": False,
+        "integrations": [LoggingIntegration(event_level=event_level)],
+    }
     sentry_sdk.init("http://key@127.0.0.1:1/1", transport=Memory(), **options)
     try:
         with sentry_sdk.isolation_scope() as request:
             request.set_tag("request", "of a third")
+            request.add_event_processor(lambda event, hint: {**event, "request": {"url": "third"}})
             work()
     finally:
         sentry_sdk.get_global_scope().set_client(None)
@@ -111,4 +119,5 @@ def test_sentry_gets_an_error_once_and_with_no_other_deliverys_context(configure
     assert event["exception"]["values"][0]["type"] == "DoNotRetry"
     assert [crumb["message"] for crumb in event["breadcrumbs"]["values"]] == ["at second"]
     assert {"first", "second", "request"} & set(event["tags"]) == {"second"}
+    assert "request" not in event
     assert event["tags"]["cs_webhooks.delivery_id"] in (row.pk, str(row.pk))
