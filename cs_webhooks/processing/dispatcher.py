@@ -115,7 +115,7 @@ class Dispatcher:
         if not self._stopped.wait(seconds):
             shifts = [site.backlog.shift for site in list(self._sites.values())]
             for shift in shifts:
-                shift.end()
+                shift.cut_short = True
             latest = max((shift.calling_since for shift in shifts), default=-inf)
             self._stopped.wait(max(latest + seconds - monotonic(), 0))
 

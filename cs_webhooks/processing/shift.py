@@ -20,6 +20,8 @@ class Shift:
         self._deadline, self._stopping = time.monotonic() + seconds, stopping
         #: What the host raises in a receiver when the shift's time is up.
         self.interruptions = interruptions
+        #: Once it is, a turn even hands back the calls that it has not begun.
+        self.cut_short = False
         self.has_called = False
         #: When its latest call began.
         self.calling_since = -inf
@@ -27,14 +29,7 @@ class Shift:
 
     def is_over(self) -> bool:
         """Once it is, no further turn is begun."""
-        return self.is_out_of_time() or self._stopping()
-
-    def is_out_of_time(self) -> bool:
-        """Once it is, a turn hands back the calls that it has not begun."""
-        return time.monotonic() > self._deadline
-
-    def end(self) -> None:
-        self._deadline = -inf
+        return self.cut_short or time.monotonic() > self._deadline or self._stopping()
 
     def absent(self) -> list[peers.Absent]:
         if time.monotonic() - self._absent[0] > _PEERS_SECONDS:

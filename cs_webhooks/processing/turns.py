@@ -123,7 +123,7 @@ class _Run:
             # The last call may have taken long enough for an operator to step in.
             obstacles, now = rules.Obstacles(paused=store.paused(queued)), timezone.now()
             calls = [rules.arrange(c, obstacles, now) if c in queued else c for c in calls]
-        if (call := rules.next_call(calls)) and not self.shift.is_out_of_time():
+        if (call := rules.next_call(calls)) and not self.shift.cut_short:
             return self._start(call, calls)
         self._close(calls)
         return None
@@ -222,7 +222,7 @@ class _Run:
         if isinstance(error, Postpone) and rules.may_postpone(arrived_at, timezone.now()):
             return Report(rules.POSTPONED, duration, wait=error.seconds)
         if isinstance(error, self.shift.interruptions):
-            self.shift.end()
+            self.shift.cut_short = True
             # A receiver that has had all of the time to itself is not to be excused for ever.
             if self.shift.has_called:
                 return Report(rules.INTERRUPTED, duration)

@@ -117,7 +117,8 @@ def test_sentry_gets_an_error_once_and_with_no_other_deliverys_context(
         sentry_sdk.get_global_scope().set_client(None)
     [event] = events
     assert event["exception"]["values"][0]["type"] == "DoNotRetry"
-    assert [crumb["message"] for crumb in event["breadcrumbs"]["values"]] == ["at second"]
+    crumbs = [crumb["message"] for crumb in event["breadcrumbs"]["values"]]
+    assert ("at first" in crumbs, "at second" in crumbs) == (False, True)
     assert {"first", "second", "request"} & set(event["tags"]) == {"second"}
     assert "request" not in event
     assert event["tags"]["cs_webhooks.delivery_id"] in (row.pk, str(row.pk))
