@@ -24,6 +24,7 @@ from ..models import (
 )
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
 from ..models.locks import persist
+from ..remote.memory import remember
 from . import control
 from .records import Actor, audit
 
@@ -75,6 +76,7 @@ def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Eras
             rows.update(revision=F("revision"))
             bursts = _bursts_of(rows)
             freed.update(control.retire(control.discardable(rows).values_list("pk", flat=True)))
+            remember(rows)
             rows.only("pk").delete()
             for first in range(0, len(bursts), _BATCH):
                 _clear_bursts(bursts[first : first + _BATCH])

@@ -1,11 +1,19 @@
 """The commands on a database that is not migrated, is down, or has a replica."""
 
 import pytest
+from django.core.management import get_commands, load_command_class
 from django.db import connections
 from django.db.utils import ConnectionHandler
 
+from cs_webhooks.management.base import WebhooksCommand
 from tests.support.running import command, work
 from tests.support.sending import body_of, post, send
+
+
+def test_every_command_has_the_shared_base():
+    names = [name for name, app in get_commands().items() if app == "cs_webhooks"]
+    commands = [load_command_class("cs_webhooks", name) for name in names]
+    assert {isinstance(each, WebhooksCommand) for each in commands} == {True}
 
 
 def run(processes, *arguments):

@@ -1,16 +1,20 @@
 import gzip
+import json
 from functools import partial
 from urllib.parse import quote
 
 import pytest
 from django.apps import apps
 
+from cs_webhooks.events.encoding import timestamp
 from cs_webhooks.models import AuditRecord, Burst, Delivery
 from cs_webhooks.operations import erase
 from cs_webhooks.operations.records import Actor
 from cs_webhooks.testing import deliver
-from tests.support.running import command, outcomes, statuses, work
-from tests.support.sending import body_of, post, send
+from cs_webhooks.testing.factories import DeliveryFactory
+from tests.support.contentstack import TOKEN
+from tests.support.running import ago, command, outcomes, statuses, work
+from tests.support.sending import STACK, body_of, post, send
 
 pytestmark = pytest.mark.django_db
 
@@ -97,3 +101,14 @@ def test_a_receiver_that_is_running_writes_nothing_back(connect):
     connect(function=fail_after_the_erasure)
     assert post(body_of(uid="blt1", title=NAME)).status_code == 200
     assert (statuses(), NAME in everything()) == ([], False)
+
+
+def test_backfill_does_not_bring_it_back(configure, contentstack):
+    api = {"WEBHOOK_UID": "hook1", "MANAGEMENT_TOKEN": TOKEN, "STACK_API_KEYS": [STACK]}
+    configure(**api, MANAGEMENT_API_URL=contentstack.url)
+    times = dict.fromkeys(("created_at", "updated_at"), timestamp(ago(hours=1)))
+    payload = json.loads(body_of(uid="blt1", title=NAME))
+    contentstack.executions.append({"uid": "x1", "status": 500, "event_data": payload, **times})
+    DeliveryFactory(payload=payload, origin="backfill", execution_uid="x1")
+    command("erase", "blt1", "--no-input"), command("backfill")
+    assert NAME not in everything()
