@@ -1,12 +1,14 @@
-"""The log, Call Details and the audit trail, in the stock admin."""
+"""The log, Call Details, the receivers and the audit trail, in the stock admin or a theme of it."""
 
 from django.contrib import admin
 
-from ..models import AuditRecord, Delivery
+from ..models import AuditRecord, Delivery, Receiver
 from .audit import AuditRecordAdmin
 from .log import DeliveryAdmin
+from .receivers import ReceiverAdmin
 
-__all__ = ["AuditRecordAdmin", "DeliveryAdmin"]
+__all__ = ["AuditRecordAdmin", "DeliveryAdmin", "ReceiverAdmin"]
 
 admin.site.register(Delivery, DeliveryAdmin)
+admin.site.register(Receiver, ReceiverAdmin)
 admin.site.register(AuditRecord, AuditRecordAdmin)

@@ -1,25 +1,38 @@
 """What the admin's pages share."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
+from urllib.parse import urlencode
+from uuid import uuid4
 
+import django
+from django.apps import apps
 from django.contrib import admin
 from django.contrib.admin.templatetags.admin_urls import add_preserved_filters
 from django.core.exceptions import PermissionDenied
-from django.http import Http404, HttpRequest
+from django.db import connections, transaction
+from django.db.models import Model
+from django.http import Http404, HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
-from django.urls import reverse
+from django.urls import URLPattern, path, reverse
 
-from ..models import Delivery
-from ..operations.records import Actor
+from ..models import AuditRecord, Delivery, Receiver
+from .lookups import CheckedChangeList
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]
 else:
     ModelAdmin = admin.ModelAdmin
 
+_THEMES = ("grappelli", "jazzmin", "unfold")
+
 
 class ReadOnlyAdmin(ModelAdmin):
     """Nobody may add, change or delete a row, superusers included."""
+
+    # Unfold's options. Without the first, its filters cover the list and cannot be closed.
+    list_filter_sheet = True
+    list_fullwidth = True
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return False
@@ -30,19 +43,40 @@ class ReadOnlyAdmin(ModelAdmin):
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return False
 
+    def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[CheckedChangeList]:
+        return CheckedChangeList
 
-def actor(request: HttpRequest) -> Actor:
-    return Actor.of(request.user if request.user.is_authenticated else None)
+    def route(self, pattern: str, name: str, view: Callable[..., HttpResponse]) -> URLPattern:
+        guarded = self.admin_site.admin_view(view)
+        # A receiver must not run inside the request's transaction.
+        for alias in connections:
+            guarded = transaction.non_atomic_requests(alias)(guarded)
+        return path(pattern, guarded, name=f"cs_webhooks_{self.opts.model_name}_{name}")
 
 
-def delivery_url(log: ModelAdmin, page: str, *args: object) -> str:
-    return reverse(f"admin:cs_webhooks_delivery_{page}", args=args, current_app=log.admin_site.name)
+def url_of(page: ModelAdmin, model: type[Model], name: str, *args: object) -> str:
+    view = f"admin:cs_webhooks_{model._meta.model_name}_{name}"
+    return reverse(view, args=args, current_app=page.admin_site.name)
+
+
+def delivery_url(page: ModelAdmin, name: str, *args: object) -> str:
+    return url_of(page, Delivery, name, *args)
+
+
+def log_url(page: ModelAdmin, **query: object) -> str:
+    return f"{delivery_url(page, 'changelist')}?{urlencode(query)}".removesuffix("?")
 
 
 def keeping_filters(log: ModelAdmin, request: HttpRequest, url: str) -> str:
     """The URL with the log's filters carried along, in the admin's own way."""
     context: Any = {"preserved_filters": log.get_preserved_filters(request), "opts": log.opts}
     return add_preserved_filters(context, url)
+
+
+def can_view(page: ModelAdmin, request: HttpRequest, model: type[Model]) -> bool:
+    """A project's own admin site may have only some of the pages."""
+    site = page.admin_site
+    return site.is_registered(model) and site.get_model_admin(model).has_view_permission(request)
 
 
 def viewable_delivery(log: ModelAdmin, request: HttpRequest, pk: str) -> Delivery:
@@ -54,10 +88,30 @@ def viewable_delivery(log: ModelAdmin, request: HttpRequest, pk: str) -> Deliver
     return delivery
 
 
+def shared_context(page: ModelAdmin, request: HttpRequest) -> dict[str, Any]:
+    installed = (config.name for config in apps.get_app_configs())
+    return {
+        "cs_theme": next((name for name in installed if name in _THEMES), "stock"),
+        "cs_pages": {
+            model._meta.model_name: url_of(page, model, "changelist")
+            for model in (Delivery, Receiver, AuditRecord)
+            if can_view(page, request, model)
+        },
+        # It comes back with whichever button is pressed, so that a double click counts once.
+        "token": uuid4().hex,
+    }
+
+
 def render(
-    log: ModelAdmin, request: HttpRequest, template: str, context: dict[str, Any]
+    page: ModelAdmin, request: HttpRequest, template: str, context: dict[str, Any]
 ) -> TemplateResponse:
-    request.current_app = log.admin_site.name
-    common = {"opts": log.opts, "media": log.media, "has_view_permission": True}
-    context = {**log.admin_site.each_context(request), **common, **context}
+    request.current_app = page.admin_site.name
+    context = {
+        **page.admin_site.each_context(request),
+        **shared_context(page, request),
+        "opts": page.opts,
+        "list_url": keeping_filters(page, request, url_of(page, page.model, "changelist")),
+        "crumbs_are_a_list": django.VERSION >= (6, 1),
+        **context,
+    }
     return TemplateResponse(request, f"admin/cs_webhooks/{template}.html", context)

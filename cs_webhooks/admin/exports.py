@@ -12,8 +12,8 @@ from django.utils.translation import gettext_lazy as _
 from ..models import AuditRecord, Delivery
 from ..operations.export import FORMATS
 from ..operations.records import audit
-from .base import ModelAdmin, actor, viewable_delivery
-from .reruns import scope_of
+from .asking import actor, scope_of
+from .base import ModelAdmin, viewable_delivery
 
 
 @admin.action(description=_("Export selected deliveries as CSV"), permissions=["view"])

@@ -6,7 +6,7 @@ from html import escape
 
 from django.utils.safestring import SafeString, mark_safe
 
-from ..common.text import printable
+from .wording import visible
 
 SHOWN_BYTES = 64 * 1024
 _DEEPEST_INDENT = 20
@@ -20,10 +20,11 @@ _TOKEN = re.compile(
 
 
 def highlight(body: bytes) -> SafeString:
-    text = body[:SHOWN_BYTES].decode(json.detect_encoding(body), errors="replace")
+    """Valid JSON keeps its values, so that a copy of the page's text can stand for it."""
+    text = _decoded(body[:SHOWN_BYTES])
     parts, depth = [], 0
     for token in _TOKEN.finditer(text):
-        kind, source = token.lastgroup, escape(printable(token.group().strip()), quote=False)
+        kind, source = token.lastgroup, escape(visible(token.group().strip()), quote=False)
         depth = max(0, depth + (kind == "open") - (kind == "close"))
         new_line = "\n" + "  " * min(depth, _DEEPEST_INDENT)
         if kind in ("open", "comma"):
@@ -35,3 +36,11 @@ def highlight(body: bytes) -> SafeString:
         else:
             parts.append(f'<span class="cs-{kind}">{source}</span>{" " if kind == "key" else ""}')
     return mark_safe("".join(parts))
+
+
+def _decoded(body: bytes) -> str:
+    try:
+        # As the parser reads it.
+        return body.decode(json.detect_encoding(body), errors="surrogatepass")
+    except UnicodeDecodeError:
+        return body.decode(json.detect_encoding(body), errors="replace")

@@ -1,26 +1,29 @@
-"""The list of deliveries. It makes a fixed number of queries, and none of them reads a body."""
+"""The list of deliveries. No query of its page reads a body, and none is made for each row."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
-from uuid import uuid4
 
-from django.contrib import admin
+from django import forms
+from django.contrib import admin, messages
+from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME, ActionForm
 from django.core.paginator import Paginator
-from django.db import connections, transaction
-from django.db.models import Q, QuerySet
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
-from django.urls import URLPattern, path
+from django.urls import URLPattern
 from django.utils.functional import cached_property
+from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 from django.views.decorators.http import require_POST
 
 from ..models import Delivery, Trigger
-from . import columns, details, exports, filters, reruns
-from .base import ReadOnlyAdmin
+from . import columns, details, exports, filters, listing, removal, reruns
+from .asking import may
+from .base import ReadOnlyAdmin, shared_context
 from .overview import overview
 
 COUNT_LIMIT = 10_000
+_ON_ALL = {"retry": _("Retry all"), "replay": _("Replay all"), "discard": _("Discard all")}
 
 
 class CappedPaginator(Paginator):  # type: ignore[type-arg]
@@ -34,9 +37,15 @@ class CappedPaginator(Paginator):  # type: ignore[type-arg]
         return int(rows.order_by().values("pk")[: self.limit].count())
 
 
+class _ActionForm(ActionForm):
+    # Unfold shows its button only once this has told it of a choice.
+    action = forms.ChoiceField(label=_("Action:"), widget=forms.Select({"x-model": "action"}))
+
+
 class DeliveryAdmin(ReadOnlyAdmin):
     change_list_template = "admin/cs_webhooks/log.html"
     list_display = (
+        columns.number,
         columns.called_at,
         columns.action,
         columns.module,
@@ -50,27 +59,40 @@ class DeliveryAdmin(ReadOnlyAdmin):
     ordering = ("-received_at", "-id")
     sortable_by = ()
     search_fields = ("title", "uid", "release_uid", "request_id")
-    search_help_text = _("Part of a title, or a whole uid, release uid or request id.")
+    search_help_text = _("Part of a title, an id such as #26, or a whole uid or request id.")
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
-    actions = (reruns.retry, reruns.replay, exports.export_csv, exports.export_jsonl)
+    action_form = _ActionForm
+    actions = (
+        reruns.retry,
+        reruns.replay,
+        removal.discard,
+        exports.export_csv,
+        exports.export_jsonl,
+        removal.erase,
+    )
 
     class Media:
-        css = {"all": ["cs_webhooks/admin.css"]}
-        js = ["cs_webhooks/admin.js"]
+        css = {"all": ["cs_webhooks/admin.css", "cs_webhooks/log.css"]}
+        js = ["cs_webhooks/admin.js", "cs_webhooks/log.js"]
 
     def has_retry_permission(self, request: HttpRequest) -> bool:
-        return reruns.may(request, Trigger.RETRY)
+        return may(request, Trigger.RETRY)
 
     def has_replay_permission(self, request: HttpRequest) -> bool:
-        return reruns.may(request, Trigger.REPLAY)
+        return may(request, Trigger.REPLAY)
 
-    def lookup_allowed(self, lookup: str, value: str, request: Any = None) -> bool:
-        # PostgreSQL cannot even compare a NUL.
-        return "\0" not in value and super().lookup_allowed(lookup, value, request)
+    def has_discard_permission(self, request: HttpRequest) -> bool:
+        return may(request, "discard")
+
+    def has_erase_permission(self, request: HttpRequest) -> bool:
+        return may(request, "erase")
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Delivery]:
         return super().get_queryset(request).defer("body", "headers", "progress")
+
+    def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[listing.LogList]:
+        return listing.LogList
 
     def get_list_display(self, request: HttpRequest) -> Any:
         return (*super().get_list_display(request), columns.links(self, request))
@@ -86,25 +108,24 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Delivery], search_term: str
     ) -> tuple[QuerySet[Delivery], bool]:
-        term = search_term.strip()
-        if not term:
-            return queryset, False
-        by_id = Q(uid=term) | Q(release_uid=term) | Q(request_id=term)
-        # Ids are indexed and titles cannot be. A word with no digit in it may well be both.
-        # Unlike exists(), count() does not tempt the planner into reading the whole table.
-        if any(map(str.isdigit, term)) and Delivery.objects.filter(by_id).count():
-            return queryset.filter(by_id), False
-        by_title = Q(*(Q(title__icontains=word) for word in term.split()[:20]))
-        return queryset.filter(by_id | by_title), False
+        return listing.search(queryset, search_term.strip()), False
+
+    def response_action(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        selected = request.POST.getlist(ACTION_CHECKBOX_NAME)
+        if not all(pk.isdecimal() and len(pk) <= 18 for pk in selected):
+            messages.warning(request, gettext("Nothing was done: the selection is not of ids."))
+            return None
+        return super().response_action(request, *args, **kwargs)
 
     def changelist_view(
         self, request: HttpRequest, extra_context: dict[str, Any] | None = None
     ) -> HttpResponse:
         context = {
+            **shared_context(self, request),
             "title": _("Webhook log"),
-            "token": uuid4().hex,
+            "on_all": {name: label for name, label in _ON_ALL.items() if may(request, name)},
             # The template calls it, so an action or a refusal does not pay for it.
-            "get_overview": partial(overview, request),
+            "get_overview": partial(overview, self, request),
         }
         return super().changelist_view(request, {**context, **(extra_context or {})})
 
@@ -114,19 +135,17 @@ class DeliveryAdmin(ReadOnlyAdmin):
         return details.call_details(self, request, object_id)
 
     def get_urls(self) -> list[URLPattern]:
-        def route(name: str, view: Callable[..., HttpResponse]) -> URLPattern:
-            guarded = self.admin_site.admin_view(view)
-            # A receiver must not run inside the request's transaction.
-            for alias in connections:
-                guarded = transaction.non_atomic_requests(alias)(guarded)
-            return path(f"<int:pk>/{name}/", guarded, name=f"cs_webhooks_delivery_{name}")
+        def post(name: str, view: Callable[..., HttpResponse], *more: object) -> URLPattern:
+            guarded = require_POST(lambda request, pk: view(self, request, pk, *more))
+            return self.route(f"<int:pk>/{name}/", name, guarded)
 
-        def run_one(trigger: Trigger) -> Callable[..., HttpResponse]:
-            return require_POST(lambda request, pk: reruns.run_one(self, request, pk, trigger))
+        def download(request: HttpRequest, pk: int) -> HttpResponse:
+            return exports.download_body(self, request, pk)
 
         return [
-            route("retry", run_one(Trigger.RETRY)),
-            route("replay", run_one(Trigger.REPLAY)),
-            route("body", lambda request, pk: exports.download_body(self, request, pk)),
+            post("retry", reruns.run_one, Trigger.RETRY),
+            post("replay", reruns.run_one, Trigger.REPLAY),
+            post("discard", removal.discard_one),
+            self.route("<int:pk>/body/", "body", download),
             *super().get_urls(),
         ]

@@ -1,7 +1,10 @@
 import re
 from html import unescape
+from html.parser import HTMLParser
 
 LOG = "/admin/cs_webhooks/delivery/"
+RECEIVERS = "/admin/cs_webhooks/receiver/"
+AUDIT = "/admin/cs_webhooks/auditrecord/"
 
 
 def text(response, without=None):
@@ -38,3 +41,48 @@ def confirm(client, page, choice="all"):
     for name, value in page.context["fields"]:
         form.setdefault(name, []).append(value)
     return client.post(page.wsgi_request.get_full_path(), form)
+
+
+def link(page, label):
+    """Where the first link with exactly this text leads."""
+    links = re.findall(r'(?s)<a [^>]*?href="([^"]*)"[^>]*>(.*?)</a>', page.content.decode())
+    return next(unescape(url) for url, inner in links if re.sub("<[^>]*>", "", inner) == label)
+
+
+class _Buttons(HTMLParser):
+    """Each button's label, with the URL and the data that a browser would send for it."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.found, self.action, self.data, self.button = [], None, {}, None
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        given = dict(attributes)
+        if tag == "form":
+            self.action, self.data = given.get("action"), {}
+        elif tag == "input" and "name" in given:
+            self.data.setdefault(given["name"], []).append(given.get("value", ""))
+        elif tag == "button":
+            self.button = given
+
+    def handle_data(self, label):
+        if button := self.button:
+            own = {button["name"]: button["value"]} if "name" in button else {}
+            self.found.append((label, button.get("formaction", self.action), {**self.data, **own}))
+        self.button = None
+
+
+def buttons(page):
+    own = page.content.decode().partition('id="content"')[2]
+    return [label for label, _, _ in _Buttons(own).found]
+
+
+def press(client, page, label, receiver=None, **typed):
+    """Press the first such button, or that of this receiver, and follow any redirect."""
+    url, data = next(
+        (url, data)
+        for text, url, data in _Buttons(page.content.decode()).found
+        if text == label and (not receiver or receiver in str((url, data)))
+    )
+    return client.post(url or page.wsgi_request.get_full_path(), {**data, **typed}, follow=True)

@@ -1,20 +1,20 @@
 """The admin in Chromium. Screenshots are left in the test's temporary folder."""
 
-import os
-import shutil
+import json
+from functools import partial
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
-from django.db import connections
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Delivery, Status
 from cs_webhooks.testing.factories import DeliveryFactory
+from tests.operations.rows import TIMEOUT, call, process
 from tests.support.running import ago, fresh, statuses, wait_for
 from tests.support.sending import body_of, post, send
 
-from .pages import LOG
+from .pages import LOG, RECEIVERS
 
 pytestmark = [pytest.mark.needs(service="chromium"), pytest.mark.django_db(transaction=True)]
 
@@ -23,37 +23,8 @@ OURS = ".cs-own, #result_list td:not(.action-checkbox)"
 
 # The database comes first. Until it is a file, the server's threads would share one connection.
 @pytest.fixture
-def browse(django_db_setup, live_server, client, member, monkeypatch):
-    """Open the log as a user with these permissions, or as a superuser."""
-    # Playwright keeps an event loop in this thread, in which Django would refuse queries.
-    monkeypatch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "1")
-    errors = []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=shutil.which(os.environ.get("TEST_CHROMIUM", "chromium")),
-            args=["--disable-background-networking", "--disable-component-update"],
-        )
-
-        def browse(*permissions, width=1280, theme="light"):
-            client.force_login(member(*permissions))
-            context = browser.new_context(
-                base_url=live_server.url,
-                viewport={"width": width, "height": 900},
-                color_scheme=theme,
-                permissions=["clipboard-read", "clipboard-write"],
-            )
-            session = client.cookies["sessionid"].value
-            context.add_cookies([{"name": "sessionid", "value": session, "url": live_server.url}])
-            page = context.new_page()
-            page.on("pageerror", lambda error: errors.append(error))
-            page.on("request", lambda r: r.url.startswith(live_server.url) or errors.append(r.url))
-            page.goto(LOG)
-            return page
-
-        yield browse
-        browser.close()
-        connections.close_all()
-    assert errors == []
+def browse(django_db_setup, live_server, visit):
+    return partial(visit, live_server.url)
 
 
 def rows(page):
@@ -127,6 +98,7 @@ def test_a_10_mb_body_leaves_the_page_usable(browse):
 )
 def test_every_page_fits_and_passes_axe(browse, connect, tmp_path, width, theme):
     def check(name):
+        page.wait_for_load_state()
         page.screenshot(path=tmp_path / f"{name}.png", full_page=True)
         overflowing = "all => all.filter(e => e.scrollWidth > e.clientWidth + 1).length"
         assert page.locator("html, .results, .cs-own").evaluate_all(overflowing) == 0, name
@@ -159,3 +131,83 @@ def test_every_page_fits_and_passes_axe(browse, connect, tmp_path, width, theme)
     page.get_by_role("button", name="Replay").click()
     expect(page.locator(".cs-warning")).to_contain_text("withdrawn content")
     check("confirm")
+    for action in ("Discard", "Erase"):
+        page.go_back()
+        page.locator(".cs-headline").get_by_role("button", name=action).click()
+        check(action.lower())
+    call("a." + "long" * 60, "failed", **{**TIMEOUT, "error_message": "y" * 500})
+    process(host="h" * 200)
+    page.goto(RECEIVERS)
+    page.get_by_role("button", name="Pause").first.click()
+    check("receivers")
+    page.get_by_role("link", name="1 Failed").first.click()
+    check("narrowed")
+    page.get_by_role("button", name="Retry all").click()
+    check("period")
+    for text in ("short", "z" * 900):
+        edited = send(concise=False, fields={"k" * 200: text})
+    page.goto(f"{LOG}{edited.pk}/change/")
+    expect(page.locator(".cs-changes")).to_be_visible()
+    check("changes")
+
+
+def test_on_a_phone_the_filters_unfold_above_the_rows(browse):
+    DeliveryFactory.create_batch(20), DeliveryFactory(status="failed")
+    page = browse(width=390, script=False)
+    page.get_by_label("Show filters").check()
+    failed = page.locator("#changelist-filter").get_by_role("link", name="Failed")
+    assert failed.bounding_box()["y"] < rows(page).first.bounding_box()["y"]
+    failed.click()
+    expect(rows(page)).to_have_count(1)
+
+
+def test_a_bar_leads_to_its_hour_and_the_period_can_be_changed(browse):
+    old = DeliveryFactory(received_at=ago(hours=5))
+    DeliveryFactory()
+    page = browse()
+    page.locator(".cs-day svg a").first.click()
+    expect(rows(page)).to_contain_text([f"#{old.pk}"])
+    expect(rows(page)).to_have_count(1)
+    page.get_by_label("To", exact=True).fill("2100-01-01T00:00")
+    page.get_by_role("button", name="Show", exact=True).click()
+    expect(rows(page)).to_have_count(2)
+
+
+def test_refreshing_keeps_a_selected_row_that_newer_ones_push_off_the_page(browse):
+    chosen = DeliveryFactory(status="failed", title="Chosen")
+    page = browse()
+    page.locator("input.action-select").check()
+    page.select_option("[name=action]", "retry")
+    DeliveryFactory.create_batch(50)
+    page.get_by_label("Auto-refresh").check()
+    expect(rows(page)).to_have_count(51)
+    expect(page.locator(".action-counter")).to_have_text("1 of 51 selected")
+    expect(page.locator(".cs-counts")).to_contain_text("50 Succeeded")
+    expect(page.locator("[name=action]")).to_have_value("retry")
+    page.locator("button[name=index]").click()
+    expect(page.locator("[name=_selected_action]")).to_have_value(str(chosen.pk))
+
+
+@pytest.mark.heavy
+def test_without_javascript_the_log_refreshes_and_offers_no_selection_to_lose(browse):
+    DeliveryFactory()
+    page = browse(script=False)
+    page.get_by_role("link", name="Auto-refresh").click()
+    expect(page.locator("input.action-select")).to_be_hidden()
+    DeliveryFactory()
+    expect(rows(page)).to_have_count(2, timeout=30_000)
+    page.get_by_role("link", name="Stop refreshing").click()
+    expect(page.locator("input.action-select").first).to_be_visible()
+
+
+@pytest.mark.parametrize("https", [True, False])
+def test_copy_keeps_every_value(browse, https):
+    payload = json.loads(body_of(fields={"text": "a\xa0b\u2028c\u202ed  e\x85"}))
+    row = send(json.dumps(payload, ensure_ascii=False).encode())
+    page = browse()
+    page.goto(f"{LOG}{row.pk}/change/")
+    if not https:
+        page.evaluate("navigator.clipboard.writeText = undefined")
+    page.get_by_role("button", name="Copy").click()
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    assert json.loads(page.evaluate("navigator.clipboard.readText()")) == payload

@@ -3,22 +3,21 @@ import re
 from html import unescape
 
 import pytest
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cs_webhooks.admin.highlight import highlight
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import AuditRecord, Delivery
+from cs_webhooks.testing.factories import DeliveryFactory
 from tests.events.test_parsing import ANY_JSON
-from tests.support.sending import body_of, post, send
+from tests.support.sending import STACK, body_of, post, send
 
-from .pages import LOG, details, listed, text
+from .pages import LOG, details, link, listed, text
 
 pytestmark = pytest.mark.django_db
-
-
-def link(page, label):
-    return unescape(re.search(f'href="([^"]*)">{label}<', page.content.decode())[1])
 
 
 def test_call_details_tell_the_whole_story(admin, connect):
@@ -104,3 +103,62 @@ def test_highlighting_keeps_the_json(value, indent):
 @given(st.binary() | st.text('<>&"\\{}[],: a').map(str.encode))
 def test_highlighting_any_bytes_adds_no_markup_but_its_own(body):
     assert "<" not in re.sub(r'<span class="cs-\w+">|</span>', "", highlight(body))
+
+
+def test_every_receiver_is_listed_with_what_kept_it_out(admin, connect):
+    connect(dispatch_uid="shop.pages", locale="en-US")
+    connect("asset_published", dispatch_uid="shop.images")
+    page = text(details(admin, send()))
+    assert "Kept out shop.pages entry_published Its filter locale wants 'en-US'" in page
+    assert "write 'en-us'" in page
+    assert "shop.images asset_published It is connected to asset_published" in page
+
+
+def test_unhandled_names_the_remedy(admin):
+    assert "may never have been imported" in text(details(admin, send()))
+
+
+def test_the_entrys_other_deliveries_are_shown(admin):
+    row, other = DeliveryFactory(uid="a"), DeliveryFactory(uid="b")
+    later = DeliveryFactory.create_batch(11, uid="a", event_type="entry_unpublished")
+    page = details(admin, row)
+    shown = re.findall(r"#(\d+) just now", text(page).partition("Latest deliveries")[2])
+    assert shown == [str(each.pk) for each in (*later[:0:-1], row)]
+    assert link(page, f"#{later[-1].pk}") == f"{LOG}{later[-1].pk}/change/"
+    assert "Latest deliveries" not in text(details(admin, other))
+
+
+@pytest.mark.parametrize(
+    ("event", "region", "url"),
+    [
+        ("entry_published", "na", "app.{}/content-type/blog_post/en-us/entry/a%2F%3F/edit"),
+        ("asset_published", "eu", "eu-app.{}/assets/a%2F%3F"),
+        (
+            "content_type_updated",
+            "gcp-na",
+            "gcp-na-app.{}/content-type/a%2F%3F/content-type-builder",
+        ),
+    ],
+)
+def test_the_subject_is_linked_in_contentstack(admin, configure, event, region, url):
+    configure(REGION=region)
+    page = details(admin, send(event, uid="a/?", branch="next"))
+    expected = url.format(f"contentstack.com/#!/stack/{STACK}")
+    assert link(page, "Open in Contentstack") == f"https://{expected}?branch=next"
+
+
+def test_a_strangers_body_gets_no_link_into_contentstack(admin):
+    post(body_of(), {})
+    assert b"contentstack.com" not in details(admin, Delivery.objects.get()).content
+
+
+def test_call_details_make_a_fixed_number_of_queries(admin, connect):
+    def queries(count):
+        for number in range(count):
+            connect(errors=[DoNotRetry()] * 99, dispatch_uid=f"{count}-{number}")
+        rows = [send(concise=False, version=count + version) for version in range(count)]
+        with CaptureQueriesContext(connection) as captured:
+            assert "What changed" in text(details(admin, rows[-1]))
+        return len(captured)
+
+    assert queries(2) == queries(12) == 13

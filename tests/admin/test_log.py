@@ -12,7 +12,7 @@ from cs_webhooks.testing.factories import DeliveryFactory
 from tests.support.running import ago
 from tests.support.sending import body_of, post, send
 
-from .pages import LOG, act, listed, text
+from .pages import LOG, act, listed, press, text
 
 pytestmark = pytest.mark.django_db
 
@@ -126,7 +126,7 @@ def test_the_list_makes_a_fixed_number_of_queries_and_reads_no_body(admin):
         return [query["sql"] for query in captured]
 
     few, many = queries(1), queries(40)
-    assert len(few) == len(many) == 10
+    assert len(few) == len(many) == 18
     assert connection.ops.quote_name("body") not in " ".join(many)
 
 
@@ -164,3 +164,30 @@ def test_staff_without_the_permission_see_nothing(client, member):
     client.force_login(member("view_group"))
     for page in ("", f"{row.pk}/change/", f"{row.pk}/body/"):
         assert client.get(LOG + page).status_code == 403
+
+
+def test_ids_are_shown_and_found(admin):
+    first, second, _ = DeliveryFactory.create_batch(3)
+    DeliveryFactory(title=f"Recipe #{first.pk}")
+    assert f"#{first.pk} just now" in text(admin.get(LOG))
+    assert listed(admin, f"?q=%23{first.pk}") == [first]
+    assert listed(admin, f"?q=%23{first.pk}+%23{second.pk}") == [second, first]
+
+
+def test_a_period_is_read_in_the_admins_time_zone_and_kept_in_its_form(admin):
+    times = ("13:59:59", "14:00:00", "15:59:59", "16:00:00")
+    rows = [DeliveryFactory(received_at=f"2026-03-01T{time}+05:30") for time in times]
+    query = "?since=2026-03-01T08:30Z&until=2026-03-01T16:00"
+    assert listed(admin, query) == [rows[2], rows[1]]
+    assert listed(admin, "?since=&until=2026-03-01T14:00") == [rows[0]]
+    page = admin.get(LOG + query)
+    assert b'name="since" value="2026-03-01T14:00:00"' in page.content
+    assert "for 2 deliveries" in text(press(admin, page, "Replay all"))
+
+
+def test_each_bar_links_to_the_rows_that_it_counts(admin):
+    for hours in (24.01, 23.99, 7, 7, 0):
+        DeliveryFactory(received_at=ago(hours=hours))
+    hours = admin.get(LOG).context["get_overview"]()["hours"]
+    counts = [len(listed(admin, f"?{hour['query']}")) for hour in hours]
+    assert counts == [hour["stack"][0][1] for hour in hours] == [1, 2, 1]

@@ -4,10 +4,10 @@ import re
 import pytest
 
 from cs_webhooks.exceptions import DoNotRetry
-from cs_webhooks.models import Delivery
+from cs_webhooks.models import Call, Delivery
 from tests.support.sending import post, send
 
-from .pages import LOG, details, text
+from .pages import LOG, RECEIVERS, details, text
 
 pytestmark = pytest.mark.django_db
 
@@ -35,5 +35,6 @@ def test_every_word_of_the_pages_is_translated_or_is_data(admin, connect, monkey
     connect(errors=[DoNotRetry(), ValueError()])
     send(), send(version=9), send(version=9), send("asset_published"), post(b"{}", {})
     pages += [admin.get(LOG), *(details(admin, row) for row in Delivery.objects.all())]
-    data = words(str(list(Delivery.objects.values_list()))) | {"UTC"}
+    pages.append(admin.get(RECEIVERS))
+    data = words(str([*Delivery.objects.values_list(), *Call.objects.values_list()])) | {"UTC"}
     assert set().union(*map(untranslated, pages)) - data == set()

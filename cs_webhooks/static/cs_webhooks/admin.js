@@ -3,23 +3,23 @@
 document.addEventListener("click", async (event) => {
   const button = event.target.closest("[data-cs-copy]");
   if (!button) return;
-  const source = document.getElementById(button.dataset.csCopy);
+  const text = document.getElementById(button.dataset.csCopy).textContent;
   try {
-    await navigator.clipboard.writeText(source.textContent);
+    await navigator.clipboard.writeText(text);
   } catch {
-    // Without HTTPS there is no clipboard API.
-    getSelection().selectAllChildren(source);
-    if (!document.execCommand("copy")) return;
+    // Without HTTPS there is no clipboard API. Copying a selection would alter its spaces.
+    const fill = (copy) => {
+      copy.clipboardData.setData("text/plain", text);
+      copy.preventDefault();
+    };
+    document.addEventListener("copy", fill);
+    getSelection().selectAllChildren(button);
+    const copied = document.execCommand("copy");
+    getSelection().removeAllRanges();
+    document.removeEventListener("copy", fill);
+    if (!copied) return;
   }
   button.dataset.csLabel ??= button.textContent;
   button.textContent = button.dataset.csDone;
   setTimeout(() => (button.textContent = button.dataset.csLabel), 2000);
-});
-
-// At phone width each row is a card, whose cells need their column's name.
-document.addEventListener("DOMContentLoaded", () => {
-  const names = [...document.querySelectorAll(".cs-log #result_list thead th")];
-  for (const row of document.querySelectorAll(".cs-log #result_list tbody tr")) {
-    [...row.cells].forEach((cell, index) => (cell.dataset.csName = names[index].textContent.trim()));
-  }
 });

@@ -1,0 +1,128 @@
+"""An operator's whole round, clicked through on a real server under each theme.
+
+Screenshots are left in the test's temporary folder.
+"""
+
+from itertools import combinations
+
+import pytest
+from playwright.sync_api import expect
+
+from cs_webhooks.models import AuditRecord, Delivery, Receiver
+from tests import settings
+from tests.support.running import statuses, wait_for
+from tests.support.sending import body_of, post_to
+
+from .pages import LOG
+
+pytestmark = [pytest.mark.needs(service="chromium"), pytest.mark.processes]
+
+# Each theme's apps, and its menu, which must stay.
+THEMES = {
+    "stock": ([], "#header"),
+    "grappelli": (["grappelli"], "#grp-navigation"),
+    "unfold": (["unfold"], "#nav-sidebar-apps"),
+    "jazzmin": (["jazzmin"], "#jazzy-sidebar"),
+}
+
+
+def overlap(a, b):
+    across = a["x"] < b["x"] + b["width"] and b["x"] < a["x"] + a["width"]
+    return across and a["y"] < b["y"] + b["height"] and b["y"] < a["y"] + a["height"]
+
+
+def audited():
+    return list(AuditRecord.objects.order_by("pk").values_list("action", flat=True))
+
+
+@pytest.mark.parametrize(
+    ("theme", "options"),
+    [
+        pytest.param("stock", {"theme": "dark"}, id="strict-csp"),
+        pytest.param("stock", {"script": False, "width": 390}, id="no-javascript"),
+        *(pytest.param(name, {"tolerates": True}, id=name) for name in list(THEMES)[1:]),
+    ],
+)
+def test_every_page_works(processes, visit, tmp_path, theme, options):
+    apps, menu = THEMES[theme]
+    processes.settings.update(DEBUG=True, INSTALLED_APPS=[*apps, *settings.INSTALLED_APPS])
+    if theme == "stock":
+        processes.settings["MIDDLEWARE"] = [*settings.MIDDLEWARE, "tests.admin.site.strict_csp"]
+    if theme == "grappelli":
+        processes.settings["ROOT_URLCONF"] = "tests.admin.grappelli_urls"
+    processes.webhooks["RETRY_DELAYS"] = []
+    port = processes.server("runserver").port
+
+    def publish(uid, **fields):
+        return post_to(port, body_of(uid=uid, title=uid, concise=False, fields=fields))[1]["id"]
+
+    def check(name):
+        page.wait_for_load_state()
+        page.screenshot(path=tmp_path / f"{name}.png", full_page=True)
+        expect(page.locator(menu)).to_be_visible()
+        boxes = filter(None, (each.bounding_box() for each in page.locator(".cs-button").all()))
+        assert not any(overlap(a, b) for a, b in combinations(boxes, 2)), name
+
+    def click(label, within=".cs-own"):
+        page.locator(within).get_by_role("button", name=label, exact=True).first.click()
+
+    def follow(label):
+        page.locator(".cs-own").get_by_role("link", name=label, exact=True).first.click()
+
+    publish("Soup", text="With peas and mint")
+    soup = publish("Soup", text="With leeks and mint")
+    tart, pie, cake = (publish(name, fail_once=True) for name in ("Tart", "Pie", "Cake"))
+    wait_for(lambda: statuses() == ["succeeded"] * 2 + ["failed"] * 3)
+    page = visit(f"http://127.0.0.1:{port}", **options)
+    expect(page.locator("#result_list")).to_contain_text("RuntimeError: on purpose")
+
+    follow("Receivers")
+    click("Pause")
+    check("receivers")
+    follow("Log")
+    check("log")
+    click("Resume")
+    expect(page.locator(".cs-paused")).to_have_count(0)
+    assert not Receiver.objects.exists()
+
+    page.goto(f"{LOG}{tart}/change/")
+    check("details")
+    click("Retry", ".cs-headline")
+    expect(page.locator(".cs-headline")).to_contain_text("Succeeded")
+
+    page.goto(LOG)
+    page.locator(f"input.action-select[value='{pie}']").check()
+    if options.get("script", True):
+        page.get_by_label("Auto-refresh").check()
+        publish("Bread")
+        expect(page.locator("#result_list")).to_contain_text("Bread", timeout=30_000)
+        page.get_by_label("Auto-refresh").uncheck()
+    page.select_option("[name=action]", "discard", force=True)
+    check("selection")
+    page.locator("button[name=index]").click()
+    check("discard")
+    click("Discard it")
+    expect(page.locator("#result_list")).to_contain_text("Discarded")
+
+    follow("Receivers")
+    page.locator(".cs-errors").get_by_role("link", name="1", exact=True).click()
+    expect(page.locator("input.action-select")).to_have_value(str(cake))
+    check("group")
+    click("Retry all")
+    check("retry")
+    click("Run it")
+    wait_for(lambda: Delivery.objects.get(pk=cake).status == "succeeded")
+
+    page.goto(f"{LOG}{soup}/change/")
+    expect(page.locator(".cs-changes ins")).to_have_text(["leeks"])
+    check("changes")
+    click("Erase")
+    check("erase")
+    click("Erase for good")
+    expect(page.locator("#result_list")).not_to_contain_text("Soup")
+
+    follow("Audit trail")
+    check("audit")
+    page.locator("#result_list tbody a").first.click()
+    expect(page.locator("body")).to_contain_text("Soup")
+    assert audited() == ["pause", "resume", "retry", "discard", "retry", "erase"]
