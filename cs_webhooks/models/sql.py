@@ -83,9 +83,11 @@ def update(
         return bool(writer.run(f"{parts[0]}{others} SELECT id FROM job"))
     with transaction.atomic(connection.alias, savepoint=False):
         if claim and connection.features.has_select_for_update_skip_locked:
+            # As part of the UPDATE, MariaDB would wait for every row that the conditions read.
             free = f"SELECT id FROM {job._meta.db_table} WHERE id = {job.pk:d}"
-            if not writer.run(f"{free} FOR UPDATE SKIP LOCKED"):
+            if not writer.run(f"{free}{writer.conditions(job, claim)} FOR UPDATE SKIP LOCKED"):
                 return False
+            claim = None
         if not writer.run(writer.job(job, values, claim)):
             return False
         for model, row in new_rows:
@@ -145,10 +147,14 @@ class _Writer:
             pk = f"(SELECT id FROM {table} WHERE id = {pk}{only_if} FOR UPDATE SKIP LOCKED)"
         update = self._update(type(job), values)
         statement = f"{update} WHERE id = {pk} AND revision = {job.revision:d}"
-        if claim and claim.due_by:
+        return statement + self.conditions(job, claim) if claim else statement
+
+    def conditions(self, job: Job, claim: Claim) -> str:
+        statement = ""
+        if claim.due_by:
             field = _columns(type(job), self.connection.alias)["next_attempt_at"].field
             statement += f" AND next_attempt_at <= {self._mark(field, claim.due_by)}"
-        if claim and claim.fingerprint:
+        if claim.fingerprint:
             others = " UNION ALL ".join(self._in_the_way(job, claim))
             statement += f" AND NOT EXISTS (SELECT 1 FROM ({others} LIMIT 1) others)"
         return statement

@@ -1,12 +1,14 @@
 """One bad thing harms one delivery."""
 
 import threading
+import time
 from contextlib import contextmanager
+from uuid import uuid4
 
 import pytest
-from django.db import connection, connections, transaction
+from django.db import Error, connection, connections, transaction
 
-from cs_webhooks.models import Delivery
+from cs_webhooks.models import Delivery, locks
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.app.models import Effect
 from tests.support.running import command, fresh, outcomes, statuses, wait_for, work
@@ -110,12 +112,30 @@ def frozen_after_updating(row, **values):
 def test_a_frozen_transaction_holds_up_only_its_own_resource(connect, frozen):
     needs_a_server()
     spy = connect()
-    rows = [send(uid="a", version=1), send(uid="a", version=2), send(uid="b")]
+    # On MariaDB, a resource that was held a moment ago can wait until the transaction is ended.
+    stuck, free = uuid4().hex, uuid4().hex
+    rows = [send(uid=stuck, version=1), send(uid=stuck, version=2), send(uid=free)]
     with frozen_after_updating(rows[frozen], held_resource=rows[0].resource):
         work()
-        assert spy.seen("uid") == ["b"]
+        assert spy.seen("uid") == [free]
     work()
     assert (spy.seen("version"), statuses()) == ([1, 1, 2], ["succeeded"] * 3)
+
+
+def test_the_database_ends_a_transaction_of_ours_that_has_frozen(monkeypatch):
+    needs_a_server()
+    monkeypatch.setattr(locks, "_IDLE_SECONDS", 1)
+    send()
+
+    def freeze():
+        with locks.brief():
+            Delivery.objects.update(reason="uncommitted")
+            time.sleep(2)
+
+    with pytest.raises(Error):
+        freeze()
+    connection.close()
+    assert Delivery.objects.get().reason == ""
 
 
 def test_a_row_that_cannot_be_processed_holds_up_no_other(connect, advance):
