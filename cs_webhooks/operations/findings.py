@@ -8,6 +8,8 @@ from django.utils.translation import gettext as _
 
 from ..conf import get_config
 from ..models import Call, Delivery, Process, Receiver
+from ..processing.runners import runs_in_the_web
+from ..processing.runners.hosts import freezes_after_answering
 from ..receivers.registry import SIGNALS, NoticeSignal, all_receivers
 from .health import LOOP_MINUTES, Loop, age
 
@@ -55,21 +57,27 @@ def about_paused(rows: Iterable[Receiver]) -> list[Finding]:
 
 
 def _missing_runner(processes: Sequence[Process]) -> Iterator[str]:
+    # A worker takes whatever is due, whichever the runner.
+    if (kind := _expected_kind()) and not any(each.kind in (kind, "worker") for each in processes):
+        yield {
+            "web": _("No dispatcher is running. A web process starts one at its first request."),
+            "worker": _("No worker is running. Start manage.py cs_webhooks_worker."),
+            "celery": _("No Celery worker has been heard from. Is one running, and beat?"),
+            "tasks": _("No Tasks worker has been heard from. An idle one is not seen."),
+        }[kind]
+
+
+def _expected_kind() -> str | None:
+    """None where receivers run within the request."""
     config = get_config()
-    # Each runner's kind of process. Those that run within the request have none.
-    expected = {
-        "worker": ("worker", _("No worker is running. Start manage.py cs_webhooks_worker.")),
-        "celery": ("celery", _("No Celery worker has been heard from. Is one running, and beat?")),
-        "tasks": ("tasks", _("No Tasks worker has been heard from. Is one running?")),
-    }
-    if config.threads:
-        text = _("No dispatcher is running. A web process starts its own at its first request.")
-        expected["after_response"] = ("web", text)
-    if config.runner in expected:
-        kind, text = expected[config.runner]
-        # A worker takes whatever is due, whichever the runner.
-        if not any(process.kind in (kind, "worker") for process in processes):
-            yield text
+    try:
+        if not runs_in_the_web():
+            return config.runner
+    except Exception:
+        # A runner that cannot be loaded must not keep the report from being made.
+        return config.runner
+    within = config.runner == "before_response" or not config.threads or freezes_after_answering()
+    return None if within else "web"
 
 
 def _missing_receivers(processes: Sequence[Process]) -> Iterator[str]:

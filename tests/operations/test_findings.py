@@ -35,7 +35,8 @@ def warnings():
         ("tasks", "tasks", "Tasks"),
     ],
 )
-def test_a_runner_without_a_live_process_is_warned_about(configure, runner, kind, words):
+def test_a_runner_without_a_live_process_is_warned_about(configure, settings, runner, kind, words):
+    settings.TASKS = {"default": {"BACKEND": "django_tasks_db.DatabaseBackend"}}
     configure(RUNNER=runner)
     process(kind, seen_at=ago(minutes=5)), process("web" if runner != "after_response" else "tasks")
     assert words in warnings()
@@ -47,6 +48,17 @@ def test_a_runner_without_a_live_process_is_warned_about(configure, runner, kind
 @pytest.mark.parametrize("values", [{"RUNNER": "before_response"}, {"THREADS": 0}])
 def test_a_runner_within_the_request_needs_no_process(configure, values):
     configure(**values)
+    assert warnings() == ""
+
+
+def test_on_lambda_no_process_is_expected(monkeypatch):
+    monkeypatch.setenv("AWS_LAMBDA_FUNCTION_NAME", "site")
+    assert warnings() == ""
+
+
+def test_a_queue_that_runs_inline_needs_only_the_web_process(configure):
+    configure(RUNNER="tasks")
+    process("web")
     assert warnings() == ""
 
 
