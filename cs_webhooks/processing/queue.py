@@ -1,9 +1,10 @@
 """Choosing which job is next: in one resource's line, or among all that are due."""
 
 import logging
+import threading
 import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from datetime import datetime, timedelta
 from itertools import chain, islice
 from typing import Any
@@ -14,7 +15,7 @@ from django.utils import timezone
 
 from ..common.text import printable
 from ..conf import get_config
-from ..models import Burst, Call, Delivery, Job, database
+from ..models import Burst, Call, Delivery, Job, Status, database
 from ..models.batches import load_small_bodies, with_small_bodies
 from ..models.locks import DATABASE_TROUBLE, brief
 from . import rules
@@ -25,6 +26,7 @@ logger = logging.getLogger("cs_webhooks")
 
 BATCH = 50
 _RESERVED_SECONDS = 2
+_SUSPECT_SECONDS = 60
 # For how long a resource is left alone when someone else has it, and when it gave an error.
 _BUSY_SECONDS, _TROUBLE_SECONDS = 0.5, 10
 
@@ -87,6 +89,7 @@ class Backlog:
         self.shift, self._models, self._skip = shift, models, skip
         features = connections[database()].features
         self._reserving = reserving and features.has_select_for_update_skip_locked
+        self._suspects = threading.Lock()
         self._left_until: dict[str, float] = {}
         #: When the first job that the last `take` knew of is due.
         self.soonest: datetime | None = None
@@ -153,7 +156,8 @@ class Backlog:
         for done, job in enumerate(group):
             if self.shift.is_over():
                 return
-            turn = take_turn(job, self.shift)
+            with self._apart_if_suspect(job):
+                turn = take_turn(job, self.shift)
             if turn:
                 yield turn
             if not turn or turn.job.pk != job.pk:
@@ -162,6 +166,17 @@ class Backlog:
                 line = run_line(type(job), job.resource, self.shift, set(self._skip))
                 yield from islice(line, len(group) - done)
                 return
+
+    @contextmanager
+    def _apart_if_suspect(self, job: Job) -> Iterator[None]:
+        """Jobs that keep dying together run one by one, so that only the guilty one fails."""
+        suspect = job.status == Status.PROCESSING and job.attempt_count > 1
+        apart = suspect and self._suspects.acquire(timeout=_SUSPECT_SECONDS)
+        try:
+            yield
+        finally:
+            if apart:
+                self._suspects.release()
 
     def _read(self, model: type[Job], size: int, busy: list[str]) -> Sequence[Job]:
         now = timezone.now()
