@@ -12,36 +12,47 @@ from uuid import uuid4
 from cs_webhooks.testing import build_payload
 
 
-def post_samples(url: str, secret: str) -> None:
+def post_samples(stack: Any, url: str, secret: str) -> None:
+    """`stack` is a fake stack. One of its webhooks is left out, for reconcile to find."""
     _post(url, build_payload("entry_deleted", title="A forged request"), "not the secret")
-    for payload in _events():
+    for payload in _events(stack):
         status = _post(url, payload, secret)
         if status != 200:
             raise RuntimeError(f"The demo's server answered HTTP {status}.")
+    stack.publish(_uid(), title="Rhubarb crumble", content_type="recipe", webhook=False)
 
 
-def _events() -> Iterator[dict[str, Any]]:
-    def about(title: str, **more: Any) -> dict[str, Any]:
-        return {"uid": f"blt{uuid4().hex[:16]}", "title": title, **more}
+def _events(stack: Any) -> Iterator[dict[str, Any]]:
+    def change(verb: str, uid: str, **options: Any) -> dict[str, Any]:
+        getattr(stack, verb)(uid, webhook=False, **options)
+        return dict(stack.dropped.pop())
 
-    tart, offer = about("Lemon tart", content_type="recipe"), about("Winter offer")
-    release = about("Spring menu")
+    tart, offer, release = _uid(), _uid(), _uid()
+    draft: dict[str, Any] = {"uid": tart, "title": "Lemon tart", "content_type": "recipe"}
+    first = {"serves": 6, "minutes": 75, "summary": "A sharp, set custard in sweet pastry."}
+    second = {"serves": 8, "summary": "A sharp, silky custard in crisp pastry.", "tags": ["new"]}
     yield build_payload("content_type_updated", content_type="recipe", title="Recipe")
-    yield build_payload("entry_created", **tart)
-    yield build_payload("workflow_stage_changed", **tart)
-    yield build_payload("asset_published", **about("lemon-tart.png"))
-    yield build_payload("entry_published", environment="staging", **tart)
-    yield build_payload("entry_published", **offer)
+    yield build_payload("entry_created", fields=first, **draft)
+    yield build_payload("workflow_stage_changed", **draft)
+    for name in ("lemon-tart.png", "kitchen.heic", "market.heic", "asparagus.heic"):
+        yield change("publish", _uid(), title=name, asset=True)
+    yield change("publish", environment="staging", fields=first, **draft)
+    yield change("publish", offer, title="Winter offer")
     for title, locale in (("Pea soup", "en-us"), ("Crème brûlée", "fr-fr"), ("Spargel", "de-de")):
-        item = about(title, content_type="recipe", locale=locale, release_uid=release["uid"])
-        yield build_payload("entry_published", **item)
-    yield build_payload("release_deployed", **release)
+        item = change("publish", _uid(), title=title, content_type="recipe", locale=locale)
+        yield {**item, "source": {"type": "release", "uid": release, "title": "Spring menu"}}
+    yield build_payload("release_deployed", uid=release, title="Spring menu")
+    for title in ("Our spring opening hours", "Meet the new pastry chef"):
+        yield change("publish", _uid(), title=title, content_type="article")
     # Twice, as when Contentstack misses the first answer.
-    yield build_payload("entry_published", **tart)
-    yield build_payload("entry_published", **tart)
-    yield build_payload("entry_unpublished", **offer)
-    yield build_payload("entry_published", **about("Home page", content_type="landing_page"))
-    yield build_payload("entry_deleted", **offer)
+    yield from [change("publish", tart, title="Amalfi lemon tart", fields=second)] * 2
+    yield change("unpublish", offer)
+    yield change("publish", _uid(), title="Home page", content_type="landing_page")
+    yield change("delete", offer)
+
+
+def _uid() -> str:
+    return f"blt{uuid4().hex[:16]}"
 
 
 def _post(url: str, payload: dict[str, Any], secret: str) -> int:

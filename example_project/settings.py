@@ -23,8 +23,14 @@ ALLOWED_HOSTS = env.list("ALLOWED_HOSTS", default=["127.0.0.1", "localhost"])
 
 CS_WEBHOOKS: dict[str, Any] = {
     "HMAC_SECRETS": [env("CONTENTSTACK_HMAC_SECRET")],
-    # Short, so that the demo's retry comes while someone is watching.
-    "RETRY_DELAYS": [20, 60, 60, 60],
+    # The secret is the whole organisation's, so this is what keeps its other stacks out.
+    "STACK_API_KEYS": [env("CONTENTSTACK_API_KEY", default="blt0000000000000000")],
+    "MASTER_LOCALE": env("CONTENTSTACK_MASTER_LOCALE", default="en-us"),
+    # As in "production=cs123,staging=cs456". The demo sets these two for its fake stack.
+    "DELIVERY_TOKENS": env.dict("CONTENTSTACK_DELIVERY_TOKENS", default={}),
+    "DELIVERY_API_URL": env("CONTENTSTACK_DELIVERY_API_URL", default=None),
+    # About a day in all, which outlasts most outages.
+    "RETRY_DELAYS": [10, 60, 300, 900, 3600, 10800, 28800, 43200],
 }
 
 CELERY_BROKER_URL = env("CELERY_BROKER_URL", default="")

@@ -11,6 +11,7 @@ from uuid import uuid4
 import pytest
 import redis
 
+from tests.settings import NOWHERE
 from tests.support.ports import free_port, is_listening
 from tests.support.running import wait_for
 from tests.support.sending import body_of, post_to, signed
@@ -36,6 +37,7 @@ class Example:
         (self.folder / "slow_example.py").write_text(SETTINGS.format(queue=self.queue))
         self.env = {"DEMO_DIR": str(self.folder), "PYTHONPATH": str(self.folder)}
         self.env.update(DJANGO_SETTINGS_MODULE="slow_example", CELERY_BROKER_URL="")
+        self.env["CONTENTSTACK_DELIVERY_API_URL"] = NOWHERE["DELIVERY_API_URL"]
         self.env["DATABASE_URL"] = f"sqlite:///{self.folder / 'db.sqlite3'}"
 
     def manage(self, *arguments):
@@ -79,8 +81,12 @@ def test_the_demo_serves_a_realistic_log_and_can_be_run_twice(example, processes
         command = re.findall(r"manage\.py (cs_webhooks_send .*)", processes.log.read_text())[-1]
         assert example.manage(*command.split()).wait(60) == 0
         assert example.manage("demo", f"--port={port}").wait(60) == 1
-        # Only the demo's worker can settle the release's burst.
-        wait_for(lambda: "pending" not in example.statuses())
+        assert "Rhubarb crumble" in page
+        # With no worker, the server itself has to settle the release's burst.
+        pending = "SELECT DISTINCT reason FROM cs_webhooks_delivery WHERE status = 'pending'"
+        wait_for(lambda pending=pending: example.query(pending) == ["paused"])
+        failed = "SELECT count(*) FROM cs_webhooks_call WHERE state = 'failed' GROUP BY error_place"
+        assert example.query(failed) == [3 * run]
         os.killpg(demo.pid, signal.SIGINT)
         assert (demo.wait(30), is_listening(port)) == (0, False)
 

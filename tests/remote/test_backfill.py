@@ -222,7 +222,7 @@ def test_a_reply_that_is_cut_off_is_asked_for_again(contentstack, logged, pauses
 
 
 @pytest.mark.parametrize("by", ["this version", "1.0.0"])
-@pytest.mark.parametrize("removal", [("prune", "--days=0")])
+@pytest.mark.parametrize("removal", [("prune", "--days=0"), ("erase", "a", "--no-input")])
 def test_a_backfilled_row_that_is_removed_does_not_come_back(connect, logged, by, removal):
     spy = connect()
     logged(60, uid="a")
