@@ -98,20 +98,6 @@ def test_four_workers_never_overlap_on_a_resource_and_keep_its_order(processes):
     assert Effect.objects.count() == 150
 
 
-def test_a_deadly_receiver_does_not_take_the_other_threads_delivery_down_with_it(processes):
-    processes.webhooks.update(LEASE_SECONDS=1, RETRY_DELAYS=[60] * 3)
-    send(uid="slow", fields={"sleep": 1})
-    send(uid="deadly", fields={"kill": True})
-    for _ in range(8):
-        # Both leases have run out, so that both are taken over together.
-        time.sleep(0 if not processes.started else 1)
-        worker = processes.worker("--threads=2")
-        wait_for(lambda worker=worker: worker.poll() is not None or settled())
-        if settled():
-            break
-    assert statuses() == ["succeeded", "failed"]
-
-
 def test_a_receiver_that_kills_its_process_fails_and_the_others_still_run(processes):
     processes.webhooks.update(LEASE_SECONDS=0.5, RETRY_DELAYS=[60, 60])
     deadly, bystander = send(uid="a", fields={"kill": True}), send(uid="b")

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from uuid import uuid4
 
 import pytest
@@ -189,3 +189,27 @@ def test_other_threads_go_on_beside_a_hung_receiver(connect):
     command("worker", "--once", "--threads=2")
     assert (released.is_set(), statuses()) == (True, ["succeeded"] * 21)
     wait_for(lambda: not [each for each in threading.enumerate() if each.name.startswith("cs-")])
+
+
+@pytest.mark.parametrize(("deaths", "together"), [(1, True), (2, False)])
+def test_deliveries_that_keep_dying_together_are_run_apart(
+    configure, connect, advance, deaths, together
+):
+    configure(RUNNER="worker")
+    meeting, met = threading.Barrier(2), []
+
+    def receive(delivery, **kwargs):
+        if delivery.attempt_count <= deaths:
+            raise KeyboardInterrupt
+        with suppress(threading.BrokenBarrierError):
+            met.append(meeting.wait(60 if together else 0.5))
+
+    connect(function=receive)
+    send(uid="a"), send(uid="b")
+    for _ in range(deaths):
+        for _ in "ab":
+            with pytest.raises(KeyboardInterrupt):
+                work()
+        advance(301)
+    command("worker", "--once", "--threads=2")
+    assert (statuses(), bool(met)) == (["succeeded"] * 2, together)
