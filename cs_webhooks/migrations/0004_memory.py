@@ -12,6 +12,8 @@ class Migration(migrations.Migration):
             fields=[
                 ("key", models.CharField(max_length=32, primary_key=True, serialize=False)),
                 ("sent_at", models.DateTimeField(db_index=True)),
+                ("resource", models.CharField(db_index=True, max_length=32)),
+                ("fingerprint", models.CharField(max_length=32)),
             ],
             options={
                 "abstract": False,

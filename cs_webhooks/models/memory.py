@@ -29,6 +29,9 @@ class HandledExecution(Keyed):
     """An execution that must not be backfilled again, for as long as Contentstack lists it."""
 
     sent_at = models.DateTimeField(db_index=True)
+    # A row that came over HTTP knows no execution's uid, so it is recognised by these and its time.
+    resource = fields.CharField(max_length=32, db_index=True)
+    fingerprint = fields.CharField(max_length=32)
 
 
 class LastState(Keyed):

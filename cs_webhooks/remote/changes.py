@@ -4,13 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from django.utils import timezone
+
 from ..conf.clock import moment
 from ..events.lookup import dig, first_dict, first_text, integer, several
 from ..events.parsing import parse_time
 from .states import DELETED, TYPES, State
 
+_DAY = 86400
 #: Stands for a time that cannot be read.
-UNDATED = 86400 * 2
+UNDATED = 2 * _DAY
 
 
 @dataclass(slots=True)
@@ -35,14 +38,16 @@ def read_change(item: Any, number: int, endpoint: str, environment: str) -> Chan
         raise ValueError(f"this {kind} has no uid or no content_type_uid")
     details = first_dict(*several(data.get("publish_details"))) or {}
     times = (item.get("event_at"), data.get("deleted_at"), details.get("time"))
-    time = next(filter(None, map(parse_time, times)), None)
+    # A time far ahead would wait for ever, and the token with it.
+    tomorrow = timezone.now().timestamp() + _DAY
+    seconds = (time.timestamp() for time in map(parse_time, times) if time)
     # A delete is of the entry's own locale, and all else is of the one that it is published to.
     deleted = kind.endswith(DELETED)
     locale = first_text(None if deleted else details.get("locale"), data.get("locale"))
     return Change(
         endpoint=endpoint,
         resource="",
-        received_at=moment(time.timestamp() if time and 1970 < time.year < 3000 else UNDATED),
+        received_at=moment(next((each for each in seconds if UNDATED < each < tomorrow), UNDATED)),
         event_type=kind,
         uid=uid,
         content_type=content_type or "",

@@ -62,11 +62,11 @@ class Api:
 
     def get(self, path: str) -> Answer:
         """The first answer that is not a passing fault."""
-        headers, patience = {**self.headers, "Accept": "application/json"}, self.patience
+        url, patience = self.url + path, self.patience
         for pause in (*patience.pauses, None):
             status, asked_for = None, 0
             try:
-                reply = fetch(self.url + path, headers, timeout=patience.timeout, limit=_PAGE_BYTES)
+                reply = fetch(url, self._headers, timeout=patience.timeout, limit=_PAGE_BYTES)
                 status, trouble = reply.status, f"HTTP {reply.status}"
                 if status != 429 and status < 500:
                     return Answer(status, _json(status, reply.body))
@@ -92,6 +92,11 @@ class Api:
             fault = f'The {self.name}\'s answer is not JSON with "{key}".'
             raise RemoteError(f"{fault} Check {self._url_setting}.")
         return value
+
+    @property
+    def _headers(self) -> dict[str, str]:
+        """Never put them in a variable, which an error report would show."""
+        return {**self.headers, "Accept": "application/json"}
 
     @property
     def _url_setting(self) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from ..events import InvalidPayload
-from ..models import Delivery, Origin, Status
+from ..models import Delivery, HandledExecution, Origin, Status
 from ..models.history import COLUMNS
 from ..processing.duplicates import fingerprint
 from .executions import Execution
@@ -55,17 +55,21 @@ def read_history(of_one_resource: Iterable[Execution], until: datetime | None) -
 def _arrivals(executions: Sequence[Execution]) -> dict[str, list[Delivery]]:
     """The rows that came over HTTP while these were being tried, by fingerprint."""
     start, end = executions[0].sent_at, max(each.updated_at for each in executions)
-    rows = Delivery.objects.filter(
-        resource=executions[0].resource,
-        origin=Origin.HTTP,
-        received_at__range=(start - _SKEW, end + _SKEW),
-    ).exclude(status=Status.DUPLICATE)
+    resource, span = executions[0].resource, (start - _SKEW, end + _SKEW)
+    rows = Delivery.objects.filter(resource=resource, origin=Origin.HTTP, received_at__range=span)
     found = defaultdict(list)
-    for row in rows.only(*COLUMNS, "fingerprint").order_by("pk"):
-        # A row has no fingerprint before its first turn, and no body once it is erased.
+    for row in rows.exclude(status=Status.DUPLICATE).only(*COLUMNS, "fingerprint").order_by("pk"):
+        # A row has no fingerprint before its first turn.
         with suppress(InvalidPayload):
             found[row.fingerprint or fingerprint(row.event, row.resource)].append(row)
+    for gone in HandledExecution.objects.filter(resource=resource, sent_at__range=span):
+        # Whatever superseded it may be gone too, so that has to be assumed.
+        found[gone.fingerprint].append(Delivery(received_at=gone.sent_at, known_superseded=True))
     return found
+
+
+def _is_superseded(row: Delivery) -> bool:
+    return row.known_superseded or row.is_superseded
 
 
 def _own_row(execution: Execution, twins: Sequence[Delivery]) -> Delivery | None:
@@ -74,5 +78,5 @@ def _own_row(execution: Execution, twins: Sequence[Delivery]) -> Delivery | None
     if execution.delivered:
         return min(near, key=lambda row: abs(row.received_at - execution.updated_at), default=None)
     # A row from before the event is this event only if the clocks differ. In doubt, store.
-    sure = (row for row in near if row.received_at >= execution.sent_at or not row.is_superseded)
+    sure = (row for row in near if row.received_at >= execution.sent_at or not _is_superseded(row))
     return next(sure, None)

@@ -8,7 +8,7 @@ from django.utils import timezone
 
 from ..common.hashing import short_hash
 from ..conf import get_config
-from ..models import Delivery, HandledExecution, LastState, Origin
+from ..models import Delivery, HandledExecution, LastState, Origin, Status
 from .states import SHARED, State, last_of_each, last_states
 
 # Contentstack's 30 days, and one to spare.
@@ -22,6 +22,8 @@ def remember(rows: QuerySet[Delivery]) -> None:
     remember_executions(backfilled.values_list("endpoint", "execution_uid", "received_at"))
     forget_old_executions()
     endpoints = get_config().endpoints
+    if listed := [name for name in endpoints if endpoints[name].webhook_uid]:
+        _remember_arrivals(rows.filter(endpoint__in=listed))
     if reconciled := [name for name in endpoints if endpoints[name].delivery_tokens]:
         remember_states(last_states(rows.filter(endpoint__in=reconciled)))
 
@@ -30,6 +32,15 @@ def remember_executions(executions: Iterable[tuple[str, str | None, datetime]]) 
     """Each is an endpoint's name, the execution's uid and when it was sent."""
     rows = [HandledExecution(key_of(endpoint, uid), time) for endpoint, uid, time in executions]
     HandledExecution.objects.bulk_create(rows, _BATCH, ignore_conflicts=True)
+
+
+def _remember_arrivals(rows: QuerySet[Delivery]) -> None:
+    """Contentstack may have seen no success for any of these, and then lists it as missed."""
+    recent = rows.filter(origin=Origin.HTTP, received_at__gt=timezone.now() - _LISTED_FOR)
+    found = recent.exclude(status=Status.DUPLICATE).exclude(fingerprint="").order_by()
+    values = found.values_list("received_at", "resource", "fingerprint")
+    kept = [HandledExecution(key_of(*each), *each) for each in values]
+    HandledExecution.objects.bulk_create(kept, _BATCH, ignore_conflicts=True)
 
 
 def forget_old_executions() -> None:

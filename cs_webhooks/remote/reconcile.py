@@ -41,6 +41,8 @@ class Request:
     everything: bool
     force: bool
     dry_run: bool
+    #: How many of the changes to name in the outcome.
+    most_named: float
 
 
 @dataclass
@@ -49,6 +51,7 @@ class Outcome:
     counts: Counter[str] = field(default_factory=Counter)
     #: Of the event types that were stored.
     stored: Counter[str] = field(default_factory=Counter)
+    named: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     to_run: list[int] = field(default_factory=list)
@@ -160,6 +163,8 @@ class _Run:
             self.waiting_since = min(self.waiting_since or change.time, change.time)
         if verdict.outcome == STORED:
             self.outcome.stored[change.event_type] += 1
+            if len(self.outcome.named) < self.request.most_named:
+                self.outcome.named.append(f"{change.event_type} {change.uid} {change.locale}")
             time = judge.now if verdict.corrects or change.time == UNDATED else change.time
             self.listing.scratch.plan(verdict, time, branch)
 

@@ -234,6 +234,14 @@ def test_a_backfilled_row_that_is_removed_does_not_come_back(connect, logged, by
     assert (statuses(), len(spy.calls)) == ([], 1)
 
 
+@pytest.mark.parametrize("removal", [("prune", "--days=0"), ("erase", "a", "--no-input")])
+def test_nor_does_a_row_that_was_stored_despite_a_timeout(logged, removal):
+    logged(60, uid="a"), arrived(59.9, uid="a")
+    logged(30, uid="a")
+    command(*removal)
+    assert "1 stored to run, 0 skipped as superseded, 1 already held" in command("backfill")
+
+
 def test_a_pruned_backfill_still_outdates_what_came_before_it(logged):
     logged(60), logged(30, None, "entry_unpublished")
     command("backfill", "--since=45m")

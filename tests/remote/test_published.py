@@ -171,6 +171,9 @@ def test_only_the_apis_own_not_published_gives_none(ask, pauses, answer, words):
     with pytest.raises(RemoteError, match=words) as error:
         ask(send("entry_unpublished"), answer, answer)
     assert (TOKEN in str(error.value), sum(pauses) <= 1) == (False, True)
+    # Error reports show each frame's variables.
+    ours = [entry.locals for entry in error.traceback if "tests" not in entry.path.parts]
+    assert (len(ours) > 1, TOKEN in str(ours)) == (True, False)
 
 
 def test_a_rate_limit_postpones_the_call_instead_of_holding_its_thread(ask, pauses):

@@ -133,6 +133,7 @@ CASES = {
     "a tie, online": ([], [(60, UNPUBLISHED), (60,)], PRESENT, ["publish a en-us"]),
     "a tie, offline": ([], [(60,), (60, UNPUBLISHED)], ABSENT, ["unpublish a en-us"]),
     "no time": ([(90,)], [(None, UNPUBLISHED)], ABSENT, ["unpublish a en-us"]),
+    "a time in the future": ([(90,)], [(-9000, UNPUBLISHED)], ABSENT, ["unpublish a en-us"]),
     "no time, held": ([(90,)], [(None,)], None, []),
 }
 
@@ -159,6 +160,13 @@ def test_what_is_stored(reconcile, connect, queries, advance, case):
     command("prune", "--days=0")
     reconcile(*answers)
     assert made() == []
+
+
+def test_it_names_the_first_changes_or_with_more_verbosity_all(reconcile):
+    listed = page(*(item(60, uid=f"e{number:02}\x1b") for number in range(25)))
+    lines = reconcile("--dry-run", listed).splitlines()
+    assert (lines[0], len(lines)) == ("  entry_published e00  en-us", 22)
+    assert len(reconcile("--dry-run", listed, verbosity=2).splitlines()) == 26
 
 
 def test_a_deleted_content_type_takes_its_entries_changes_with_it(reconcile, connect):

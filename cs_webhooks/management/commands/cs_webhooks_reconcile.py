@@ -1,3 +1,4 @@
+import math
 from argparse import ArgumentParser
 from typing import Any
 
@@ -43,6 +44,10 @@ class Command(WebhooksCommand):
             run_stored(outcome.to_run, bar, self.stderr)
             for note in outcome.notes:
                 self.stderr.write(printable(f"{name}: {note}"))
+            for line in outcome.named:
+                self.stdout.write(f"  {printable(line)}")
+            if 0 < len(outcome.named) < outcome.counts[STORED]:
+                self.stdout.write("  and more, which --verbosity 2 lists")
             self.stdout.write(f"{name}{' (dry run)' * request.dry_run}: {_summary(outcome)}")
             errors += [f"{name}: {error}" for error in outcome.errors]
         if errors:
@@ -61,6 +66,7 @@ def _request(options: dict[str, Any]) -> Request:
         everything=options["all"],
         force=options["force"],
         dry_run=options["dry_run"],
+        most_named={0: 0, 1: 20}.get(options["verbosity"], math.inf),
     )
 
 
