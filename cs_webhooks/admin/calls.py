@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 from django.utils.translation import gettext
@@ -34,7 +35,7 @@ class Line:
     signal: str
     #: Empty if it has not had the delivery.
     state: str = ""
-    call: Call | None = None
+    due_at: datetime | None = None
     #: Whether it would get the delivery as it is connected now, and if not, why not.
     matches: bool = False
     why: str = ""
@@ -72,8 +73,14 @@ def _had(row: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst]) ->
     ]
     return [
         *(Line(r["receiver"], r.get("signal", ""), r["outcome"], why=gone) for r in results),
-        *(Line(call.receiver, call.signal, call.state, call, why=gone) for call in calls),
+        *(Line(call.receiver, call.signal, call.state, _due(call), why=gone) for call in calls),
     ]
+
+
+def _due(call: Call) -> datetime | None:
+    """In other states the call waits for something else than its time."""
+    timed = (CallState.RETRYING, CallState.DELAYED, CallState.POSTPONED)
+    return call.due_at if call.state in timed else None
 
 
 def _open(row: Delivery, action: str) -> bool:

@@ -7,6 +7,7 @@ from django.contrib import admin
 from django.http import HttpRequest
 from django.utils import timezone
 from django.utils.html import format_html, format_html_join
+from django.utils.safestring import mark_safe
 from django.utils.timesince import timeuntil
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
@@ -29,11 +30,12 @@ _WAITS = {
     "elsewhere": _("left to another process"),
 }
 _MOST_FAILURES = 3
+_NOTHING = mark_safe('<span class="cs-nothing">&ndash;</span>')
 
 
 def _cell(main: object, *notes: object) -> str:
     small = format_html_join("", '<span class="cs-note">{}</span>', ([n] for n in notes if n))
-    return format_html("{}{}", main or "\N{EN DASH}", small)
+    return format_html("{}{}", main or _NOTHING, small)
 
 
 @admin.display(description=_("Id"))
