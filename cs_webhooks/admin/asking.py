@@ -97,7 +97,7 @@ class Asked:
 
     def confirmation(self, template: str, title: object, **context: Any) -> HttpResponse:
         """A page whose form makes this request again, confirmed."""
-        post = self.request.POST
+        query, post = self.request.GET, self.request.POST
         carried = [(name, value) for name in _CARRIED for value in post.getlist(name)]
         period = [(name, time.isoformat()) for name, time in self.period.bounds.items()]
         shared = {
@@ -105,6 +105,7 @@ class Asked:
             "original": str(title),
             "back": self.back,
             "receiver": self.receiver,
+            "error": "error" in query and (query["error"], query.get("place", "")),
             "period": self.period if _across(self.request) else None,
             "carried": carried,
             "fields": [*carried, *period, ("token", uuid4().hex), ("newest", self.newest)],

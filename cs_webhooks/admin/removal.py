@@ -53,7 +53,7 @@ def _discard(asked: Asked) -> HttpResponse:
     return RedirectThen(asked.back, runners.wake(asked.request, done.freed))
 
 
-@admin.action(description=_("Erase everything about the selected entries"), permissions=["erase"])
+@admin.action(description=_("Erase the selected entries"), permissions=["erase"])
 def erase(log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
     asked = Asked(log, request, "erase", rows)
     named = asked.rows.exclude(uid="").order_by("uid").values_list("uid").annotate(Max("title"))

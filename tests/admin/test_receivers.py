@@ -8,9 +8,9 @@ from django.utils.timezone import localtime
 
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import AuditRecord, Delivery, Receiver
-from cs_webhooks.testing.factories import DeliveryFactory
+from cs_webhooks.testing.factories import AttemptFactory, DeliveryFactory
 from tests.operations.rows import TIMEOUT, call, process
-from tests.support.running import ago, fresh, statuses
+from tests.support.running import ago, fresh, statuses, work
 from tests.support.sending import send
 
 from .pages import LOG, RECEIVERS, buttons, details, link, listed, press, text
@@ -61,7 +61,8 @@ def test_retry_on_an_error_group_runs_only_that(admin, connect):
     mail = connect(errors=[DoNotRetry()] * 3, dispatch_uid="shop.mail")
     send(uid="a"), send(uid="b"), send(uid="c")
     question = press(admin, admin.get(RECEIVERS), "Retry", receiver="ValueError")
-    assert "Only shop.index will run" in text(question)
+    for words in ("Only shop.index will run", "where it failed with: ValueError"):
+        assert words in text(question)
     press(admin, question, "Run all 2")
     assert (index.seen("uid")[3:], len(mail.calls)) == (["a", "b"], 3)
 
@@ -103,6 +104,36 @@ def test_call_details_run_each_receiver_on_its_own(admin, connect):
     ):
         press(admin, page, label, receiver=name)
         assert [len(spy.calls) for spy in (mail, index, new)] == calls
+
+
+def test_a_failed_burst_is_found_and_retried_through_its_members(admin, connect, advance):
+    build = connect("burst_settled", errors=[DoNotRetry("no disk")], dispatch_uid="shop.build")
+    rows = [send(uid="a"), send(uid="b")]
+    advance(31), work()
+    page = admin.get(RECEIVERS)
+    assert behind(admin, page, "1 Failed") == rows[::-1]
+    assert text(admin.get(LOG)).count("build DoNotRetry: no disk") == 2
+    assert "Failed shop.build burst_settled" in text(details(admin, rows[0]))
+    press(admin, press(admin, page, "Retry"), "Run all 2")
+    assert ([len(each["events"]) for each in build.calls], statuses()) == (
+        [2, 2],
+        ["succeeded"] * 2,
+    )
+
+
+def test_a_delayed_call_shows_its_time_and_can_be_run_now(admin, connect):
+    spy = connect(delay=600)
+    page = details(admin, send())
+    assert all(words in text(page) for words in ("Delayed", "has a delay", "due at"))
+    press(admin, page, "Run")
+    assert (len(spy.calls), statuses()) == (1, ["succeeded"])
+
+
+def test_a_delivery_with_attempts_but_no_calls_shows_who_has_had_it(admin, connect):
+    connect(dispatch_uid="myapp.receivers.purge_page")
+    page = details(admin, AttemptFactory().delivery)
+    assert "Receivers Succeeded myapp.receivers.purge_page" in text(page)
+    assert ("Run" in buttons(page), "Run again" in buttons(page)) == (False, True)
 
 
 def test_calls_gather_under_a_banner_while_paused_and_run_on_resume(admin, connect):

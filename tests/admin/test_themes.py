@@ -40,7 +40,10 @@ def audited():
     [
         pytest.param("stock", {"theme": "dark"}, id="strict-csp"),
         pytest.param("stock", {"script": False, "width": 390}, id="no-javascript"),
-        *(pytest.param(name, {"tolerates": True}, id=name) for name in list(THEMES)[1:]),
+        *(
+            pytest.param(name, {"tolerates": True, "width": 1440}, id=name)
+            for name in list(THEMES)[1:]
+        ),
     ],
 )
 def test_every_page_works(processes, visit, tmp_path, theme, options):
@@ -58,8 +61,8 @@ def test_every_page_works(processes, visit, tmp_path, theme, options):
 
     def check(name):
         page.wait_for_load_state()
-        page.screenshot(path=tmp_path / f"{name}.png", full_page=True)
         expect(page.locator(menu)).to_be_visible()
+        page.screenshot(path=tmp_path / f"{name}.png")
         boxes = filter(None, (each.bounding_box() for each in page.locator(".cs-button").all()))
         assert not any(overlap(a, b) for a, b in combinations(boxes, 2)), name
 

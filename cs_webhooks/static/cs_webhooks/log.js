@@ -66,6 +66,7 @@ document.addEventListener("DOMContentLoaded", () => {
       if (!toggle.checked) return;
       replace("#cs-overview", page);
       replace("#cs-matching", page);
+      replace("#changelist-search .quiet", page);
       if (!busy()) replace(FORM, page, swapRows);
     } catch {
       // The server may be back by the next time.
