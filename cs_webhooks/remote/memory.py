@@ -39,7 +39,10 @@ def _remember_arrivals(rows: QuerySet[Delivery]) -> None:
     recent = rows.filter(origin=Origin.HTTP, received_at__gt=timezone.now() - _LISTED_FOR)
     found = recent.exclude(status=Status.DUPLICATE).exclude(fingerprint="").order_by()
     values = found.values_list("received_at", "resource", "fingerprint")
-    kept = [HandledExecution(key_of(*each), *each) for each in values]
+    kept = [
+        HandledExecution(key_of(time, fingerprint), time, resource, fingerprint)
+        for time, resource, fingerprint in values
+    ]
     HandledExecution.objects.bulk_create(kept, _BATCH, ignore_conflicts=True)
 
 
