@@ -84,7 +84,7 @@ def update(
     with transaction.atomic(connection.alias, savepoint=False):
         if claim and connection.features.has_select_for_update_skip_locked:
             # As part of the UPDATE, MariaDB would wait for every row that the conditions read.
-            free = f"SELECT id FROM {job._meta.db_table} WHERE id = {job.pk:d}"
+            free = f"SELECT id FROM {job._meta.db_table} WHERE id = {writer.plain(job.pk)}"
             if not writer.run(f"{free}{writer.conditions(job, claim)} FOR UPDATE SKIP LOCKED"):
                 return False
             claim = None
@@ -135,18 +135,17 @@ class _Writer:
         return f"INSERT INTO {model._meta.db_table} ({', '.join(names)})", ", ".join(marks)
 
     def call(self, job: Job, number: int, values: dict[str, Any]) -> str:
-        where = f"{owner(job)} = {job.pk:d} AND number = {number:d}"
-        return f"{self._update(Call, values)} WHERE {where}"
+        update = self._update(Call, values)
+        return f"{update} WHERE {owner(job)} = {self.plain(job.pk)} AND number = {number:d}"
 
     def job(self, job: Job, values: dict[str, Any], claim: Claim | None) -> str:
-        table, pk = job._meta.db_table, f"{job.pk:d}"
+        update, table, pk = self._update(type(job), values), job._meta.db_table, self.plain(job.pk)
         if claim and self.connection.vendor == "postgresql":
             # The unique lock column can make it wait for another row's transaction too.
             limit = f"set_config('lock_timeout', '{LOCK_SECONDS}s', true) <> ''"
             only_if = "" if self.connection.in_atomic_block else f" AND {limit}"
             pk = f"(SELECT id FROM {table} WHERE id = {pk}{only_if} FOR UPDATE SKIP LOCKED)"
-        update = self._update(type(job), values)
-        statement = f"{update} WHERE id = {pk} AND revision = {job.revision:d}"
+        statement = f"{update} WHERE id = {pk} AND revision = {self.plain(job.revision)}"
         return statement + self.conditions(job, claim) if claim else statement
 
     def conditions(self, job: Job, claim: Claim) -> str:
@@ -160,11 +159,11 @@ class _Writer:
         return statement
 
     def _in_the_way(self, job: Job, claim: Claim) -> list[str]:
-        self.params += [claim.fingerprint, job.resource]
+        self.params += [claim.fingerprint, job.resource, job.pk]
         jobs = f"SELECT id FROM {job._meta.db_table} WHERE"
         selects = [
             f"{jobs} fingerprint = %s",
-            f"{jobs} resource = %s AND next_attempt_at IS NOT NULL AND id < {job.pk:d}",
+            f"{jobs} resource = %s AND next_attempt_at IS NOT NULL AND id < %s",
         ]
         for model, name, keys in ((Call, "line", claim.lines), (Receiver, "key", claim.receivers)):
             if keys:
@@ -185,11 +184,13 @@ class _Writer:
         """The SQL for a value. Half of all values are empty, and each parameter takes time."""
         if value is None:
             return "NULL"
-        if type(value) is int:
-            return str(value)
         if value == "":
             return "''"
         # Every driver and every character set takes ASCII as it is.
-        plain = type(value) is str and value.isascii()
-        self.params.append(value if plain else field.get_db_prep_save(value, self.connection))
+        plain = type(value) in (int, float) or (type(value) is str and value.isascii())
+        return self.plain(value if plain else field.get_db_prep_save(value, self.connection))
+
+    def plain(self, value: Any) -> str:
+        """Not in the text, which psycopg would then have to parse anew each time."""
+        self.params.append(value)
         return "%s"

@@ -14,6 +14,7 @@ from ..models import (
     Burst,
     Call,
     Delivery,
+    Job,
     Receiver,
     Status,
     database,
@@ -53,8 +54,8 @@ def pause(name: str, actor: Actor) -> bool:
 
     soonest = resting.filter(line__isnull=False).order_by("due_at")[:_PARKED_AT_ONCE]
     for delivery, burst in soonest.values_list("delivery", "burst"):
-        job = (Delivery, delivery) if delivery else (Burst, burst)
-        _briefly(partial(store.amend, *job, park, Q(held_resource__isnull=True)))
+        model: type[Job] = Delivery if delivery else Burst
+        _briefly(partial(store.amend, model, delivery or burst, park, Q(held_resource__isnull=True)))
     return True
 
 

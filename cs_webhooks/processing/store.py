@@ -194,9 +194,9 @@ def request_run(deliveries: QuerySet[Delivery], request: dict[str, Any]) -> int:
 
 def _release(job: Job, lines: Collection[str]) -> None:
     """Wake whichever job is now the first of each line."""
-    rows = models.Call.objects.select_for_update().order_by("position")
     for line in sorted(lines):
-        for position, state in rows.filter(line=line).values_list("position", "state")[:1]:
+        rows = models.Call.objects.select_for_update().filter(line=line).order_by("position")
+        for position, state in rows.values_list("position", "state")[:1]:
             if state == rules.WAITING:
                 wake(type(job).objects.filter(pk=position))
 
