@@ -1,7 +1,7 @@
 """Transactions that a frozen process can neither hold up nor keep open for long."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ T = TypeVar("T")
 DATABASE_TROUBLE = (OperationalError, InterfaceError)
 LOCK_SECONDS = 1
 _IDLE_SECONDS = 10
+PAUSES = (0.02, 0.2, 1, 2)
 
 
 @contextmanager
@@ -28,19 +29,22 @@ def brief() -> Iterator[None]:
 
 
 @contextmanager
-def impatient() -> Iterator[None]:
-    """Enter it inside a transaction, and leave it after that has ended."""
-    connection = connections[database()]
+def impatient(*, outwait: bool = False) -> Iterator[None]:
+    """Enter it inside a transaction, and leave it after that has ended.
+
+    With `outwait`, it waits for a lock until the database has ended a holder that is frozen.
+    """
+    connection, wait = connections[database()], 3 * _IDLE_SECONDS if outwait else LOCK_SECONDS
     if connection.vendor == "postgresql":
         _execute(
-            f"SELECT set_config('lock_timeout', '{LOCK_SECONDS}s', true), "
+            f"SELECT set_config('lock_timeout', '{wait}s', true), "
             f"set_config('idle_in_transaction_session_timeout', '{_IDLE_SECONDS}s', true)"
         )
     if not getattr(connection, "mysql_is_mariadb", False):
         yield
         return
     # MariaDB has no setting that lasts for just a transaction.
-    limits = {"innodb_lock_wait_timeout": LOCK_SECONDS, "idle_transaction_timeout": _IDLE_SECONDS}
+    limits = {"innodb_lock_wait_timeout": wait, "idle_transaction_timeout": _IDLE_SECONDS}
     _execute("SET " + ", ".join(f"@cs_{k} = @@{k}, {k} = {v}" for k, v in limits.items()))
     session = connection.connection
     try:
@@ -51,7 +55,7 @@ def impatient() -> Iterator[None]:
                 _execute("SET " + ", ".join(f"{name} = @cs_{name}" for name in limits))
 
 
-def persist(work: Callable[[], T], pauses: Sequence[float] = (0.02, 0.2, 1, 2, 4)) -> T:
+def persist(work: Callable[[], T], pauses: Iterable[float] = PAUSES) -> T:
     """Do `work`, which is all or nothing, and again after each pause if the database fails it."""
     connection = connections[database()]
     if connection.in_atomic_block:

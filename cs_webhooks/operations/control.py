@@ -55,7 +55,9 @@ def pause(name: str, actor: Actor) -> bool:
     soonest = resting.filter(line__isnull=False).order_by("due_at")[:_PARKED_AT_ONCE]
     for delivery, burst in soonest.values_list("delivery", "burst"):
         model: type[Job] = Delivery if delivery else Burst
-        _briefly(partial(store.amend, model, delivery or burst, park, Q(held_resource__isnull=True)))
+        _briefly(
+            partial(store.amend, model, delivery or burst, park, Q(held_resource__isnull=True))
+        )
     return True
 
 

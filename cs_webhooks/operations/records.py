@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import IntegrityError, transaction
+from django.db.models import Subquery
 
 from ..common.text import storable
 from ..models import AuditRecord, database
-from ..processing.progress import known_user
+from ..processing.progress import user_key
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ def audit(action: str, actor: Actor, count: int, scope: str, token: str | None =
         with transaction.atomic(database()):
             AuditRecord.objects.create(
                 action=action,
-                user_id=known_user(actor.user_id),
+                # In the INSERT: SQLite refuses a transaction that reads first, if another writes.
+                user_id=Subquery(user_key(actor.user_id)) if actor.user_id else None,
                 username=actor.username,
                 count=count,
                 scope=storable(scope, 500),

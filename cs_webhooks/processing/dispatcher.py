@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from math import inf
 from time import monotonic
@@ -81,7 +82,8 @@ class Dispatcher:
         """Start, with this thread as one of the threads, and return once it has stopped."""
         self._serving += 1
         self.start(Place.current())
-        self._serve(stay=True)
+        # The caller's thread must not stay pinned to a place.
+        copy_context().run(self._serve, stay=True)
         self._stopped.wait()
 
     def wake(self, delivery: Delivery | None = None) -> None:
@@ -170,16 +172,20 @@ class Dispatcher:
                 if place.alias == home.alias and place not in places and not site.taken:
                     del self._sites[place]
             sites = [self._site(place) for place in {*places, *self._sites}]
-        for site in sites if not self._once else ():
-            site.place.enter()
-            peers.announce(self._kind, self._threads)
         self._round_at = monotonic() + peers.RENEW_SECONDS * random.uniform(0.8, 1.2)
-        # One connection serves the round and the looks.
         for site in sites:
+            # One connection serves the round and the looks, which report any trouble.
             self._look_soon(site, 0)
+            with suppress(Error):
+                self._announce(site)
+
+    def _announce(self, site: _Site) -> None:
+        site.place.enter()
+        if not self._once:
+            peers.announce(self._kind, self._threads)
 
     def _look(self, site: _Site) -> None:
-        site.place.enter()
+        self._announce(site)
         brisk = monotonic() - self._fed_at < _BRISK
         self._batch = max(
             min(2 * self._batch, BATCH) if brisk else 0, self._threads - self._busy, 1
@@ -272,7 +278,7 @@ class Dispatcher:
 
     def _site(self, place: Place) -> _Site:
         if place not in self._sites:
-            backlog = Backlog(Shift(stopping=lambda: self._stopping), reserving=True)
+            backlog = Backlog(Shift(stopping=lambda: self._stopping, patient=True), reserving=True)
             self._sites[place] = _Site(place, backlog, monotonic())
         return self._sites[place]
 

@@ -98,7 +98,9 @@ def _place(frames: TracebackType | None) -> str:
 
 
 def _open_connections() -> list[Any]:
-    return [each for each in connections.all(initialized_only=True) if each.connection is not None]
+    """Where the settings switch autocommit off, transactions are the project's own business."""
+    known = connections.all(initialized_only=True)
+    return [each for each in known if each.connection and each.settings_dict["AUTOCOMMIT"]]
 
 
 def _restore(connection: Any) -> bool:

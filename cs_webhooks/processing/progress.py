@@ -17,6 +17,7 @@ from datetime import datetime
 from typing import Any
 
 from django.contrib.auth import get_user_model
+from django.db.models import QuerySet
 
 from ..conf.clock import moment
 from ..models import Attempt, Job, database, sql
@@ -73,15 +74,13 @@ def record(job: Job, attempt: Json) -> Attempt:
         **{sql.owner(job): job.pk},
         started_at=moment(attempt["started"]),
         trigger=attempt["trigger"],
-        user_id=known_user(attempt.get("user_id")),
+        user_id=user_key(attempt["user_id"]).first() if attempt.get("user_id") else None,
         username=attempt.get("username", ""),
         results=attempt["results"],
     )
 
 
-def known_user(user_id: str | None) -> Any:
-    """The key, unless the account has been deleted or is not in the log's database."""
-    if user_id is None:
-        return None
+def user_key(user_id: str) -> QuerySet[Any]:
+    """Empty if the account has been deleted, or is not in the log's database."""
     users = get_user_model()._base_manager.using(database())
-    return users.filter(pk=user_id).values_list("pk", flat=True).first()
+    return users.filter(pk=user_id).order_by().values_list("pk", flat=True)

@@ -1,9 +1,11 @@
 """A stretch of work: a request's, a task's, a command's or a dispatcher's."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from math import inf
 
+from ..conf import get_config
+from ..models.locks import PAUSES
 from . import peers
 
 _PEERS_SECONDS = 1
@@ -16,8 +18,10 @@ class Shift:
         *,
         stopping: Callable[[], bool] = bool,
         interruptions: tuple[type[BaseException], ...] = (),
+        patient: bool = False,
     ) -> None:
         self._deadline, self._stopping = time.monotonic() + seconds, stopping
+        self._patient = patient
         #: What the host raises in a receiver when the shift's time is up.
         self.interruptions = interruptions
         #: Once it is, a turn even hands back the calls that it has not begun.
@@ -30,6 +34,13 @@ class Shift:
     def is_over(self) -> bool:
         """Once it is, no further turn is begun."""
         return self.cut_short or time.monotonic() > self._deadline or self._stopping()
+
+    def pauses(self) -> Iterator[float]:
+        """Between tries at storing a result. If patient, it goes on for as long as a lease."""
+        until = time.monotonic() + get_config().lease_seconds * self._patient
+        yield from PAUSES
+        while time.monotonic() < until and not self.is_over():
+            yield 1
 
     def absent(self) -> list[peers.Absent]:
         if time.monotonic() - self._absent[0] > _PEERS_SECONDS:

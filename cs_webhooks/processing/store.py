@@ -169,9 +169,10 @@ def amend(
         values["progress"] = progress.stored(None)
     if job.request and "request" not in values:
         values.update(status=Status.PENDING.value, reason="", next_attempt_at=timezone.now())
-    # Calls that 1.0.0 left have no line yet. Being due gets them one.
-    now = timezone.now()
-    hold.close([c if c.finished or c.due_at else replace(c, due_at=now) for c in calls], **values)
+    if not all(call.finished or call.line for call in calls):
+        # Those that 1.0.0 left get their line at their next turn.
+        values["next_attempt_at"] = timezone.now()
+    hold.close(calls, **values)
     return job
 
 

@@ -63,7 +63,7 @@ def take_turn(job: Job, shift: Shift) -> Turn | None:
         with heartbeat.beating(job, run.place) if call and not run.nested else nullcontext():
             while call:
                 run.make(call)
-                call = persist(run.advance)
+                call = persist(run.advance, shift.pauses())
     except LeaseLost:
         text = "The lease on %s was taken over, so this result is discarded"
         logger.warning(text, job, extra=run.kind.about)
@@ -199,11 +199,15 @@ class _Run:
                 if connections[database()].vendor == "sqlite":
                     # SQLite waits for its write lock only if the transaction begins by writing.
                     hold.write()
+                # Joining a burst locks a row that every resource needs. A receiver has no limits.
+                ours = work.outcome == rules.GATHERED
+                if ours and not self.nested:
+                    limits.enter_context(impatient(outwait=True))
                 work.run()
                 report = Report(work.outcome, elapsed())
                 self.place.restore()
-                if not self.nested:
-                    limits.enter_context(impatient())
+                if not (ours or self.nested):
+                    limits.enter_context(impatient(outwait=True))
                 calls, attempt = self._with(call, report)
                 hold.write(calls, progress=progress.stored(attempt))
                 written = {"revision": self.job.revision, "progress": self.job.progress}

@@ -10,6 +10,7 @@ import pytest
 from django.db import connection
 
 from cs_webhooks.models import UNFINISHED, Attempt, Delivery
+from cs_webhooks.models.locks import PAUSES
 from tests.app.models import Effect
 from tests.support.processes import kill
 from tests.support.proxy import Relay
@@ -170,6 +171,25 @@ def test_worker_and_server_outlive_the_loss_of_their_database(processes):
     finally:
         relay.cut()
     assert (worker.poll(), statuses()) == (None, ["succeeded"] * 2)
+
+
+def test_a_result_waits_for_the_database_to_come_back(processes, tmp_path):
+    if connection.vendor == "sqlite":
+        pytest.skip("SQLite has no server to lose.")
+    relay, gate = Relay(processes.database["HOST"], int(processes.database["PORT"])), tmp_path / "g"
+    processes.database.update(PORT=relay.port)
+    row = send(fields={"gate": str(gate)})
+    processes.worker()
+    try:
+        wait_for(lambda: processes.trace("start"))
+        relay.cut()
+        gate.touch()
+        time.sleep(sum(PAUSES) + 1)
+        relay.open()
+        wait_for(settled)
+    finally:
+        relay.cut()
+    assert outcomes(row) == [["succeeded", "succeeded"]]
 
 
 def test_a_burst_survives_a_restart(processes):
