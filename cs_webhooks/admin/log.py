@@ -59,7 +59,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
     ordering = ("-received_at", "-id")
     sortable_by = ()
     search_fields = ("title", "uid", "release_uid", "request_id")
-    search_help_text = _("Part of a title, an id such as #26, or a whole uid or request id.")
+    search_help_text = _("Part of a title, an id like #26, or a uid, release uid or request id.")
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
     action_form = _ActionForm

@@ -6,6 +6,7 @@ from django.contrib import messages
 from django.contrib.admin.options import IncorrectLookupParameters
 from django.contrib.admin.views.main import ChangeList
 from django.core.exceptions import FieldError, ValidationError
+from django.core.paginator import InvalidPage
 from django.db import DataError, models
 from django.http import HttpRequest
 from django.utils.translation import gettext
@@ -33,6 +34,8 @@ class CheckedChangeList(ChangeList):
             ValidationError,
             ValueError,
         ) as error:
+            if isinstance(error.__context__, InvalidPage):
+                raise
             names = error.args if isinstance(error, BadLookup) else self.get_filters_params()
             if names:
                 text = gettext("The list cannot filter by %(names)s as given, so it shows all.")

@@ -121,3 +121,8 @@ def test_a_code_or_a_body_that_this_version_cannot_read_is_shown_as_it_is(admin)
     Delivery.objects.update(body=b"{damaged")
     page = text(details(admin, row))
     assert all(words in page for words in ("novel", "vanished r", "damaged"))
+
+
+def test_a_page_past_the_end_does_not_blame_the_filter(admin):
+    DeliveryFactory.create_batch(51)
+    assert "cannot filter" not in text(admin.get(f"{LOG}?status__exact=succeeded&p=3", follow=True))

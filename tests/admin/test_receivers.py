@@ -25,15 +25,16 @@ def behind(admin, page, label):
 def test_a_receiver_shows_its_filters_figures_and_errors(admin, connect):
     connect("entry_published entry_deleted", dispatch_uid="shop.index", locale=["de", "fr"])
     call(duration=0.01), call(duration=0.02), call(duration=3, changed_at=ago(hours=2))
-    for hours in (5, 3):
-        call(state="failed", changed_at=ago(hours=hours, minutes=1), **TIMEOUT)
+    first = localtime(ago(hours=5, minutes=1))
+    for time in (first, ago(hours=3, minutes=1)):
+        call(state="failed", changed_at=time, **TIMEOUT)
     page = text(admin.get(RECEIVERS))
     for words in (
         "shop. index",
         "entry_published",
         "locale=de, fr",
         "3 Succeeded 2 Failed Typical 20.0 ms Slowest 3.0 s Last success just now",
-        "TimeoutError no answer search.py:12 in index 2 5 hours ago 3 hours ago",
+        f"TimeoutError no answer search.py:12 in index 2 5 hours ago {first:%F %R} 3 hours ago",
     ):
         assert words in page
 
