@@ -9,9 +9,9 @@ import pytest
 from cs_webhooks.models import AuditRecord, Delivery
 from cs_webhooks.testing import build_payload
 from cs_webhooks.testing.factories import AttemptFactory, DeliveryFactory
-from tests.support.sending import body_of
+from tests.support.sending import body_of, send
 
-from .pages import AUDIT, LOG, details, listed, text
+from .pages import AUDIT, LOG, RECEIVERS, act, details, link, listed, press, text
 
 pytestmark = pytest.mark.django_db
 
@@ -126,3 +126,15 @@ def test_a_code_or_a_body_that_this_version_cannot_read_is_shown_as_it_is(admin)
 def test_a_page_past_the_end_does_not_blame_the_filter(admin):
     DeliveryFactory.create_batch(51)
     assert "cannot filter" not in text(admin.get(f"{LOG}?status__exact=succeeded&p=3", follow=True))
+
+
+def test_a_receivers_name_and_its_error_stay_text(admin, connect):
+    markup = '"><script>alert(1)</script>'
+    connect(errors=[type(markup, (Exception,), {})(markup)], dispatch_uid=markup, uid=markup)
+    row = send(uid=markup)
+    receivers = press(admin, admin.get(RECEIVERS), "Pause")
+    pages = [receivers, admin.get(LOG), admin.get(link(receivers, "1")), details(admin, row)]
+    pages += [press(admin, receivers, label) for label in ("Retry", "Discard")]
+    for page in (*pages, act(admin, "erase"), admin.get(AUDIT)):
+        assert b"&lt;script&gt;" in page.content
+        assert b"<script>alert" not in page.content
