@@ -1,8 +1,11 @@
 """No middleware, so that nothing dilutes the ratios. BENCH_ROLE says which contestant this is."""
 
 import os
+from importlib.util import find_spec
 
 import environ
+
+from tests.settings import NOWHERE, TEMPLATES  # noqa: F401
 
 from .bodies import SECRET
 
@@ -14,11 +17,16 @@ DATABASES = {"default": {**environ.Env().db("BENCH_DATABASE"), "CONN_MAX_AGE": N
 ROOT_URLCONF = "tests.benchmarks.urls"
 STATIC_URL = "/static/"
 TIME_ZONE = "UTC"
-LOGGING_CONFIG = None
+LOGGING = {
+    "version": 1,
+    "handlers": {"nowhere": {"class": "logging.NullHandler"}},
+    "loggers": {"cs_webhooks": {"handlers": ["nowhere"]}},
+}
 REST_FRAMEWORK = {"DEFAULT_AUTHENTICATION_CLASSES": [], "UNAUTHENTICATED_USER": None}
 
 if ROLE == "peers":
-    INSTALLED_APPS = ["contentful_webhook_receiver", "django_tasks", "django_tasks_db"]
+    INSTALLED_APPS = ["django_tasks", "django_tasks_db"]
+    INSTALLED_APPS += filter(find_spec, ["contentful_webhook_receiver"])
     TASKS = {"default": {"BACKEND": "django_tasks_db.DatabaseBackend"}}
 else:
     INSTALLED_APPS = [
@@ -26,12 +34,10 @@ else:
         "cs_webhooks",
         "tests.benchmarks.yardsticks",
     ]
-    CS_WEBHOOKS = {"HMAC_SECRETS": [SECRET], "RUNNER": ROLE}
-    TEMPLATES = [{"BACKEND": "django.template.backends.django.DjangoTemplates", "APP_DIRS": True}]
+    CS_WEBHOOKS = {**NOWHERE, "HMAC_SECRETS": [SECRET], "RUNNER": ROLE}
     # The admin's view is called directly, without the middleware that these checks ask for.
-    SILENCED_SYSTEM_CHECKS = [f"admin.{code}" for code in ("E402", "E404", "W411")]
-    SILENCED_SYSTEM_CHECKS += [f"admin.E{number}" for number in (408, 409, 410)]
+    SILENCED_SYSTEM_CHECKS = [f"admin.E{number}" for number in (408, 409, 410)]
     CELERY_BROKER_URL = os.environ.get("BENCH_BROKER_URL")
-    CELERY_TASK_DEFAULT_QUEUE = f"cs-webhooks-bench-{DATABASES['default']['NAME']}"
-    CELERY_DB_REUSE_MAX = int(os.environ.get("BENCH_CELERY_REUSE", 0))
+    # So that the benchmark can find its own keys in Redis, and remove them.
+    CELERY_BROKER_TRANSPORT_OPTIONS = {"global_keyprefix": f"{DATABASES['default']['NAME']}:"}
     CELERY_WORKER_ENABLE_REMOTE_CONTROL = False

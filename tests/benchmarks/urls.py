@@ -2,7 +2,8 @@ from django.conf import settings
 from django.urls import include, path
 
 if settings.ROLE == "peers":
-    urlpatterns = [path("", include("contentful_webhook_receiver.urls"))]
+    peer = "contentful_webhook_receiver"
+    urlpatterns = [path("", include(f"{peer}.urls"))] if peer in settings.INSTALLED_APPS else []
 else:
     from django.contrib import admin
 

@@ -1,18 +1,13 @@
 import os
-import time
 from importlib import import_module
 
 from django.apps import AppConfig
 from django.conf import settings
 
-from cs_webhooks.signals import entry_published
+from cs_webhooks.signals import entry_published, entry_unpublished
 
-SECONDS = float(os.environ.get("BENCH_RECEIVER_SECONDS", 0))
-
-
-def receive(**kwargs):
-    if SECONDS:
-        time.sleep(SECONDS)
+from ..profiling import record_to
+from .receivers import receive
 
 
 class YardsticksConfig(AppConfig):
@@ -20,6 +15,9 @@ class YardsticksConfig(AppConfig):
 
     def ready(self):
         entry_published.connect(receive)
+        entry_unpublished.connect(receive)
         import_module(f"{self.name}.views").stored.connect(receive)
         if settings.ROLE == "celery":
             import_module("tests.app.celery")
+        if path := os.environ.get("BENCH_PROFILE"):
+            record_to(path)

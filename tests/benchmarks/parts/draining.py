@@ -1,0 +1,28 @@
+"""One worker and a backlog."""
+
+from functools import partial
+
+from ..arena import OURS, interleave
+from ..profiling import Profile
+from ..reporting import report_rounds
+
+
+def run(arena):
+    print("One worker's deliveries a second against django-tasks-db's tasks, 8 KB bodies")
+    count = arena.size(250, 100)
+    ours = arena.contestant(arena.database())
+    peer = arena.contestant(arena.database("peers"), "peers")
+    steps = {
+        "ours": partial(ours, "work.drain", count, 8000),
+        "peer": partial(peer, "peer.drain", count, 8000),
+    }
+    times = interleave(arena.size(11), steps)
+    report_rounds("django-tasks-db", times["peer"], times["peer"], times["peer"])
+    report_rounds("cs_webhooks_worker", times["peer"], times["ours"], times["ours"], at_least=3)
+
+    profile = Profile(arena)
+    ask = arena.contestant(arena.database(), variables=profile.variables)
+    ask("work.drain", 10, 8000)
+    ask("basics.post", OURS, count, 8000)
+    profile.clear()
+    profile.show("draining", count, ask("work.drain_stored", count))
