@@ -23,6 +23,7 @@ PARTS = (
     "pages",
     "migrating",
     "memory",
+    "reconciling",
 )
 
 parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")

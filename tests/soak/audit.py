@@ -1,0 +1,154 @@
+"""From the evidence of a soak to the promises that it broke. Nothing here needs a database."""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+# The last two are atomic, and are judged by what they committed.
+RECEIVERS = ("plain", "atomic", "burst")
+
+
+@dataclass
+class Sent:
+    """An event that was acknowledged, with the ids that the answers named."""
+
+    uid: str
+    step: int
+    doomed: bool
+    ids: list[int]
+
+
+@dataclass
+class Run:
+    """One call of a receiver, as the receiver itself saw it."""
+
+    receiver: str
+    uid: str
+    step: int
+    pid: int
+    thread: int
+    began: float
+    ended: float | None = None
+    outcome: str = "killed"
+
+
+@dataclass
+class Fault:
+    """A "kill" or "freeze" of one process, or a "cut" of every process from the database."""
+
+    kind: str
+    pid: int | None
+    began: float
+    ended: float
+
+    def touches(self, pid, since, until):
+        return self.pid in (None, pid) and self.began <= until and self.ended >= since
+
+
+@dataclass
+class Evidence:
+    sent: list[Sent]
+    # The status of each delivery, by "uid/step" and then by id.
+    rows: dict[str, dict[int, str]]
+    # In the order in which they began.
+    runs: list[Run]
+    # The (receiver, uid, step) that atomic receivers committed, in order.
+    effects: list[tuple[str, str, int]]
+    faults: list[Fault] = field(default_factory=list)
+    # A line for each row that still had work or a lock, and each process that ended unasked.
+    leftovers: list[str] = field(default_factory=list)
+
+
+def audit(evidence):
+    """What is wrong, by kind. Every list is empty after a clean soak."""
+    return {check.__name__: list(check(evidence)) for check in (lost, doubled, misordered, stuck)}
+
+
+def lost(evidence):
+    """Every acknowledged event is in the log, has reached each receiver, and says so."""
+    done = {*evidence.effects, *(("plain", *event) for event in successes(evidence))}
+    for sent in evidence.sent:
+        name = f"{sent.uid}/{sent.step}"
+        rows = evidence.rows.get(name, {})
+        if missing := set(sent.ids) - set(rows):
+            yield f"{name} was acknowledged as {sorted(missing)}, which the log does not have"
+        elif ("failed" if sent.doomed else "succeeded") not in rows.values():
+            yield f"{name} has ended as {rows}"
+        for receiver in RECEIVERS:
+            if (receiver, sent.uid, sent.step) not in done:
+                yield f"{name} never got through {receiver}"
+
+
+def doubled(evidence):
+    """An atomic effect happens once. A plain one is repeated only for a fault that hit its run."""
+    for name, rows in evidence.rows.items():
+        if sum(status != "duplicate" for status in rows.values()) > 1:
+            yield f"copies of {name} were taken for two events: {rows}"
+    for (receiver, uid, step), count in Counter(evidence.effects).items():
+        if count > 1:
+            yield f"{receiver} committed {uid}/{step} {count} times"
+    for (uid, step), runs in successes(evidence).items():
+        unexplained = [
+            run
+            for run, following in pairwise(runs)
+            if not any(
+                fault.touches(run.pid, run.began, following.began) for fault in evidence.faults
+            )
+            and not _is_former_holder(following, evidence)
+        ]
+        if unexplained:
+            yield f"plain ran {uid}/{step} again with no fault to explain it: {runs}"
+
+
+def misordered(evidence):
+    """Each receiver is done with an entry's event before it begins a later one."""
+    latest = {}
+    for receiver, uid, step in evidence.effects:
+        if step < latest.get((receiver, uid), 0):
+            yield f"{receiver} committed {uid}/{step} after step {latest[receiver, uid]}"
+        latest[receiver, uid] = step
+    lines, succeeded = defaultdict(list), successes(evidence)
+    for run in evidence.runs:
+        if run.receiver == "plain" and run.ended is not None:
+            lines[run.uid].append(run)
+    for uid, runs in lines.items():
+        # When the first of the later steps began.
+        later = math.inf
+        for run in sorted(runs, key=lambda run: (-run.step, -run.began)):
+            if run.ended > later:
+                done = any(each.ended <= later for each in succeeded.get((uid, run.step), ()))
+                if not (done and _is_former_holder(run, evidence)):
+                    yield f"plain was still at {uid}/{run.step} after a later step began: {run}"
+            if run is next(each for each in runs if each.step == run.step):
+                later = min(later, run.began)
+
+
+def stuck(evidence):
+    """Once the faults are over, all work ends, and no process has given up."""
+    yield from evidence.leftovers
+
+
+def successes(evidence):
+    """The plain receiver's runs that returned, by (uid, step)."""
+    runs = defaultdict(list)
+    for run in evidence.runs:
+        if (run.receiver, run.outcome) == ("plain", "returned"):
+            runs[run.uid, run.step].append(run)
+    return dict(runs)
+
+
+def _is_former_holder(run, evidence):
+    """Whether its process may have lost the lease unawares.
+
+    That excuses the call that a thread was in or about to make, and none after it.
+    """
+    same_thread = (
+        each for each in evidence.runs if (each.pid, each.thread) == (run.pid, run.thread)
+    )
+    since = max((each.began for each in same_thread if each.began < run.began), default=-math.inf)
+    return any(
+        fault.touches(run.pid, since if fault.kind == "freeze" else run.began, run.ended)
+        for fault in evidence.faults
+        if fault.kind != "kill"
+    )

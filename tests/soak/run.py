@@ -1,0 +1,132 @@
+"""One soak from its scratch database to its report."""
+
+import json
+import time
+from collections import Counter, defaultdict
+from contextlib import ExitStack
+from dataclasses import asdict
+
+from django.conf import settings
+from django.db import connection
+from django.db.models import Q
+from django.urls import resolve
+
+from cs_webhooks.models import UNFINISHED, Attempt, Burst, Call, Delivery, Trigger
+from tests.support.ports import free_port
+from tests.support.running import wait_for
+from tests.support.sending import URL
+
+from . import journal
+from .audit import Evidence, audit, successes
+from .faults import inflict
+from .fleet import Fleet
+from .load import Load
+from .models import Effect
+from .relay import Relay
+
+PORTS = {"postgresql": 5432, "mysql": 3306}
+
+
+def soak(options):
+    """True if the audit found nothing."""
+    if connection.vendor not in PORTS:
+        raise SystemExit("The soak cuts connections, so it needs PostgreSQL or MariaDB.")
+    print(f"Soaking on {connection.display_name}: seed {options.seed}, lease {options.lease:g} s")
+    (settings.SOAK_FOLDER / "marks").mkdir()
+    # Loading the URLs connects the receivers.
+    resolve(URL)
+    database = connection.settings_dict
+    name, target = (
+        database["NAME"],
+        (database["HOST"], database["PORT"] or PORTS[connection.vendor]),
+    )
+    connection.creation.create_test_db(verbosity=0, autoclobber=True)
+    with ExitStack() as cleanup:
+        cleanup.callback(connection.creation.destroy_test_db, name, verbosity=0)
+        evidence = _gather(options, target)
+        _describe(evidence, options.lease)
+        if options.keep:
+            _keep(evidence, options.keep)
+    findings = audit(evidence)
+    for kind, found in findings.items():
+        print(f"  {kind:<12}{len(found):>6}  target 0: {'MISSED' if found else 'met'}")
+        for line in found[:10]:
+            print(f"    {line}")
+    return not any(findings.values())
+
+
+def _gather(options, target):
+    with ExitStack() as cleanup:
+        fleet = Fleet(relay_port := free_port())
+        cleanup.callback(fleet.close)
+        relay = Relay(relay_port, target)
+        cleanup.callback(relay.close)
+        load = Load(fleet.port, options.seed, options.rate)
+        began = time.monotonic()
+        try:
+            wait_for(lambda: load.sent)
+            faults = inflict(fleet, relay, options.kills, options.lease, options.seed)
+        finally:
+            load.stop()
+        calm = time.monotonic()
+        while (leftovers := _leftovers()) and time.monotonic() < calm + options.settle:
+            fleet.members()
+            time.sleep(0.25)
+        fleet.members()
+    print(f"  {calm - began:.0f} s of load, and {time.monotonic() - calm:.0f} s more to finish")
+    print(
+        f"  {len(load.sent)} events acknowledged; sent again after {dict(Counter(load.refusals))}"
+    )
+    rows = defaultdict(dict)
+    for pk, title, status in Delivery.objects.values_list("pk", "title", "status"):
+        if status != "rejected":
+            rows[title][pk] = status
+    effects = list(Effect.objects.order_by("pk").values_list("receiver", "uid", "step"))
+    leftovers += ["a process ended though nobody killed it"] * fleet.exits
+    return Evidence(load.sent, dict(rows), journal.read(), effects, faults, leftovers)
+
+
+def _leftovers():
+    busy = Q(status__in=UNFINISHED) | ~Q(held_resource=None) | ~Q(next_attempt_at=None)
+    columns = ("pk", "status", "reason", "next_attempt_at", "held_resource")
+    queries = (
+        Delivery.objects.filter(busy).values(*columns),
+        Burst.objects.filter(busy).values(*columns),
+        Call.objects.exclude(line=None).values("delivery", "burst", "receiver", "state", "due_at"),
+    )
+    return [f"{rows.model.__name__} {row}" for rows in queries for row in rows.order_by("pk")]
+
+
+def _describe(evidence, lease):
+    """How much the faults did hit. A soak in which they hit nothing proves nothing."""
+    for kind in ("kill", "freeze", "cut"):
+        faults = [fault for fault in evidence.faults if fault.kind == kind]
+        hits = sum(any(_hits(fault, run) for run in evidence.runs) for fault in faults)
+        long = sum(fault.ended - fault.began > lease for fault in faults)
+        lengths = "" if kind == "kill" else f", {long} outlasted the lease"
+        print(f"  {len(faults)} {kind}s: {hits} hit a running receiver{lengths}")
+    statuses = Counter(status for rows in evidence.rows.values() for status in rows.values())
+    print(f"  deliveries: {dict(statuses)}; {Burst.objects.count()} bursts")
+    print(f"  calls: {dict(Counter(run.outcome for run in evidence.runs))}")
+    takeovers = Attempt.objects.filter(trigger=Trigger.TAKEOVER).count()
+    repeats = sum(len(runs) - 1 for runs in successes(evidence).values())
+    print(f"  {takeovers} takeovers; {repeats} plain calls that had returned were made again")
+
+
+def _hits(fault, run):
+    if fault.kind == "kill":
+        return run.pid == fault.pid and run.ended is None
+    return fault.pid in (None, run.pid) and run.began < fault.began < (run.ended or 0)
+
+
+def _keep(evidence, folder):
+    """What is needed to trace a finding, since the database is about to go."""
+    tables = {
+        "faults": map(asdict, evidence.faults),
+        "deliveries": Delivery.objects.values("pk", "title", "status", "reason", "received_at"),
+        "calls": Call.objects.values(),
+        "attempts": Attempt.objects.values(),
+    }
+    for name, rows in tables.items():
+        lines = (f"{json.dumps(row, default=str)}\n" for row in rows)
+        (folder / f"{name}.jsonl").write_text("".join(lines))
