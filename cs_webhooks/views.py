@@ -12,6 +12,7 @@ from django.views.decorators.debug import sensitive_post_parameters, sensitive_v
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
+from .common import tracing
 from .common.text import storable
 from .conf import DEFAULT_ENDPOINT, Config, Endpoint, get_config
 from .events import Event, InvalidPayload, parse_event
@@ -139,7 +140,8 @@ class _Call:
         }
 
     def store(self, event: Event) -> HttpResponse:
-        delivery = new_delivery(event, self.body, self.name, response_status=200, **self.columns)
+        columns = {**self.columns, "response_status": 200, "traceparent": tracing.traceparent()}
+        delivery = new_delivery(event, self.body, self.name, **columns)
         sql.insert(delivery)
         # Whoever sends locally runs the receivers, whatever the runner.
         then = None if self.local else runners.received(self.request, delivery)

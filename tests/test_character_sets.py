@@ -46,7 +46,7 @@ assert row.headers["X-Note"] == "\\xe9\\x81"
 [result] = row.attempts.get().results
 assert result["receiver"] == text and text in result["traceback"]
 assert row.retry() and seen == [text, text] and row.status == "failed"
-assert {(call.receiver, call.error_message) for call in Call.objects.all()} <= {(text, text)}
+assert {(call.receiver, call.error_message) for call in Call.objects.all()} == {(text, text)}
 
 raw = json.dumps(json.loads(body_of(title=text * 100)), ensure_ascii=False).encode()
 long = send(raw)
@@ -107,8 +107,8 @@ def test_what_no_database_holds_is_replaced_and_cut(db):
 
 
 def test_every_text_column_of_the_log_takes_any_text():
-    names = ("Delivery", "Burst", "Attempt", "AuditRecord", "Call", "Receiver", "Process")
-    columns = [f for name in names for f in apps.get_model("cs_webhooks", name)._meta.fields]
+    tables = apps.get_app_config("cs_webhooks").get_models()
+    columns = [field for table in tables for field in table._meta.fields]
     texts = [
         f for f in columns if isinstance(f, models.CharField | models.TextField | models.JSONField)
     ]

@@ -22,7 +22,7 @@ _DEEPEST = 8
 
 
 # No generated repr: it would put the secrets in tracebacks.
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Secrets:
     """Every endpoint's, because a request may reach the wrong endpoint."""
 

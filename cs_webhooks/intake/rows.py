@@ -14,15 +14,18 @@ _LONGEST_NAME = 255
 _JOINED_LIMIT = 9_970
 
 
+def resource_of(endpoint: str, api_key: str | None, branch: str | None, uid: str | None) -> str:
+    return short_hash(ascii((endpoint, api_key, branch, uid)).encode())
+
+
 def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Delivery:
     """An unsaved delivery that is due at once. `values` override its columns."""
     now = timezone.now()
-    resource = ascii((endpoint, event.api_key, event.branch, event.uid))
     columns = {
         "endpoint": endpoint,
         "received_at": now,
         "next_attempt_at": now,
-        "resource": short_hash(resource.encode()),
+        "resource": resource_of(endpoint, event.api_key, event.branch, event.uid),
         "body": body,
         "body_size": len(body),
         "event_type": event.type,

@@ -11,12 +11,11 @@ from ..events import Event, InvalidPayload, parse_event
 from ..events.encoding import encode, timestamp
 from ..events.lookup import dig, first_dict, first_text
 from ..events.types import TYPES
-from ..intake.rows import new_delivery
+from ..intake.rows import new_delivery, resource_of
 from ..models import Delivery, Origin, Status
 from .changes import Change
 from .cursors import Cursor
 from .delivery import MAIN
-from .memory import key_of
 from .states import State, last
 
 Json = dict[str, Any]
@@ -38,7 +37,7 @@ class Wording:
         # Only the main branch is both named and left out.
         branches = [name] if self.branch and name != MAIN else [None, name]
         stack = self.endpoint.stack_api_keys[0]
-        return {key_of(self.endpoint.name, stack, each, uid): each for each in branches}
+        return {resource_of(self.endpoint.name, stack, each, uid): each for each in branches}
 
     def branch_for(self, uid: str, known: Sequence[State]) -> str | None:
         """As this entry's last webhook had it, or else as the stack's did."""
