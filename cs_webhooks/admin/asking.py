@@ -14,7 +14,7 @@ from ..common.hashing import short_hash
 from ..common.text import storable
 from ..models import Delivery
 from ..operations.records import Actor
-from .base import ModelAdmin, delivery_url, keeping_filters, render, viewable_delivery
+from .base import ModelAdmin, delivery_url, keeping_filters, render, viewable
 from .period import Period
 
 _CARRIED = ("action", "select_across", "from_log", "receiver", ACTION_CHECKBOX_NAME)
@@ -71,7 +71,7 @@ class Asked:
     def for_one(cls, log: ModelAdmin, request: HttpRequest, action: str, pk: int) -> "Asked":
         if not may(request, action):
             raise PermissionDenied
-        viewable_delivery(log, request, str(pk))
+        viewable(log, request, str(pk))
         asked = cls(log, request, action, Delivery.objects.filter(pk=pk))
         page = ("changelist",) if "from_log" in request.POST else ("change", pk)
         asked.back = keeping_filters(log, request, delivery_url(log, *page))

@@ -46,6 +46,18 @@ class ReadOnlyAdmin(ModelAdmin):
     def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[CheckedChangeList]:
         return CheckedChangeList
 
+    def change_view(
+        self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any
+    ) -> HttpResponse:
+        # Django's own page has a form, and reads from a replica.
+        if request.method not in ("GET", "HEAD"):
+            raise PermissionDenied
+        return self.show(request, viewable(self, request, object_id))
+
+    def show(self, request: HttpRequest, row: Any) -> HttpResponse:
+        """The page of one row."""
+        raise Http404
+
     def route(self, pattern: str, name: str, view: Callable[..., HttpResponse]) -> URLPattern:
         guarded = self.admin_site.admin_view(view)
         # A receiver must not run inside the request's transaction.
@@ -79,13 +91,13 @@ def can_view(page: ModelAdmin, request: HttpRequest, model: type[Model]) -> bool
     return site.is_registered(model) and site.get_model_admin(model).has_view_permission(request)
 
 
-def viewable_delivery(log: ModelAdmin, request: HttpRequest, pk: str) -> Delivery:
-    delivery: Delivery | None = log.get_object(request, pk)
-    if not log.has_view_permission(request, delivery):
+def viewable(page: ModelAdmin, request: HttpRequest, pk: str) -> Any:
+    row = page.get_object(request, pk)
+    if not page.has_view_permission(request, row):
         raise PermissionDenied
-    if delivery is None:
+    if row is None:
         raise Http404
-    return delivery
+    return row
 
 
 def shared_context(page: ModelAdmin, request: HttpRequest) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import json
 from typing import Any
 
-from django.core.exceptions import PermissionDenied
 from django.db.models import Count
 from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext_lazy as _
@@ -14,7 +13,7 @@ from ..operations.reruns import ELIGIBLE
 from ..receivers.explain import advice
 from . import columns, related
 from .asking import may
-from .base import ModelAdmin, delivery_url, keeping_filters, render, viewable_delivery
+from .base import ModelAdmin, delivery_url, keeping_filters, render
 from .calls import receivers_of
 from .changes import compare
 from .highlight import SHOWN_BYTES, highlight
@@ -43,10 +42,7 @@ REASONS = {
 }
 
 
-def call_details(log: ModelAdmin, request: HttpRequest, pk: str) -> HttpResponse:
-    if request.method not in ("GET", "HEAD"):
-        raise PermissionDenied
-    row = viewable_delivery(log, request, pk)
+def call_details(log: ModelAdmin, request: HttpRequest, row: Delivery) -> HttpResponse:
     row.refresh_from_db(fields=["body", "headers"])
     columns.load_troubles(log, [row])
     others, bursts = log.get_queryset(request), _bursts(row)

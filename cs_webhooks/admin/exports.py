@@ -13,7 +13,7 @@ from ..models import AuditRecord, Delivery
 from ..operations.export import FORMATS
 from ..operations.records import audit
 from .asking import actor, scope_of
-from .base import ModelAdmin, viewable_delivery
+from .base import ModelAdmin, viewable
 
 
 @admin.action(description=_("Export selected deliveries as CSV"), permissions=["view"])
@@ -31,7 +31,7 @@ def export_jsonl(
 
 
 def download_body(log: ModelAdmin, request: HttpRequest, pk: int) -> HttpResponse:
-    row = viewable_delivery(log, request, str(pk))
+    row = viewable(log, request, str(pk))
     audit(AuditRecord.Action.EXPORT, actor(request), 1, f"body of #{pk}")
     # A stranger may have written it, so no browser may render it.
     return HttpResponse(

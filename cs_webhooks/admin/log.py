@@ -129,10 +129,8 @@ class DeliveryAdmin(ReadOnlyAdmin):
         }
         return super().changelist_view(request, {**context, **(extra_context or {})})
 
-    def change_view(
-        self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any
-    ) -> HttpResponse:
-        return details.call_details(self, request, object_id)
+    def show(self, request: HttpRequest, row: Delivery) -> HttpResponse:
+        return details.call_details(self, request, row)
 
     def get_urls(self) -> list[URLPattern]:
         def post(name: str, view: Callable[..., HttpResponse], *more: object) -> URLPattern:
