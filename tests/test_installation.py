@@ -13,8 +13,30 @@ from tests.support.manual import EXAMPLES
 from tests.support.ports import free_port, is_listening
 from tests.support.processes import ROOT, kill
 from tests.support.running import wait_for
-from tests.support.sending import body_of, post_to
+from tests.support.sending import STACK, body_of, post_to
 
+NOT_INHERITED = ("DJANGO_SETTINGS_MODULE", "PYTHONPATH")
+MORE_RECEIVERS = """
+from cs_webhooks import signals
+
+def say(line):
+    with open("heard", "a") as file:
+        file.write(line + "\\n")
+
+@receiver(signals.event_received)
+def hear(event, **kwargs):
+    say(f"Got {event.type}")
+
+@receiver(signals.asset_created, retry_delays=[1])
+def fail_once(delivery, **kwargs):
+    if not delivery.attempts.exists():
+        raise ConnectionError
+    say("Retried")
+
+@receiver(signals.burst_settled, types=["asset_deleted"], quiet=1)
+def rebuild(events, **kwargs):
+    say(f"Settled {len(events)}")
+"""
 READ_THE_LOG = """
 from django.contrib.auth.models import User
 from django.test import Client
@@ -52,31 +74,41 @@ def test_the_wheel_holds_the_whole_app_and_nothing_else(wheel):
 @pytest.mark.needs(service="pypi")
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_a_new_project_works_by_following_the_readme(wheel, tmp_path, source):
-    environment = {k: v for k, v in os.environ.items() if k != "DJANGO_SETTINGS_MODULE"}
-    environment.update(CONTENTSTACK_HMAC_SECRET=HMAC_SECRET, PYTHONUNBUFFERED="1")
+    environment = {k: v for k, v in os.environ.items() if k not in NOT_INHERITED}
+    environment.update(CONTENTSTACK_HMAC_SECRET=HMAC_SECRET, CONTENTSTACK_API_KEY=STACK)
+    environment.update(PYTHONUNBUFFERED="1")
     here, python = {"cwd": tmp_path, "env": environment}, tmp_path / "venv/bin/python"
     run(sys.executable, "-m", "venv", tmp_path / "venv")
     package = wheel if source == "wheel" else f"git+{ROOT.as_uri()}"
     run(python, "-m", "pip", "install", "--no-compile", package, "gunicorn", **here)
     run(python, "-m", "django", "startproject", "mysite", ".", **here)
-    additions = {"__init__": "from . import receivers\n"}
-    additions.update(
-        (name, EXAMPLES[f"README-{n}"])
-        for n, name in enumerate(("settings", "urls", "receivers"), 1)
-    )
-    for name, code in additions.items():
-        with (tmp_path / f"mysite/{name}.py").open("a") as file:
+    run(python, "manage.py", "startapp", "blog", **here)
+    (tmp_path / "blog/apps.py").write_text(EXAMPLES["README-4"])
+    for name, code in [
+        ("mysite/settings.py", 'INSTALLED_APPS += ["blog"]\n' + EXAMPLES["README-1"]),
+        ("mysite/urls.py", EXAMPLES["README-2"]),
+        ("blog/receivers.py", EXAMPLES["README-3"] + MORE_RECEIVERS),
+    ]:
+        with (tmp_path / name).open("a") as file:
             file.write(code)
     run(python, "manage.py", "migrate", **here)
     assert "Purge" in run(python, "manage.py", "cs_webhooks_send", "entry_published", **here)
-    port, output = free_port(), tmp_path / "output"
+    port, output, heard = free_port(), tmp_path / "output", tmp_path / "heard"
+    heard.write_text("")
     with output.open("w") as out:
         command = [python, "-m", "gunicorn", "mysite.wsgi", f"--bind=127.0.0.1:{port}"]
         server = subprocess.Popen(command, stdout=out, start_new_session=True, **here)
+    expected = ["Retried", "Settled 1", *(f"Got {kind}" for kind in TYPES)]
+    uids = {"entry_published": "e1"}
     try:
         wait_for(lambda: is_listening(port))
-        assert {post_to(port, body_of(kind, uid="e1"))[0] for kind in TYPES} == {200}
+        assert {post_to(port, body_of(kind, uid=uids.get(kind, kind)))[0] for kind in TYPES} == {
+            200
+        }
+        # There is no worker, and no further request.
+        wait_for(lambda: len(heard.read_text().splitlines()) >= len(expected))
     finally:
         kill(server)
     assert output.read_text() == "Purge e1 en-us\n"
+    assert sorted(heard.read_text().splitlines()) == sorted(expected)
     assert "50 rows" in run(python, "manage.py", "shell", "-c", READ_THE_LOG, **here)

@@ -37,10 +37,11 @@ def act(client, action, rows=None, query=""):
 
 
 def confirm(client, page, choice="all"):
-    form = {"confirm": choice}
-    for name, value in page.context["fields"]:
-        form.setdefault(name, []).append(value)
-    return client.post(page.wsgi_request.get_full_path(), form)
+    """Send the last form of a confirmation page, with this answer."""
+    own = page.content.decode().partition('class="cs-confirm"')[2].partition("cs-buttons")[0]
+    hidden = _Buttons(own).data
+    assert hidden, "It is no confirmation page."
+    return client.post(page.wsgi_request.get_full_path(), {**hidden, "confirm": choice})
 
 
 def link(page, label):

@@ -1,6 +1,8 @@
 """The receivers of the servers and workers that tests start. An entry's fields steer them."""
 
+import builtins
 import json
+import multiprocessing
 import os
 import signal
 import time
@@ -19,21 +21,32 @@ def note(what, **more):
         trace.write(json.dumps({"what": what, "pid": os.getpid(), **more}) + "\n")
 
 
+def wait_at(gate):
+    deadline = time.monotonic() + 60
+    while gate and not Path(gate).exists() and time.monotonic() < deadline:
+        time.sleep(0.02)
+
+
 @receiver(entry_published)
 def act(event, delivery, **kwargs):
     fields = event.subject
     note("start", uid=event.uid, version=event.version)
     if fields.get("kill"):
         os.kill(os.getpid(), signal.SIGKILL)
+    if fields.get("query"):
+        Effect.objects.exists()
+    if fields.get("fork"):
+        child = multiprocessing.get_context("fork").Process(target=os.getpid)
+        child.start()
+        child.join()
     time.sleep(fields.get("sleep", 0))
-    deadline = time.monotonic() + 60
-    while "gate" in fields and not Path(fields["gate"]).exists() and time.monotonic() < deadline:
-        time.sleep(0.02)
+    wait_at(fields.get("gate"))
     flag = Path(f"{settings.TRACE_FILE}.{delivery.pk}")
     if fields.get("fail_once") and not flag.exists():
         flag.touch()
         note("error", uid=event.uid, version=event.version)
-        raise RuntimeError("on purpose")
+        raise getattr(builtins, fields.get("error", "RuntimeError"))("on purpose")
+    wait_at(fields.get("retry_gate"))
     note("end", uid=event.uid, version=event.version)
 
 

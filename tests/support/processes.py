@@ -35,21 +35,30 @@ class Processes:
         self.database = {key: connection.settings_dict[key] for key in _DATABASE_KEYS}
         self.webhooks = dict(CS_WEBHOOKS)
         self.settings = {"TRACE_FILE": str(self.trace_file)}
+        self.other_databases, self.path = {}, [ROOT]
 
-    def start(self, *module_and_arguments, env=None):
+    def start(self, *module_and_arguments, **options):
+        return self.spawn(sys.executable, "-m", *module_and_arguments, **options)
+
+    def run(self, *module_and_arguments, **options):
+        """Wait for it, and expect success."""
+        assert self.start(*module_and_arguments, **options).wait(180) == 0, self.output()[-6000:]
+
+    def spawn(self, *command, env=None, cwd=ROOT):
         settings = {**self.settings, "CS_WEBHOOKS": self.webhooks}
-        settings["DATABASES"] = {"default": self.database}
+        settings["DATABASES"] = {"default": self.database, **self.other_databases}
         environment = {
             **os.environ,
             "DJANGO_SETTINGS_MODULE": "tests.settings",
             "TEST_CHILD_SETTINGS": json.dumps(settings),
             "PYTHONUNBUFFERED": "1",
+            "PYTHONPATH": os.pathsep.join(map(str, self.path)),
             **(env or {}),
         }
         with self.log.open("ab") as log:
             process = subprocess.Popen(
-                [sys.executable, "-m", *map(str, module_and_arguments)],
-                cwd=ROOT,
+                list(map(str, command)),
+                cwd=cwd,
                 env=environment,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -62,7 +71,7 @@ class Processes:
     def worker(self, *arguments):
         return self.start("django", "cs_webhooks_worker", "--interval=0.1", *arguments)
 
-    def server(self, kind="gunicorn", port=None, workers=1, threads=1, env=None):
+    def server(self, kind="gunicorn", port=None, workers=1, threads=1, **options):
         """Returns the process, with its `port`, once it is listening."""
         port = port or free_port()
         arguments = {
@@ -72,11 +81,16 @@ class Processes:
             "--lifespan off",
             "runserver": f"django runserver 127.0.0.1:{port} --noreload",
         }
-        process = self.start(*arguments[kind].split(), env=env)
+        return self.listening(self.start(*arguments[kind].split(), **options), port)
+
+    def listening(self, process, port):
         process.port = port
         wait_for(lambda: is_listening(port) or process.poll() is not None)
-        assert process.poll() is None, self.log.read_text()
+        assert process.poll() is None, self.output()
         return process
+
+    def output(self):
+        return self.log.read_text(errors="replace")
 
     def trace(self, what=None):
         lines = self.trace_file.read_text().split("\n")[:-1]

@@ -10,6 +10,8 @@ from .ports import free_port
 class Relay:
     def __init__(self, host, port):
         self.target, self.port, self.sockets = (host, port), free_port(), []
+        #: The clients' sockets: all that were accepted, and those that have ended since.
+        self.accepted, self.ended = set(), set()
         self.open()
 
     def open(self):
@@ -27,12 +29,14 @@ class Relay:
             while True:
                 client, server = listener.accept()[0], socket.create_connection(self.target)
                 self.sockets += [client, server]
+                self.accepted.add(client)
                 for pair in ((client, server), (server, client)):
                     threading.Thread(target=self._copy, args=pair, daemon=True).start()
 
-    @staticmethod
-    def _copy(source, sink):
+    def _copy(self, source, sink):
         with suppress(OSError):
             while data := source.recv(65536):
                 sink.sendall(data)
             sink.shutdown(socket.SHUT_WR)
+        if source in self.accepted:
+            self.ended.add(source)

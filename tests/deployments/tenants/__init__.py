@@ -1,0 +1,1 @@
+"""A site on django-tenants, whose log is in each tenant's schema."""

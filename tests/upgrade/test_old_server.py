@@ -1,0 +1,106 @@
+"""A server of 1.0.0 goes on running while the site is upgraded around it."""
+
+import pytest
+from django.core.management import call_command
+
+from cs_webhooks.models import Call, Delivery
+from tests.app.models import Effect
+from tests.deployments.servers import history, publish
+from tests.support.processes import Processes, kill
+from tests.support.running import ago, outcomes, statuses, wait_for
+
+from . import release
+
+pytestmark = pytest.mark.processes
+
+
+@pytest.fixture
+def old_code(tmp_path):
+    try:
+        return release.unpack(tmp_path / "release")
+    except LookupError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture
+def processes(old_code, old_database, tmp_path):
+    processes = Processes(tmp_path)
+    processes.webhooks = release.settings_for_it(processes.webhooks)
+    yield processes
+    processes.stop_all()
+    print(processes.output()[-3000:])
+
+
+def state(uid):
+    return list(Delivery.objects.filter(uid=uid).order_by("pk").values_list("status", "reason"))
+
+
+def test_it_stores_after_migrate_and_all_that_it_leaves_is_run(processes, old_code, tmp_path):
+    gate = tmp_path / "gate"
+    # It has no worker, and only a webhook makes it look for due work. None will be due by then.
+    processes.webhooks.update(RETRY_DELAYS=[600], LEASE_SECONDS=600)
+    old = processes.server(cwd=old_code)
+    publish(old, "across", 1, fail_once=True)
+    publish(old, "mended", 1, fail_once=True)
+    publish(old, "b1", release_uid="r1")
+    wait_for(lambda: state("b1") == [("pending", "in_burst")])
+
+    call_command("migrate", verbosity=0)
+
+    # It finishes a row that the migration saw unfinished, and adds to another's line.
+    Delivery.objects.filter(uid="mended").update(next_attempt_at=ago(seconds=1))
+    publish(old, "across", 2)
+    wait_for(lambda: state("mended") == [("succeeded", "")])
+    publish(old, "line", 1, fail_once=True)
+    publish(old, "line", 2)
+    publish(old, "b2", release_uid="r1")
+    publish(old, "crashed", 1, gate=str(gate))
+    wait_for(lambda: history(processes, "crashed"))
+    kill(old)
+    gate.touch()
+    processes.webhooks.update(RUNNER="worker")
+    old = processes.server(cwd=old_code)
+    for uid, version in [("crashed", 2), ("new", 1), ("mended", 2)]:
+        publish(old, uid, version)
+    assert (
+        state("line")
+        == state("across")
+        == [("retrying", "receiver_failed"), ("pending", "waiting")]
+    )
+    assert state("crashed") == [("processing", ""), ("pending", "")]
+
+    # Only the new release makes calls, so it really was the old one.
+    assert not Call.objects.filter(delivery__uid="line").exists()
+
+    processes.settings["CLOCK_AHEAD_SECONDS"] = 601
+    processes.worker("--threads=3")
+    wait_for(lambda: set(statuses()) == {"succeeded"})
+    retried = "start1 error1 start1 end1 start2 end2"
+    expected = dict.fromkeys(["across", "mended", "line"], retried)
+    expected.update(crashed="start1 start1 end1 start2 end2", new="start1 end1")
+    assert {uid: history(processes, uid) for uid in expected} == expected
+    assert [note["uids"] for note in processes.trace("burst")] == [["b1", "b2"]]
+    effects = sorted(Effect.objects.values_list("uid", "version"))
+    assert effects == sorted((row.uid, row.event.version) for row in Delivery.objects.all())
+    assert outcomes(Delivery.objects.filter(uid="crashed").earliest("pk"))[0] == ["crashed"]
+
+
+def test_old_and_new_processes_share_the_work_and_keep_its_order(processes, old_code):
+    processes.webhooks.update(RETRY_DELAYS=[0.3])
+    old = processes.server(cwd=old_code)
+    call_command("migrate", verbosity=0)
+    new = processes.server()
+    for version in range(12):
+        for number, uid in enumerate("abc"):
+            server = (old, new)[(version // (number + 1)) % 2]
+            publish(server, uid, version, sleep=0.02, fail_once=version % 5 == number)
+    old.terminate()
+    old.wait(60)
+    processes.worker()
+    wait_for(lambda: set(statuses()) == {"succeeded"})
+    assert len({note["pid"] for note in processes.trace()}) > 1
+    for number, uid in enumerate("abc"):
+        assert history(processes, uid) == " ".join(
+            f"start{v} error{v} " * (v % 5 == number) + f"start{v} end{v}" for v in range(12)
+        )
+    assert Effect.objects.count() == 36
