@@ -36,8 +36,12 @@ class Wording:
         name = self._branch_name
         # Only the main branch is both named and left out.
         branches = [name] if self.branch and name != MAIN else [None, name]
+        # Until a webhook had named the branch behind an alias, our own rows named the alias.
+        alias = self.endpoint.branch or name
         stack = self.endpoint.stack_api_keys[0]
-        return {resource_of(self.endpoint.name, stack, each, uid): each for each in branches}
+        return {
+            resource_of(self.endpoint.name, stack, each, uid): each for each in {*branches, alias}
+        }
 
     def branch_for(self, uid: str, known: Sequence[State]) -> str | None:
         """As this entry's last webhook had it, or else as the stack's did."""

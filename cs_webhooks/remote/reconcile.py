@@ -77,9 +77,10 @@ def reconcile(
         run.compare(cursor, started)
         if not request.dry_run:
             run.store()
-    # --all leaves a cursor where it is: it passes over removals of what the log has never seen.
-    if not request.dry_run and listing.is_whole and (is_first or not request.everything):
-        cursor.advance(listing.token, started, ended, run.waiting_since)
+    if not request.dry_run and listing.is_whole:
+        # --all leaves a token where it is: it passes over removals of what the log has never seen.
+        if is_first or not request.everything:
+            cursor.advance(listing.token, started, ended, run.waiting_since)
         cursors.save(endpoint, environment, cursor)
     return outcome
 

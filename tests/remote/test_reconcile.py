@@ -7,60 +7,15 @@ from django.core.management import CommandError
 
 from cs_webhooks.events.encoding import timestamp
 from cs_webhooks.models import Delivery, LastState, SyncCursor
-from cs_webhooks.testing import build_payload
 from tests.support.running import ago, command
-from tests.support.sending import STACK, send
+from tests.support.sending import send
 
-pytestmark = pytest.mark.django_db
+from .syncing import arrived, item, made, page
+
+pytestmark = [pytest.mark.django_db, pytest.mark.usefixtures("use_api")]
 
 ABSENT = (422, {"error_code": 141, "errors": {"uid": ["is not valid."]}}, {})
 PRESENT = (200, {"entry": {"uid": "a", "_version": 1}}, {})
-
-
-def item(minutes, kind="entry_published", uid="a", locale="en-us", version=1):
-    data = {"uid": uid, "locale": locale}
-    if kind.endswith("_published"):
-        details = {"environment": "blt_env", "locale": locale}
-        data.update(locale="en-us", title="Secret plans", _version=version, publish_details=details)
-    time = timestamp(ago(minutes=minutes)) if minutes is not None else "2026-13-45T99"
-    return {"type": kind, "event_at": time, "content_type_uid": "blog_post", "data": data}
-
-
-def page(*items, token="t1", **more):
-    return 200, {"items": items, **(more or {"sync_token": token})}, {}
-
-
-def arrived(minutes, event="entry_published", **options):
-    row = send(event, **({"uid": "a", **options} if isinstance(event, str) else {}))
-    Delivery.objects.filter(pk=row.pk).update(received_at=ago(minutes=minutes))
-    return row
-
-
-def made():
-    rows = Delivery.objects.filter(origin="sync").order_by("pk")
-    return [f"{row.action} {row.uid} {row.locale}" for row in rows]
-
-
-@pytest.fixture(autouse=True)
-def use_api(configure, contentstack):
-    def use_api(**more):
-        settings = {"DELIVERY_TOKENS": {"production": "token"}, "STACK_API_KEYS": [STACK]}
-        settings.update(DELIVERY_API_URL=contentstack.url, MASTER_LOCALE="en-us")
-        configure(**{**settings, **more})
-
-    use_api()
-    return use_api
-
-
-@pytest.fixture
-def reconcile(contentstack):
-    def reconcile(*steps, **options):
-        """Each step is an argument or else an answer."""
-        contentstack.requests.clear()
-        contentstack.script = [step for step in steps if not isinstance(step, str)]
-        return command("reconcile", *(step for step in steps if isinstance(step, str)), **options)
-
-    return reconcile
 
 
 @pytest.fixture
@@ -225,46 +180,6 @@ def test_an_unusable_item_is_reported_and_the_rest_stored(reconcile):
     with pytest.raises(CommandError, match=r"(?s)Item 1 .* is None.*Item 2 .* no uid"):
         reconcile(page(7, item(60, uid=None), item(50), deep))
     assert made() == ["publish a en-us", "publish deep en-us"]
-
-
-ALIASED = {"uid": "release_42", "alias": [{"uid": "live"}]}
-
-
-@pytest.mark.parametrize("evidence", ["the entry", "another entry", "a pruned row"])
-@pytest.mark.parametrize(
-    ("setting", "written"),
-    [
-        (None, None),
-        (None, {"uid": "main"}),
-        ("main", None),
-        ("redesign", {"uid": "redesign"}),
-        ("live", ALIASED),
-    ],
-)
-def test_it_lands_on_the_resource_of_a_webhook(
-    use_api, reconcile, connect, evidence, setting, written
-):
-    def webhook(uid):
-        payload = build_payload("entry_published", uid=uid, branch=None)
-        payload["data"].update({"branch": written} if written else {})
-        return arrived(90, payload)
-
-    use_api(BRANCH=setting)
-    webhook("a" if evidence == "the entry" else "b")
-    send(uid="a", branch="unrelated")
-    if evidence == "a pruned row":
-        reconcile(page(item(90, uid="b")))
-        command("prune", "--days=0")
-    spy = connect(UNPUBLISHED, branch=setting or "main", environment="production")
-    reconcile(page(item(60, UNPUBLISHED)))
-    assert [call["delivery"].resource for call in spy.calls] == [webhook("a").resource]
-
-
-def test_an_entry_keeps_the_spelling_of_its_own_webhooks(reconcile):
-    rows = [arrived(90, uid="a", branch=None), arrived(80, uid="b", branch="main")]
-    reconcile(page(item(60, UNPUBLISHED, "a"), item(50, UNPUBLISHED, "b")))
-    stored = Delivery.objects.filter(origin="sync").order_by("pk")
-    assert [row.resource for row in stored] == [row.resource for row in rows]
 
 
 @pytest.mark.parametrize("pruned", [False, True])
