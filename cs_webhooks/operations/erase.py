@@ -35,6 +35,7 @@ CANNOT_FIND = gettext_lazy(
 )
 
 _BATCH = 500
+_LONGEST_SCOPE = 500
 _UNPACKED_BYTES = 2**24
 
 
@@ -63,11 +64,12 @@ def find_each(uids: Collection[str]) -> dict[str, set[int]]:
 
 def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Erased:
     """Delete what `find` finds, with its attempts and calls. A used `token` deletes nothing."""
-    ids = find(uids)
+    found = find_each(uids)
+    ids = sorted(set().union(*found.values()))
 
     @transaction.atomic(database())
     def work() -> Erased:
-        if not audit(AuditRecord.Action.ERASE, actor, len(ids), " ".join(uids), token):
+        if not _record(found, actor, token):
             return Erased(0, [])
         freed = set[int]()
         for start in range(0, len(ids), _BATCH):
@@ -83,6 +85,21 @@ def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Eras
         return Erased(len(ids), sorted(freed.difference(ids)))
 
     return persist(work)
+
+
+def _record(found: dict[str, set[int]], actor: Actor, token: str | None) -> bool:
+    """In as many records as it takes to name every uid. False if the `token` has been used."""
+    groups: list[list[str]] = [[]]
+    for uid in found:
+        if len(" ".join([*groups[-1], uid])) > _LONGEST_SCOPE:
+            groups.append([])
+        groups[-1].append(uid)
+    for group in groups:
+        count = len({pk for uid in group for pk in found[uid]})
+        if not audit(AuditRecord.Action.ERASE, actor, count, " ".join(group), token):
+            return False
+        token = None
+    return True
 
 
 def _stored_under(uids: Sequence[str]) -> Iterator[tuple[str, int]]:

@@ -112,3 +112,13 @@ def test_backfill_does_not_bring_it_back(configure, contentstack):
     DeliveryFactory(payload=payload, origin="backfill", execution_uid="x1")
     command("erase", "blt1", "--no-input"), command("backfill")
     assert NAME not in everything()
+
+
+def test_the_audit_trail_keeps_every_uid_of_a_large_erasure():
+    uids = [f"blt{number:016}" for number in range(60)]
+    for uid in uids[::20]:
+        send(uid=uid)
+    assert [erase.erase(uids, Actor(), "once").count for _ in range(2)] == [3, 0]
+    records = AuditRecord.objects.order_by("pk")
+    assert [uid for record in records for uid in record.scope.split()] == uids
+    assert sum(record.count for record in records) == 3
