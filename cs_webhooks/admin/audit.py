@@ -1,22 +1,38 @@
+from typing import Any
+
 from django.contrib import admin
 from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext_lazy as _
 
 from ..models import AuditRecord
-from .base import ReadOnlyAdmin, render
-from .wording import visible
+from .base import ReadOnlyAdmin, render, shared_context
+from .wording import exact_time, visible
 
 
 class AuditRecordAdmin(ReadOnlyAdmin):
     """Who retried, replayed, paused, discarded, erased or exported what."""
 
-    list_display = ("created_at", "who", "action", "count", "selection")
+    change_list_template = "admin/cs_webhooks/audit_trail.html"
+    list_display = ("when", "who", "action", "count", "selection")
     list_filter = ("action", "created_at")
     search_fields = ("username", "scope")
     ordering = ("-id",)
 
+    class Media:
+        css = {"all": ["cs_webhooks/admin.css"]}
+
+    def changelist_view(
+        self, request: HttpRequest, extra_context: dict[str, Any] | None = None
+    ) -> HttpResponse:
+        context = {**shared_context(self, request), "title": _("Audit trail")}
+        return super().changelist_view(request, {**context, **(extra_context or {})})
+
     def show(self, request: HttpRequest, row: AuditRecord) -> HttpResponse:
         return render(self, request, "audit", {"title": _("Audit record"), "original": row})
+
+    @admin.display(description=_("time"), ordering="created_at")
+    def when(self, record: AuditRecord) -> str:
+        return exact_time(record.created_at)
 
     @admin.display(description=_("user"), ordering="username")
     def who(self, record: AuditRecord) -> str:

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from django.test import Client
 
@@ -8,7 +10,7 @@ from cs_webhooks.testing.factories import DeliveryFactory
 from tests.support.running import fresh, statuses
 from tests.support.sending import body_of, post, send
 
-from .pages import LOG, act, buttons, confirm, details, link, press, text
+from .pages import AUDIT, LOG, act, buttons, confirm, details, link, press, text
 
 pytestmark = pytest.mark.django_db
 
@@ -88,3 +90,11 @@ def test_each_takes_a_post_a_csrf_token_and_its_own_permission(client, member, a
     assert (strict.post(LOG, form).status_code, statuses()) == (403, ["failed"])
     client.post(LOG, form)
     assert statuses() == (["discarded"] if action == "discard" else [])
+
+
+def test_the_audit_trail_leads_back_by_the_same_tabs(admin):
+    AuditRecord.objects.create(action="erase", count=1, created_at="2026-01-31T14:00:05Z")
+    page = admin.get(AUDIT)
+    assert (link(page, "Log"), page.context["title"]) == (LOG, "Audit trail")
+    assert f'<a href="{AUDIT}" aria-current="page">' in page.content.decode()
+    assert re.search(r"2026-01-31 \d\d:\d\d:05 ", text(page))

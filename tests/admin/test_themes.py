@@ -126,6 +126,7 @@ def test_every_page_works(processes, visit, tmp_path, theme, options):
 
     follow("Audit trail")
     check("audit")
+    expect(page.locator(".cs-tabs [aria-current]")).to_have_text("Audit trail")
     page.locator("#result_list tbody a").first.click()
     expect(page.locator("body")).to_contain_text("Soup")
     assert audited() == ["pause", "resume", "retry", "discard", "retry", "erase"]
