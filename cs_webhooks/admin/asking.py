@@ -62,7 +62,7 @@ class Asked:
         self.rows = self.period.narrow(rows) if self.period.is_valid() else rows.none()
         # What arrives after the count was made has not been agreed to.
         newest = request.POST.get("newest", "")
-        if not newest.isdecimal():
+        if not (self.confirmed and newest.isdecimal()):
             newest = str(Delivery.objects.aggregate(newest=Max("pk"))["newest"] or 0)
         self.newest = newest[:18]
         self.rows = self.rows.filter(pk__lte=int(self.newest))
@@ -86,7 +86,11 @@ class Asked:
 
     @property
     def confirmed(self) -> bool:
-        return "confirm" in self.request.POST
+        """An answer holds only for the period that its page counted."""
+        post, period = self.request.POST, self.period.as_shown
+        return (
+            "confirm" in post and self.period.is_valid() and post.get("counted", period) == period
+        )
 
     @property
     def token(self) -> str | None:
@@ -99,7 +103,6 @@ class Asked:
         """A page whose form makes this request again, confirmed."""
         query, post = self.request.GET, self.request.POST
         carried = [(name, value) for name in _CARRIED for value in post.getlist(name)]
-        period = [(name, time.isoformat()) for name, time in self.period.bounds.items()]
         shared = {
             "title": title,
             "original": str(title),
@@ -107,7 +110,7 @@ class Asked:
             "receiver": self.receiver,
             "error": "error" in query and (query["error"], query.get("place", "")),
             "period": self.period if _across(self.request) else None,
-            "carried": carried,
-            "fields": [*carried, *period, ("token", uuid4().hex), ("newest", self.newest)],
+            "recounted": "confirm" in post,
+            "fields": [*carried, ("token", uuid4().hex), ("newest", self.newest)],
         }
         return render(self.log, self.request, template, {**shared, **context})

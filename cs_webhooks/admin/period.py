@@ -46,6 +46,10 @@ class Period(forms.Form):
             for name, field in self.fields.items()
         ]
 
+    @property
+    def as_shown(self) -> str:
+        return "/".join(value for _name, _label, value in self.inputs)
+
     def narrow(self, rows: QuerySet[Delivery]) -> QuerySet[Delivery]:
         lookups = {"since": "received_at__gte", "until": "received_at__lt"}
         return rows.filter(**{lookups[name]: time for name, time in self.bounds.items()})

@@ -13,7 +13,7 @@ from tests.operations.rows import TIMEOUT, call, process
 from tests.support.running import ago, fresh, statuses, work
 from tests.support.sending import send
 
-from .pages import LOG, RECEIVERS, buttons, details, link, listed, press, text
+from .pages import LOG, RECEIVERS, act, buttons, details, link, listed, press, text
 
 pytestmark = pytest.mark.django_db
 
@@ -79,6 +79,20 @@ def test_retry_on_a_receiver_can_be_held_to_a_period(admin, connect):
     press(admin, press(admin, question, "Count again", since=since, until=until), "Run it")
     assert index.seen("uid")[3:] == ["h3"]
     assert all(word in AuditRecord.objects.get().scope for word in ("shop.index", "since", "until"))
+
+
+@pytest.mark.parametrize(
+    ("action", "answer"),
+    [("retry", "Run all 2"), ("discard", "Discard all 2"), ("erase", "Erase for good")],
+)
+def test_a_period_that_was_typed_and_not_counted_asks_again(admin, connect, action, answer):
+    connect(errors=[DoNotRetry()] * 2)
+    Delivery.objects.filter(pk=send(uid="old").pk).update(received_at=ago(hours=5))
+    send(uid="new")
+    again = press(admin, act(admin, action), answer, since=f"{localtime(ago(hours=4)):%FT%R}")
+    assert ("counted again" in text(again), AuditRecord.objects.count()) == (True, 0)
+    press(admin, again, buttons(again)[-1])
+    assert AuditRecord.objects.get().count == 1
 
 
 def test_a_new_receiver_runs_over_last_week_and_no_other_does(admin, connect):
