@@ -16,14 +16,14 @@ INDEXES = [
     models.Index(fields=["resource", "id"], name="cs_delivery_history"),
 ]
 # Where the database can leave rows out of an index, these take the place of those of the same name.
-NARROWED = [
-    models.Index(fields=["digest"], name="cs_delivery_digest", condition=~models.Q(digest="")),
-    models.Index(
-        fields=["resource", "id"],
-        name="cs_delivery_line",
-        condition=models.Q(next_attempt_at__isnull=False),
-    ),
-]
+DIGEST = models.Index(fields=["digest"], name="cs_delivery_digest", condition=~models.Q(digest=""))
+TIMED = models.Q(next_attempt_at__isnull=False)
+NARROWED = {
+    vendor: [DIGEST, models.Index(fields=["resource", "id"], name="cs_delivery_line", condition=q)]
+    # The second term keeps it to queries that name a resource. PostgreSQL would read all of it for
+    # others too, as it is nearly empty whenever the statistics are taken.
+    for vendor, q in {"sqlite": TIMED, "postgresql": TIMED & models.Q(resource__gt="")}.items()
+}
 WIDE_LINE = models.Index(fields=["resource", "next_attempt_at"], name="cs_delivery_line")
 ERROR = re.compile(
     r'(?s).*  File "([^"\n]*)", line (\d+), in (\S+)\n(?: [^\n]*\n)*([\w.<>]+)(?:: )?(.*)'
@@ -48,7 +48,7 @@ def replace_indexes(
 
 
 def add_indexes(apps: Any, editor: Any) -> None:
-    narrowed = NARROWED if editor.connection.features.supports_partial_indexes else []
+    narrowed = NARROWED.get(editor.connection.vendor, [])
     indexes = list({index.name: index for index in INDEXES + narrowed}.values())
     replace_indexes(apps, editor, indexes, indexes)
 

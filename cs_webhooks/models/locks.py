@@ -36,8 +36,10 @@ def impatient(*, outwait: bool = False) -> Iterator[None]:
     """
     connection, wait = connections[database()], 3 * _IDLE_SECONDS if outwait else LOCK_SECONDS
     if connection.vendor == "postgresql":
+        # A bitmap scan reads all of a long line for its first row, where short ones are usual.
         _execute(
             f"SELECT set_config('lock_timeout', '{wait}s', true), "
+            "set_config('enable_bitmapscan', 'off', true), "
             f"set_config('idle_in_transaction_session_timeout', '{_IDLE_SECONDS}s', true)"
         )
     if not getattr(connection, "mysql_is_mariadb", False):
