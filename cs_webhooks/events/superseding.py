@@ -32,15 +32,16 @@ def covers(later: Row, earlier: Row) -> bool:
         (_names(later.environment), _names(earlier.environment)),
         (_locales(later), _locales(earlier)),
     )
-    return supersedes(later, earlier) and all(
-        not new or (old and old <= new) for new, old in places
-    )
+    everywhere = all(not new or (old and old <= new) for new, old in places)
+    # Terms of different taxonomies can have the same uid, and no column tells them apart.
+    return supersedes(later, earlier) and everywhere and earlier.module != "term"
 
 
 def is_outdated(missed: Row, delivered: Iterable[Row]) -> bool:
     """Whether running `missed` now, after the `delivered` ones, would undo newer news."""
     # One that takes content offline has to run unless nothing of it is left.
-    outdates = covers if missed.event_type.endswith(("_unpublished", "_deleted")) else supersedes
+    withdraws = missed.event_type.endswith(("_unpublished", "_deleted"))
+    outdates = covers if withdraws or missed.module == "term" else supersedes
     return any(comes_after(row, missed) and outdates(row, missed) for row in delivered)
 
 

@@ -1,5 +1,6 @@
 """Stepping in: pausing a receiver, discarding work, and finding what is in a delivery's way."""
 
+import logging
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from ..models import (
 )
 from ..models.locks import brief, persist
 from ..processing import rules, store
+from ..processing.failures import announce_failure
 from .records import Actor, audit
 
 # The soonest of a paused receiver's calls are parked at once, and the rest as they come due.
@@ -78,11 +80,13 @@ def resume(name: str, actor: Actor) -> list[int] | None:
 
 
 def discardable(deliveries: QuerySet[Delivery], receiver: str | None = None) -> QuerySet[Delivery]:
-    rows = deliveries.filter(status__in=(*UNFINISHED, Status.FAILED))
+    owed = _unsettled_memberships(receiver).filter(delivery=OuterRef("pk"))
+    # One that has had a call discarded may still be in a burst.
+    in_burst = Q(Exists(owed), status=Status.DISCARDED)
+    rows = deliveries.filter(Q(status__in=(*UNFINISHED, Status.FAILED)) | in_burst)
     if receiver is None:
         return rows
     calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
-    owed = _unsettled_memberships(receiver).filter(delivery=OuterRef("pk"))
     open_call = Exists(calls.exclude(state__in=(*_DONE, rules.GATHERED))) | Exists(owed)
     # Another receiver that is running must not lose its result.
     return rows.filter(
@@ -122,9 +126,13 @@ def _discard(ids: Sequence[int], receiver: str | None) -> Discarded:
     count = 0
     # Newest first, so that none of them is woken, and run, before its own turn here.
     for pk in reversed(ids):
+        had_failed = receiver and Delivery.objects.filter(pk=pk, status=Status.FAILED).exists()
         if job := _briefly(partial(_discard_one, pk, receiver)):
             count += 1
             resources.add(job.resource)
+            if not had_failed:
+                # Another receiver's failure may be all that is left of it.
+                announce_failure(job, logging.WARNING)
     due = Delivery.objects.filter(next_attempt_at__lte=timezone.now(), held_resource__isnull=True)
     rows = due.values_list("pk", "resource").order_by("pk")
     return Discarded(count, [pk for pk, resource in rows if resource in resources])
@@ -137,6 +145,8 @@ def _discard_one(pk: int, receiver: str | None) -> Any:
         return None
     owed = _unsettled_memberships(receiver).filter(delivery=pk)
     bursts = dict(owed.values_list("burst", "burst__receiver"))
+    # With the lock, no delivery can join a burst that is about to be found empty.
+    Burst.objects.filter(pk__in=bursts).update(revision=F("revision"))
     memberships().filter(delivery=pk, burst__in=bursts).delete()
 
     def change(call: rules.Call) -> rules.Call:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from django.db.models import Count, IntegerField, Q, QuerySet, Subquery
 
 from ..models import Call, CallState, Delivery, Receiver, memberships
+from ..processing.peers import PLANNED_BY
 from ..processing.rules import FAILURES
 from .health import connected_here, live_processes, paused_receivers
 
@@ -178,7 +179,7 @@ def _connections() -> dict[str, list[Connection]]:
     for receivers in (connected_here(), *(process.receivers for process in live_processes())):
         for receiver in receivers:
             for options in receiver["options"]:
-                filters = {name: value for name, value in options.items() if name != "delay"}
+                filters = {name: value for name, value in options.items() if name not in PLANNED_BY}
                 if (each := Connection(receiver["signal"], filters)) not in found[receiver["name"]]:
                     found[receiver["name"]].append(each)
     return found

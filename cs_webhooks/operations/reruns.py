@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.utils import timezone
 
 from ..models import Call, Delivery, Status, Trigger, database, memberships
@@ -98,7 +98,10 @@ def _eligible(trigger: Trigger, receiver: str | None) -> Q:
         waiting = Q(status=Status.PENDING, progress__isnull=False, request__isnull=True)
         return eligible | Q(status=Status.SUCCEEDED) | waiting
     if trigger == Trigger.RETRY:
-        eligible |= Q(status=Status.PENDING, reason__in=(rules.DELAYED, rules.POSTPONED))
+        # A failed call can stand beside one that waits, or that is paused.
+        failed = Exists(Call.objects.filter(delivery=OuterRef("pk"), state=rules.FAILED))
+        resting = Q(reason__in=(rules.DELAYED, rules.POSTPONED))
+        eligible |= Q(resting | failed, status=Status.PENDING, request__isnull=True)
     return eligible
 
 

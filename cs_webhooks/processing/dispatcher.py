@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import copy_context
-from dataclasses import dataclass, field
 from math import inf
 from time import monotonic
 
@@ -18,8 +17,9 @@ from ..common.text import printable
 from ..models import Delivery
 from . import executor, peers
 from .places import Place, close_connections, leave_the_pool
-from .queue import BATCH, Backlog, Group
+from .queue import BATCH, Backlog
 from .shift import Shift
+from .sites import Site, Task
 from .turns import Turn
 
 logger = logging.getLogger("cs_webhooks")
@@ -27,30 +27,12 @@ logger = logging.getLogger("cs_webhooks")
 #: A thread keeps its connections for this long after its last work.
 LINGER = 1.5
 # After a turn that nothing was seen to wait for, a look is only for what came to other processes.
-_AFTERTHOUGHT = 0.05
+_AFTERTHOUGHT = 0.2
 # Something is due and cannot be had: another process holds its resource, or the database is away.
 _BLOCKED = 1
 # A batch doubles for as long as each is used up within this time.
 _BRISK = 0.5
 _FOR_EVER = 10**6
-
-
-@dataclass
-class _Site:
-    """What the dispatcher knows of one place."""
-
-    place: Place
-    backlog: Backlog
-    look_at: float = 0
-    #: The resources that are queued or running here.
-    taken: set[str] = field(default_factory=set)
-
-
-@dataclass(eq=False)
-class _Task:
-    site: _Site
-    group: Group = field(default_factory=list)
-    chore: Callable[[], None] | None = None
 
 
 class Dispatcher:
@@ -68,8 +50,8 @@ class Dispatcher:
         self._once, self._report = once, report
         lock = threading.RLock()
         self._for_loop, self._for_threads = threading.Condition(lock), threading.Condition(lock)
-        self._sites: dict[Place, _Site] = {}
-        self._tasks: deque[_Task] = deque()
+        self._sites: dict[Place, Site] = {}
+        self._tasks: deque[Task] = deque()
         self._serving = self._busy = 0
         self._batch, self._fed_at, self._active_at, self._round_at = threads, -inf, -inf, 0.0
         self._stopping = False
@@ -94,13 +76,13 @@ class Dispatcher:
             # A queue of large bodies would fill the memory.
             heavy = delivery and delivery.body_size > 2**16 and self._tasks
             if delivery and not (behind or heavy or delivery.resource in site.taken):
-                self._add(_Task(site, [delivery]))
+                self._add(Task(site, [delivery]))
             else:
                 self._look_soon(site, 0)
 
     def do(self, chore: Callable[[], None]) -> None:
         with self._for_loop:
-            self._add(_Task(self._site(Place.current()), chore=chore))
+            self._add(Task(self._site(Place.current()), chore=chore))
 
     def stop(self, patience: float = 0) -> None:
         """Begin nothing more, once the work at hand has had `patience` seconds to be begun."""
@@ -143,7 +125,7 @@ class Dispatcher:
             reset_queries()
         self._wind_down()
 
-    def _wait_for_a_look(self) -> _Site | None:
+    def _wait_for_a_look(self) -> Site | None:
         """None when there is something else to do."""
         with self._for_loop:
             while not self._stopping and self._round_at > (now := monotonic()):
@@ -179,26 +161,28 @@ class Dispatcher:
             with suppress(Error):
                 self._announce(site)
 
-    def _announce(self, site: _Site) -> None:
+    def _announce(self, site: Site) -> None:
         site.place.enter()
         if not self._once:
             peers.announce(self._kind, self._threads)
 
-    def _look(self, site: _Site) -> None:
+    def _look(self, site: Site) -> None:
         self._announce(site)
         brisk = monotonic() - self._fed_at < _BRISK
         self._batch = max(
             min(2 * self._batch, BATCH) if brisk else 0, self._threads - self._busy, 1
         )
         with self._for_loop:
-            taken = list(site.taken)
+            taken, began = site.in_hand(), timezone.now()
         groups = site.backlog.take(self._batch, taken)
         with self._for_loop:
+            taken = site.in_hand()
             for group in groups:
-                if group[0].resource not in site.taken:
-                    self._add(_Task(site, group))
+                if group[0].resource not in taken:
+                    self._add(Task(site, group))
             if groups:
-                self._fed_at, pause = monotonic(), 0.0
+                more = sum(map(len, groups)) >= self._batch or self._once
+                self._fed_at, pause = monotonic(), 0 if more else _AFTERTHOUGHT
             elif self._once:
                 pause = inf
             else:
@@ -207,7 +191,7 @@ class Dispatcher:
                     pause = inf  # The next round brings a look.
                 if soonest := site.backlog.soonest:
                     ahead = (soonest - timezone.now()).total_seconds()
-                    pause = min(pause, max(ahead, 0) if ahead > -_AFTERTHOUGHT else _BLOCKED)
+                    pause = min(pause, max(ahead, 0) if soonest > began else _BLOCKED)
             self._look_soon(site, pause)
 
     def _wind_down(self) -> None:
@@ -247,12 +231,13 @@ class Dispatcher:
             with self._for_loop:
                 self._busy -= 1
                 self._active_at = monotonic()
-                task.site.taken.difference_update(job.resource for job in task.group[:1])
+                for job in task.group[:1]:
+                    task.site.taken.pop(job.resource, None)
                 self._look_soon(task.site, 0 if self._once else pause)
                 if not self._tasks:
                     self._for_loop.notify_all()
 
-    def _next_task(self, stay: bool) -> _Task | None:
+    def _next_task(self, stay: bool) -> Task | None:
         with self._for_threads:
             ready = self._for_threads.wait_for(lambda: self._tasks or self._stopping, LINGER)
             if stay and not ready:
@@ -265,6 +250,7 @@ class Dispatcher:
                 task = self._tasks[0] if self._tasks else None
             if task:
                 self._tasks.remove(task)
+                task.keep_until(monotonic() + _BLOCKED)
                 self._busy += 1
                 if not self._tasks and self._busy < self._threads:
                     self._for_loop.notify_all()
@@ -276,15 +262,15 @@ class Dispatcher:
 
     # With the lock held
 
-    def _site(self, place: Place) -> _Site:
+    def _site(self, place: Place) -> Site:
         if place not in self._sites:
             backlog = Backlog(Shift(stopping=lambda: self._stopping, patient=True), reserving=True)
-            self._sites[place] = _Site(place, backlog, monotonic())
+            self._sites[place] = Site(place, backlog, monotonic())
         return self._sites[place]
 
-    def _add(self, task: _Task) -> None:
+    def _add(self, task: Task) -> None:
         self._tasks.append(task)
-        task.site.taken.update(job.resource for job in task.group[:1])
+        task.keep_until(inf)
         self._active_at = monotonic()
         self._for_threads.notify()
         if self._serving < min(self._threads, self._busy + len(self._tasks)):
@@ -293,7 +279,7 @@ class Dispatcher:
                 threading.Thread(target=self._serve, name="cs-receivers", daemon=True).start()
                 self._serving += 1
 
-    def _look_soon(self, site: _Site, seconds: float) -> None:
+    def _look_soon(self, site: Site, seconds: float) -> None:
         with self._for_loop:
             if (time := monotonic() + seconds) < site.look_at:
                 site.look_at = time

@@ -1,6 +1,7 @@
 """The two kinds of job. All that differs between a delivery and a burst is here."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass
 from datetime import datetime
@@ -12,7 +13,7 @@ from ..models import Burst, Delivery, Job, Origin, Status, Trigger
 from ..receivers.options import Options
 from ..receivers.registry import Receiver, receivers_for, signals_for
 from ..signals import burst_settled
-from . import bursts, duplicates, rules
+from . import bursts, duplicates, executor, rules
 from .peers import Absent
 
 _FIRST_TRIGGERS: dict[str, str] = {Origin.BACKFILL: Trigger.BACKFILL, Origin.SYNC: Trigger.SYNC}
@@ -29,6 +30,9 @@ class Match:
     error: BaseException | None = None
     #: Whether its `when` then said no.
     declined: bool = False
+
+
+Matches = dict[str, Match]
 
 
 @dataclass(frozen=True)
@@ -54,10 +58,17 @@ class DeliveryKind:
         signals = signals_for(self.job.event_type)
         candidates: list[tuple[str, Receiver | Absent]]
         candidates = [(each.signal.name, each) for each in receivers_for(self.job)]
-        for signal, receiver in candidates + [(a.signal, a) for a in absent if a.signal in signals]:
+        candidates += [(each.signal, each) for each in absent if each.signal in signals]
+        # A database that fails to give a large body is no receiver's fault.
+        if candidates and "body" not in vars(self.job):
+            self.job.refresh_from_db(fields=["body"])
+        for signal, receiver in candidates:
             try:
                 event, endpoint = self.job.event, self.job.endpoint
-                if options := receiver.options_for(event, endpoint):
+                asks = any(each.when for each in receiver.options)
+                with executor.connections_restored() if asks else nullcontext():
+                    options = receiver.options_for(event, endpoint)
+                if options:
                     yield Match(signal, receiver, options)
                 elif any(each.when and each.matches(event, endpoint) for each in receiver.options):
                     yield Match(signal, receiver, receiver.options[0], declined=True)

@@ -22,6 +22,8 @@ from ..receivers.registry import all_receivers
 from .places import Place
 
 RENEW_SECONDS = 30
+#: The options that a process needs, beside the filters, to plan the calls of another.
+PLANNED_BY = ("delay", "latest_only")
 _LIVE = timedelta(seconds=3 * RENEW_SECONDS)
 # Containers share host names and pids, and a fork shares this.
 _BOOT = uuid4().hex
@@ -70,7 +72,10 @@ def announce(kind: str, threads: int) -> None:
             "signal": receiver.signal.name,
             "name": receiver.name,
             "line": receiver.line,
-            "options": [{**each.describe(), "delay": each.delay} for each in receiver.options],
+            "options": [
+                {**each.describe(), **{name: getattr(each, name) for name in PLANNED_BY}}
+                for each in receiver.options
+            ],
         }
         for receiver in all_receivers()
         if receiver.sender in (None, Delivery)

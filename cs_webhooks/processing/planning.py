@@ -6,15 +6,12 @@ from typing import Any
 
 from django.utils import timezone
 
-from .. import models
 from ..conf import get_config
-from ..events.superseding import comes_after, covers
 from ..models import Delivery, Job, Status, Trigger, sql
 from ..models.batches import in_batches
-from ..models.history import COLUMNS
-from ..receivers.registry import all_receivers
 from . import duplicates, progress, rules, store
-from .jobs import Kind, Match
+from .jobs import Kind, Match, Matches
+from .latest import skip_superseded
 from .peers import Absent
 from .rules import Call, Obstacles, Report
 from .store import Hold
@@ -22,8 +19,6 @@ from .store import Hold
 _DIED = "The process died, or fell silent for LEASE_SECONDS, while it ran this receiver."
 _CRASH = Report(rules.CRASHED, traceback=_DIED, error=("Process died", "", _DIED))
 _MANUAL = (Trigger.RETRY, Trigger.REPLAY)
-
-Matches = dict[str, Match]
 
 
 class NotNext(Exception):
@@ -77,7 +72,7 @@ def plan_if_alone(kind: Kind, matches: Matches) -> Plan | None:
     return plan
 
 
-def plan_in_line(hold: Hold, kind: Kind, matches: Matches) -> Plan:
+def plan_in_line(hold: Hold, kind: Kind, matches: Matches, absent: list[Absent]) -> Plan:
     """Call it in a transaction, so that a claim that cannot go on leaves no trace."""
     job, now = hold.job, timezone.now()
     request, first, taken_over = job.request, job.progress is None, job.status == Status.PROCESSING
@@ -101,8 +96,8 @@ def plan_in_line(hold: Hold, kind: Kind, matches: Matches) -> Plan:
     elif is_due:
         calls = rules.bring_forward(calls, now)
     calls = _lined_up(job, calls, matches)
-    amended = _skip_superseded(job, calls, matches) if first and not request else []
     unfinished = [call for call in calls if not call.finished]
+    amended = skip_superseded(job, unfinished, matches, absent) if first or request else []
     yielding = [call.key for call in unfinished if earlier]
     latest_only = [
         c.key for c in unfinished if c.key in matches and matches[c.key].options.latest_only
@@ -197,28 +192,3 @@ def _after_crash(job: Job, calls: list[Call], matches: Matches, now: datetime) -
     if attempt:
         sql.insert(progress.record(job, attempt))
     return result
-
-
-def _skip_superseded(job: Job, calls: list[Call], matches: Matches) -> list[Job]:
-    """Skip the `latest_only` calls ahead of these, if this delivery leaves nothing of theirs."""
-    sure = [c for c in calls if c.key in matches and not matches[c.key].error]
-    names = {matches[call.key].receiver.line for call in sure}
-    keys = {
-        r.key for r in all_receivers() if r.line in names and any(o.latest_only for o in r.options)
-    }
-    if not keys:
-        return []
-    lines = {call.line for call in sure}
-    ahead = models.Call.objects.filter(line__in=lines, position__lt=job.pk)
-    ids = set(ahead.values_list("position", flat=True))
-    amended = []
-    for row in Delivery.objects.filter(pk__in=ids).only(*COLUMNS).order_by("pk"):
-        if comes_after(job, row) and covers(job, row):
-            amended.append(
-                store.amend(
-                    Delivery,
-                    row.pk,
-                    lambda c: rules.supersede(c) if c.key in keys and c.line in lines else c,
-                )
-            )
-    return [each for each in amended if each]

@@ -122,10 +122,7 @@ class Backlog:
         resource, progressed = group[0].resource, False
         try:
             for turn in self._turns(group):
-                # These use no try, so coming straight back to them might never end.
-                due = turn.job.next_attempt_at
-                free = turn.job.reason in (rules.ELSEWHERE, rules.POSTPONED)
-                progressed |= not (free and due and due <= timezone.now())
+                progressed |= not turn.spinning
                 yield turn
         except self.shift.interruptions:
             raise

@@ -190,6 +190,14 @@ def discard(call: Call, left_its_burst: bool = False) -> Call:
     return call if done else replace(call, state=DISCARDED, due_at=None)
 
 
+def had_failed_before(calls: Sequence[Call]) -> bool:
+    """Whether all that failed had ended by the time that an operator added the newest calls."""
+    added = max((call.planned_at for call in calls if call.planned_at), default=None)
+    if added is None or any(c.state == FAILED and c.planned_at == added for c in calls):
+        return False
+    return all(call.planned_at == added or call.changed_at < added for call in calls)
+
+
 def summarise(calls: Sequence[Call]) -> Summary:
     """The job's public columns, when none of its calls is running."""
     states = {call.state for call in calls}

@@ -7,6 +7,8 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from django.db.models import F, Q, QuerySet
+from django.db.models.signals import post_delete
+from django.dispatch import receiver
 from django.utils import timezone
 
 from .. import models
@@ -77,7 +79,6 @@ class Hold:
             raise LeaseLost
         if before:
             models.Call.objects.filter(**{sql.owner(job): job.pk}, number__in=before).delete()
-            _release(job, {row.line for row in before.values() if row.line})
         vars(job).update(values)
         self.rows = calls
 
@@ -91,7 +92,7 @@ class Hold:
         # Usually there is one statement, which needs no transaction around it.
         with self.transaction() if ended or parked or in_burst else nullcontext():
             self.write(calls, **values)
-            _release(self.job, ended)
+            _release(type(self.job), ended)
             # An operator may have cleared the way meanwhile, and could not wake a held job.
             # The locks make one who does so now wait, and then find this job.
             if parked and not _still_parked(self.job, parked):
@@ -193,13 +194,20 @@ def request_run(deliveries: QuerySet[Delivery], request: dict[str, Any]) -> int:
     return unasked.update(request=request, revision=F("revision") + 1, **due)
 
 
-def _release(job: Job, lines: Collection[str]) -> None:
+@receiver(post_delete, sender=models.Call)
+def _on_delete(instance: models.Call, **_: Any) -> None:
+    """By a replay, or because the project has deleted an unfinished delivery."""
+    if instance.line:
+        _release(Delivery if instance.delivery_id else Burst, [instance.line])
+
+
+def _release(model: type[Job], lines: Collection[str]) -> None:
     """Wake whichever job is now the first of each line."""
     for line in sorted(lines):
         rows = models.Call.objects.select_for_update().filter(line=line).order_by("position")
         for position, state in rows.values_list("position", "state")[:1]:
             if state == rules.WAITING:
-                wake(type(job).objects.filter(pk=position))
+                wake(model.objects.filter(pk=position))
 
 
 def _still_parked(job: Job, calls: Sequence[Call]) -> bool:

@@ -9,16 +9,15 @@ from functools import partial
 from typing import Any
 
 from django.db import DataError, Error, IntegrityError, connections, transaction
-from django.db.models import Q
 from django.utils import timezone
 
 from ..common import tracing
 from ..exceptions import Postpone
-from ..models import Job, Status, database, in_transaction
-from ..models.locks import brief, impatient, persist
+from ..models import Job, database, in_transaction
+from ..models.locks import impatient, persist
 from ..receivers.registry import Receiver
-from ..signals import delivery_failed
 from . import executor, heartbeat, planning, progress, rules, store
+from .failures import announce_failure, give_up
 from .jobs import Work, kind_of
 from .places import Place
 from .planning import NotNext, Plan
@@ -42,6 +41,8 @@ class Turn:
     alone: bool = False
     #: Whether it left a call due that this process should not come straight back to.
     stalled: bool = False
+    #: Whether such a call is due already and uses no try, so that coming back might never end.
+    spinning: bool = False
 
 
 def take_turn(job: Job, shift: Shift) -> Turn | None:
@@ -49,7 +50,7 @@ def take_turn(job: Job, shift: Shift) -> Turn | None:
     run = _Run(job, shift)
     try:
         call = run.claim()
-    except (LeaseLost, IntegrityError):
+    except (LeaseLost, IntegrityError, job.DoesNotExist):
         return None
     except NotNext as other:
         first = type(job).objects.filter(pk=other.pk, next_attempt_at__isnull=False).first()
@@ -58,7 +59,8 @@ def take_turn(job: Job, shift: Shift) -> Turn | None:
         passing = isinstance(error, (Error, *shift.interruptions))
         if passing and not isinstance(error, DataError):
             raise
-        return _give_up(job, error)
+        failed = give_up(job, error)
+        return Turn(failed, [error]) if failed else None
     try:
         with heartbeat.beating(job, run.place) if call and not run.nested else nullcontext():
             while call:
@@ -69,13 +71,15 @@ def take_turn(job: Job, shift: Shift) -> Turn | None:
         logger.warning(text, job, extra=run.kind.about)
         return None
     for each in run.plan.amended:
-        _announce_failure(each, logging.ERROR)
-    # A receiver's error has been logged as one already, and error trackers count each.
-    _announce_failure(job, logging.WARNING if run.errors else logging.ERROR)
-    stalled = any(
-        c.state in (rules.ELSEWHERE, rules.RETRYING, rules.POSTPONED) for c in run.hold.rows
-    )
-    return Turn(job, run.errors, run.plan.alone, stalled)
+        announce_failure(each)
+    calls, now = run.hold.rows, timezone.now()
+    if not rules.had_failed_before(calls):
+        # A receiver's error has been logged as one already, and error trackers count each.
+        announce_failure(job, logging.WARNING if run.errors else logging.ERROR)
+    free = [call for call in calls if call.state in (rules.ELSEWHERE, rules.POSTPONED)]
+    stalled = bool(free) or any(call.state == rules.RETRYING for call in calls)
+    spinning = any(call.due_at and call.due_at <= now for call in free)
+    return Turn(job, run.errors, run.plan.alone, stalled, spinning)
 
 
 class _Run:
@@ -89,7 +93,8 @@ class _Run:
 
     def claim(self) -> Call | None:
         # Before any lock is taken, because filters can be the project's own code.
-        self.matches = {m.receiver.key: m for m in self.kind.matches(self.shift.absent())}
+        self.absent = self.shift.absent()
+        self.matches = {m.receiver.key: m for m in self.kind.matches(self.absent)}
         if plan := planning.plan_if_alone(self.kind, self.matches):
             with suppress(LeaseLost, IntegrityError):
                 return persist(partial(self._claim_alone, plan), _ONE_MORE_TRY)
@@ -106,7 +111,8 @@ class _Run:
 
     def _claim_in_line(self) -> Call | None:
         with self.hold.transaction():
-            return self._begin(planning.plan_in_line(self.hold, self.kind, self.matches))
+            plan = planning.plan_in_line(self.hold, self.kind, self.matches, self.absent)
+            return self._begin(plan)
 
     def _begin(self, plan: Plan) -> Call | None:
         self.plan = plan
@@ -238,44 +244,3 @@ class _Run:
         calls = [after if each is call else each for each in self.plan.calls]
         assert self.plan.attempt is not None
         return calls, progress.with_result(self.plan.attempt, call, report)
-
-
-def _give_up(job: Job, error: Exception) -> Turn | None:
-    """Fail a job whose own row cannot be understood, so that it holds nothing up."""
-    logger.error("Could not process %s", job, exc_info=error, extra=kind_of(job).about)
-    report, now = executor.failure(error, None), timezone.now()
-    attempt = {"trigger": "schedule", "started": now.timestamp(), "results": []}
-    attempt = progress.with_result(attempt, Call(0, "", "cs_webhooks", now), report)
-    with brief():
-        failed = store.amend(
-            type(job),
-            job.pk,
-            lambda call: (
-                call if call.finished else rules.conclude(rules.start(call, now), report, now, ())
-            ),
-            Q(revision=job.revision),
-            afresh=True,
-            record=progress.record(job, attempt),
-            attempt_count=job.attempt_count + 1,
-            status=Status.FAILED.value,
-            reason="unreadable",
-            request=None,
-        )
-    if failed:
-        _announce_failure(failed, logging.WARNING)
-    return Turn(failed, [error]) if failed else None
-
-
-def _announce_failure(job: Job, level: int) -> None:
-    if job.status != Status.FAILED:
-        return
-    kind = kind_of(job)
-    with tracing.isolated(kind.about):
-        text = "%s has failed and will not be tried again (%s)"
-        logger.log(level, text, job, job.reason, extra=kind.about)
-        if delivery := kind.last_delivery():
-            event = None
-            with suppress(ValueError):
-                event = delivery.event
-            with suppress(Error), executor.connections_restored():
-                delivery_failed.notify(delivery, event)

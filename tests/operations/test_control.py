@@ -1,12 +1,13 @@
 """Pausing, discarding, and running one receiver again."""
 
 import pytest
+from django.core.management import CommandError
 
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
 from cs_webhooks.models import AuditRecord, Burst, Delivery, Trigger
 from cs_webhooks.operations import control, reruns
 from cs_webhooks.operations.records import Actor
-from tests.support.running import fresh, outcomes, statuses, work
+from tests.support.running import command, fresh, outcomes, statuses, work
 from tests.support.sending import send
 
 pytestmark = pytest.mark.django_db
@@ -175,3 +176,40 @@ def test_retrying_one_receiver_leaves_anothers_burst_alone(connect):
     work()
     assert run_again("a") == 1
     assert ([len(spy.calls) for spy in bursts], statuses()) == ([2, 1], ["failed"])
+
+
+def test_a_failed_call_can_be_retried_while_another_receiver_is_paused(connect):
+    mailer = connect(errors=[DoNotRetry()], dispatch_uid="mail")
+    connect(dispatch_uid="index")
+    command("pause", "index")
+    assert (send().retry(), len(mailer.calls)) == (True, 2)
+
+
+def test_running_one_receiver_does_not_announce_anothers_failure_again(connect):
+    connect(errors=[DoNotRetry()])
+    alarm, row = connect("delivery_failed"), send()
+    connect(dispatch_uid="index")
+    command("retry", row.pk, "--receiver", "index")
+    assert len(alarm.calls) == 1
+
+
+def test_a_failure_is_announced_when_the_last_open_call_is_discarded(connect):
+    connect(errors=[DoNotRetry()]), connect(errors=[ValueError()], dispatch_uid="index")
+    alarm, row = connect("delivery_failed"), send()
+    command("discard", row.pk, "--receiver", "index", "--no-input")
+    assert (statuses(), len(alarm.calls)) == (["failed"], 1)
+
+
+def test_a_partly_discarded_delivery_can_be_taken_out_of_its_burst(connect):
+    connect(errors=[DoNotRetry()], dispatch_uid="index")
+    connect("burst_settled", errors=[RetryAfter(9000)], quiet=0)
+    row = send()
+    work()
+    command("discard", row.pk, "--receiver", "index", "--no-input")
+    assert "Discarded: 1" in command("discard", row.pk, "--no-input")
+
+
+def test_a_receiver_of_a_notice_cannot_be_paused(connect):
+    connect("delivery_failed", dispatch_uid="alarm")
+    with pytest.raises(CommandError, match="delivery_failed is sent on the spot"):
+        command("pause", "alarm")

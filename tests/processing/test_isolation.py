@@ -11,6 +11,7 @@ from django.db import Error, connection, connections, transaction
 from cs_webhooks.models import Delivery, locks
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.app.models import Effect
+from tests.support.databases import needs_a_server
 from tests.support.running import command, fresh, outcomes, statuses, wait_for, work
 from tests.support.sending import send
 
@@ -20,11 +21,6 @@ pytestmark = pytest.mark.django_db(transaction=True)
 @pytest.fixture(autouse=True)
 def _queued(configure):
     configure(RUNNER="worker", RETRY_DELAYS=[60])
-
-
-def needs_a_server():
-    if connection.vendor == "sqlite":
-        pytest.skip("SQLite has neither connections to cut nor locks on rows.")
 
 
 def switch_off():
@@ -60,29 +56,6 @@ def test_a_receiver_that_spoils_its_connection_harms_no_other_delivery(connect, 
     assert statuses() == [status, "succeeded", "succeeded"]
     assert sorted(Effect.objects.values_list("uid", flat=True)) == ["a", "b"]
     assert ("left a transaction open" in str(bad.attempts.get().results)) == (status == "retrying")
-
-
-def test_a_second_databases_cut_connection_fails_one_delivery(connect, monkeypatch):
-    needs_a_server()
-    monkeypatch.setitem(connections.settings, "second", connection.settings_dict)
-    second = connections["second"]
-    monkeypatch.setattr(second, "ensure_connection", lambda: second.connection or second.connect())
-    own_session = "SELECT pg_terminate_backend(pg_backend_pid())"
-    cut = "KILL CONNECTION_ID()" if connection.vendor == "mysql" else own_session
-
-    def receive(event, **kwargs):
-        with second.cursor() as cursor:
-            cursor.execute(cut if event.uid == "bad" else "SELECT 1")
-
-    connect(function=receive)
-    for uid in ("a", "bad", "b", "c"):
-        send(uid=uid)
-    try:
-        work()
-    finally:
-        second.close()
-        del connections["second"]
-    assert statuses() == ["succeeded", "retrying", "succeeded", "succeeded"]
 
 
 @contextmanager

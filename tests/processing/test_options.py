@@ -6,7 +6,7 @@ from cs_webhooks import signals
 from cs_webhooks.exceptions import Postpone
 from cs_webhooks.testing import build_payload, deliver
 from cs_webhooks.testing.factories import DeliveryFactory
-from tests.support.running import ago, fresh, outcomes, statuses, work
+from tests.support.running import ago, command, fresh, outcomes, statuses, work
 from tests.support.sending import send
 
 pytestmark = pytest.mark.django_db
@@ -207,3 +207,37 @@ def test_postponing_by_nothing_does_not_trap_a_worker(connect):
 def test_a_bad_value_raises_at_once(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         signals.entry_published.connect(lambda **kwargs: None, **options)
+
+
+def test_latest_only_concerns_only_the_decorator_that_has_it(connect, advance):
+    spy = connect("entry_updated", errors=[ValueError()], content_type="page", latest_only=True)
+    connect("entry_updated", spy, content_type="order")
+    for version in (1, 2):
+        send("entry_updated", content_type="order", version=version)
+    advance(61)
+    work()
+    assert spy.seen("version") == [1, 1, 2]
+
+
+def test_a_term_supersedes_nothing_in_another_taxonomy(connect, advance):
+    spy = connect("term_updated", delay=5, latest_only=True)
+    for taxonomy in ("colours", "fruits"):
+        send("term_updated", uid="orange", fields={"taxonomy_uid": taxonomy})
+    advance(6)
+    work()
+    assert [call["event"].subject["taxonomy_uid"] for call in spy.calls] == ["colours", "fruits"]
+
+
+def test_postponing_by_nothing_beside_a_retry_does_not_trap_a_worker(connect):
+    connect(errors=[ValueError()])
+    spy = connect(errors=[Postpone(0)] * 300)
+    send()
+    work()
+    assert len(spy.calls) < 10
+
+
+def test_latest_only_holds_when_a_receiver_is_run_over_the_past(connect):
+    send(), send("entry_unpublished")
+    spy = connect(CHANGES, errors=[ValueError()], latest_only=True, dispatch_uid="index")
+    command("retry", "--receiver", "index", "--since", "1h")
+    assert spy.seen()[-1] == "entry_unpublished"

@@ -138,3 +138,13 @@ def test_one_shared_environment_is_enough_to_supersede():
     first = send(payload)
     send("entry_unpublished", environment="staging")
     assert first.is_superseded
+
+
+def test_a_line_goes_on_when_its_first_delivery_is_deleted(connect, advance):
+    spy = connect(errors=[ValueError()])
+    first, _ = send(version=1), send(version=2)
+    first.delete()
+    send(version=3)
+    advance(3600)
+    work()
+    assert spy.seen("version") == [1, 2, 3]

@@ -89,3 +89,13 @@ def test_a_worker_that_imported_no_receivers_marks_nothing_unhandled(processes, 
         process.terminate()
         assert process.wait(30) == 0
     assert not Process.objects.exists()
+
+
+def test_latest_only_holds_when_a_process_without_the_receiver_plans(only_elsewhere, advance):
+    there = only_elsewhere("entry_updated", delay=5, latest_only=True)
+    for version in range(3):
+        send("entry_updated", version=version)
+    advance(6)
+    with there() as theirs:
+        work()
+    assert theirs.seen("version") == [2]

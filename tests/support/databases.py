@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from uuid import uuid4
 
+import pytest
 from django.contrib.contenttypes.models import ContentType
 from django.db import connection
 
@@ -39,3 +40,8 @@ def connected_to(name):
         yield
     finally:
         switch(before)
+
+
+def needs_a_server():
+    if connection.vendor == "sqlite":
+        pytest.skip("SQLite has neither connections to cut nor locks on rows.")

@@ -1,9 +1,12 @@
 from argparse import ArgumentParser
 from typing import Any
 
+from django.core.management import CommandError
+
 from ...common.text import printable
 from ...operations import control
 from ...operations.records import Actor
+from ...receivers.registry import NoticeSignal, all_receivers
 from ..arguments import receiver_named
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
@@ -23,6 +26,12 @@ class Command(WebhooksCommand):
         name, actor = receiver_named(options["name"]), Actor.at_the_shell()
         shown = printable(name)
         if not options["resume"]:
+            signals = {each.signal for each in all_receivers() if each.name == name}
+            if signals and all(isinstance(signal, NoticeSignal) for signal in signals):
+                raise CommandError(
+                    f"{shown} cannot be paused: {' and '.join(sorted(s.name for s in signals))} is "
+                    "sent on the spot, so there are no calls that could gather."
+                )
             paused = control.pause(name, actor)
             self.stdout.write(f"Paused {shown}." if paused else f"{shown} is already paused.")
         elif (due := control.resume(name, actor)) is None:
