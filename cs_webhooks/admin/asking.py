@@ -12,7 +12,7 @@ from django.http import HttpRequest, HttpResponse
 
 from ..common.hashing import short_hash
 from ..common.text import storable
-from ..models import Delivery
+from ..models import Delivery, Trigger
 from ..operations.records import Actor
 from .base import ModelAdmin, delivery_url, keeping_filters, render, viewable
 from .period import Period
@@ -86,11 +86,11 @@ class Asked:
 
     @property
     def confirmed(self) -> bool:
-        """An answer holds only for the period that its page counted."""
+        """An answer holds for the period that its page counted. A retry may narrow all time."""
         post, period = self.request.POST, self.period.as_shown
-        return (
-            "confirm" in post and self.period.is_valid() and post.get("counted", period) == period
-        )
+        counted = post.get("counted", period)
+        agreed = counted == period or (self.action == Trigger.RETRY and not counted.strip("/"))
+        return "confirm" in post and self.period.is_valid() and agreed
 
     @property
     def token(self) -> str | None:

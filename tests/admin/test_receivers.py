@@ -81,9 +81,17 @@ def test_retry_on_a_receiver_can_be_held_to_a_period(admin, connect):
     assert all(word in AuditRecord.objects.get().scope for word in ("shop.index", "since", "until"))
 
 
+def test_a_retry_takes_the_period_that_is_typed_on_its_confirmation(admin, connect):
+    connect(errors=[DoNotRetry()] * 2)
+    Delivery.objects.filter(pk=send(uid="old").pk).update(received_at=ago(hours=5))
+    send(uid="new")
+    press(admin, act(admin, "retry"), "Run all 2", since=f"{localtime(ago(hours=4)):%FT%R}")
+    assert statuses() == ["failed", "succeeded"]
+
+
 @pytest.mark.parametrize(
     ("action", "answer"),
-    [("retry", "Run all 2"), ("discard", "Discard all 2"), ("erase", "Erase for good")],
+    [("replay", "Run all 2"), ("discard", "Discard all 2"), ("erase", "Erase for good")],
 )
 def test_a_period_that_was_typed_and_not_counted_asks_again(admin, connect, action, answer):
     connect(errors=[DoNotRetry()] * 2)

@@ -114,7 +114,7 @@ def test_every_page_works(processes, visit, tmp_path, theme, options):
     click("Retry all")
     check("retry")
     page.locator("input[type=datetime-local][name=until]").fill("2020-01-01T00:00")
-    click("Run it")
+    click("Count again")
     expect(page.locator(".cs-confirm")).to_contain_text("for 0 deliveries")
     page.locator("input[type=datetime-local][name=until]").fill("2999-01-01T00:00")
     click("Count again")
