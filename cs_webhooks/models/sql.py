@@ -154,23 +154,20 @@ class _Writer:
             field = _columns(type(job), self.connection.alias)["next_attempt_at"].field
             statement += f" AND next_attempt_at <= {self._mark(field, claim.due_by)}"
         if claim.fingerprint:
-            others = " UNION ALL ".join(self._in_the_way(job, claim))
-            statement += f" AND NOT EXISTS (SELECT 1 FROM ({others} LIMIT 1) others)"
+            for rows in self._in_the_way(job, claim):
+                statement += f" AND (SELECT 1 FROM {rows} LIMIT 1) IS NULL"
         return statement
 
     def _in_the_way(self, job: Job, claim: Claim) -> list[str]:
-        self.params += [claim.fingerprint, job.resource, job.pk]
-        jobs = f"SELECT id FROM {job._meta.db_table} WHERE"
-        selects = [
-            f"{jobs} fingerprint = %s",
-            f"{jobs} resource = %s AND next_attempt_at IS NOT NULL AND id < %s",
+        """An order keeps the database to the index, where a value may have thousands of rows."""
+        jobs, key = job._meta.db_table, self.connection.ops.quote_name("key")
+        self.params += [claim.fingerprint, job.resource, job.pk, *claim.lines, *claim.receivers]
+        return [
+            f"{jobs} WHERE fingerprint = %s ORDER BY first_of_fingerprint",
+            f"{jobs} WHERE resource = %s AND next_attempt_at IS NOT NULL AND id < %s",
+            *[f"{Call._meta.db_table} WHERE line = %s ORDER BY position"] * len(claim.lines),
+            *[f"{Receiver._meta.db_table} WHERE {key} = %s"] * len(claim.receivers),
         ]
-        for model, name, keys in ((Call, "line", claim.lines), (Receiver, "key", claim.receivers)):
-            if keys:
-                self.params += keys
-                column, marks = self.connection.ops.quote_name(name), ", ".join(["%s"] * len(keys))
-                selects.append(f"SELECT id FROM {model._meta.db_table} WHERE {column} IN ({marks})")
-        return selects
 
     def _update(self, model: type[models.Model], values: dict[str, Any]) -> str:
         columns = _columns(model, self.connection.alias)

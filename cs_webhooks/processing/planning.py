@@ -79,13 +79,13 @@ def plan_in_line(hold: Hold, kind: Kind, matches: Matches, absent: list[Absent])
     is_due = bool(job.next_attempt_at and job.next_attempt_at <= now)
     # A heartbeat, or a new member of a burst, puts the time off without a new revision.
     timed = taken_over or not (request or isinstance(job, Delivery))
-    hold.write(claim=sql.Claim(due_by=now if timed else None), **holding(job))
+    claim = sql.Claim(due_by=now if timed else None)
+    hold.write(claim=claim, request=None, **holding(job), **kind.on_claim())
     earlier = _first_unplanned(job, pk__lt=job.pk)
     # An abandoned job has the lock that the other one needs. It gives way once it is put in order.
     if earlier and not taken_over:
         raise NotNext(earlier)
     calls = hold.load()
-    hold.write(request=None, **kind.on_claim())
     if first and not request and (settled := kind.screen()):
         return Plan([], settled=settled)
     started_by = request or {"trigger": kind.first_trigger if first else Trigger.SCHEDULE}

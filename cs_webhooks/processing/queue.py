@@ -177,7 +177,8 @@ class Backlog:
 
     def _read(self, model: type[Job], size: int, busy: list[str]) -> Sequence[Job]:
         now = timezone.now()
-        held = model.objects.filter(held_resource__isnull=False, next_attempt_at__gt=now)
+        # As a filter, the time could lead the database through every job that is due later.
+        held = model.objects.filter(held_resource__isnull=False).exclude(next_attempt_at__lte=now)
         due = model.objects.filter(next_attempt_at__lte=now).order_by("next_attempt_at", "pk")
         due = due.exclude(resource__in=held.values("held_resource")).exclude(resource__in=busy)
         if names := {each.name for each in self.shift.absent()}:
