@@ -21,6 +21,8 @@ from .log import Job
 Field = models.Field
 M = TypeVar("M", bound=models.Model)
 
+_EMPTY = {type(None): "NULL", str: "''", int: "0", bool: "FALSE"}
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -179,12 +181,11 @@ class _Writer:
 
     def _mark(self, field: Field, value: Any) -> str:
         """The SQL for a value. Half of all values are empty, and each parameter takes time."""
-        if value is None:
-            return "NULL"
-        if value == "":
-            return "''"
+        kind = type(value)
+        if not value and kind in _EMPTY:
+            return _EMPTY[kind]
         # Every driver and every character set takes ASCII as it is.
-        plain = type(value) in (int, float) or (type(value) is str and value.isascii())
+        plain = kind in (int, float, bool) or (kind is str and value.isascii())
         return self.plain(value if plain else field.get_db_prep_save(value, self.connection))
 
     def plain(self, value: Any) -> str:
