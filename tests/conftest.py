@@ -3,6 +3,7 @@ import shutil
 import socket
 import sys
 from datetime import timedelta
+from importlib.util import find_spec
 
 import pytest
 from django.contrib.auth import get_user_model
@@ -40,6 +41,7 @@ SERVICES = {
     "uwsgi": (shutil.which("uwsgi", path=os.path.dirname(sys.executable)), "pip install uwsgi"),
     "pgbouncer": (shutil.which("pgbouncer"), "put pgbouncer on the PATH"),
     "mariadb": (connection.vendor == "mysql", "set TEST_DATABASE_URL to a mysql:// URL"),
+    "typecheckers": (find_spec("mypy") and find_spec("pyright"), "install the extra `lint`"),
     "pypi": (os.environ.get("TEST_INSTALL"), "set TEST_INSTALL=1 to download packages"),
 }
 

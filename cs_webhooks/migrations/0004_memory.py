@@ -12,13 +12,14 @@ class Migration(migrations.Migration):
             fields=[
                 ("key", models.CharField(max_length=32, primary_key=True, serialize=False)),
                 ("sent_at", models.DateTimeField(db_index=True)),
-                ("resource", models.CharField(db_index=True, max_length=32)),
+                ("resource", models.CharField(max_length=32)),
                 ("fingerprint", models.CharField(max_length=32)),
             ],
             options={
                 "abstract": False,
                 "default_permissions": (),
                 "base_manager_name": "objects",
+                "indexes": [models.Index(fields=["resource"], name="cs_execution_resource")],
             },
         ),
         migrations.CreateModel(
@@ -26,7 +27,7 @@ class Migration(migrations.Migration):
             fields=[
                 ("key", models.CharField(max_length=32, primary_key=True, serialize=False)),
                 ("endpoint", models.CharField(max_length=64)),
-                ("resource", models.CharField(db_index=True, max_length=32)),
+                ("resource", models.CharField(max_length=32)),
                 ("received_at", models.DateTimeField()),
                 ("version", models.BigIntegerField(null=True)),
                 ("event_type", models.CharField(max_length=40)),
@@ -39,6 +40,7 @@ class Migration(migrations.Migration):
                 "abstract": False,
                 "default_permissions": (),
                 "base_manager_name": "objects",
+                "indexes": [models.Index(fields=["resource"], name="cs_state_resource")],
             },
         ),
         migrations.CreateModel(

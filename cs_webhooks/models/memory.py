@@ -30,15 +30,19 @@ class HandledExecution(Keyed):
 
     sent_at = models.DateTimeField(db_index=True)
     # A row that came over HTTP knows no execution's uid, so it is recognised by these and its time.
-    resource = fields.CharField(max_length=32, db_index=True)
+    resource = fields.CharField(max_length=32)
     fingerprint = fields.CharField(max_length=32)
+
+    class Meta(Keyed.Meta):
+        # With `db_index`, PostgreSQL would get a second index for LIKE.
+        indexes = [models.Index(fields=["resource"], name="cs_execution_resource")]
 
 
 class LastState(Keyed):
     """The newest publish, unpublish or delete of an entry or asset in some place."""
 
     endpoint = fields.CharField(max_length=64)
-    resource = fields.CharField(max_length=32, db_index=True)
+    resource = fields.CharField(max_length=32)
     received_at = models.DateTimeField()
     version = models.BigIntegerField(null=True)
     # As in the delivery.
@@ -47,6 +51,9 @@ class LastState(Keyed):
     content_type = fields.CharField(max_length=255)
     environment = fields.TextField()
     locale = fields.TextField()
+
+    class Meta(Keyed.Meta):
+        indexes = [models.Index(fields=["resource"], name="cs_state_resource")]
 
 
 class SyncCursor(Keyed):

@@ -6,7 +6,6 @@ import re
 import shutil
 import subprocess
 import sys
-from importlib.util import find_spec
 from inspect import signature
 from pathlib import Path
 from typing import get_args
@@ -26,12 +25,9 @@ ARGUMENTS = {
 }
 
 
-@pytest.mark.heavy
+@pytest.mark.needs(service="typecheckers")
 @pytest.mark.parametrize("checker", ARGUMENTS)
 def test_a_checker_finds_the_mistakes_and_nothing_else(tmp_path, checker):
-    if not find_spec(checker):
-        required = "typecheckers" in os.environ.get("TEST_REQUIRE", "").split(",")
-        (pytest.fail if required else pytest.skip)(f"Needs {checker}: install the lint extra.")
     shutil.copy(SAMPLE, tmp_path)
     (tmp_path / "pyrightconfig.json").write_text(json.dumps({"extraPaths": [str(ROOT)]}))
     # Otherwise pyright's launcher asks the package index for a newer version.
