@@ -100,16 +100,16 @@ def test_a_long_bulk_run_goes_on_in_the_background(connect):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_a_worker_spends_two_statements_on_a_delivery(connect):
-    if connection.vendor != "postgresql":
-        pytest.skip("Only PostgreSQL can write to several tables in one statement.")
+def test_a_worker_spends_a_fixed_number_of_statements_on_a_delivery(connect):
     connect()
 
     def statements(count):
         DeliveryFactory.create_batch(count, status="pending")
         with CaptureQueriesContext(connection) as queries:
             list(Backlog(Shift()).drain())
-        return len(queries)
+        return sum(query["sql"].split()[0] not in ("BEGIN", "COMMIT", "SET") for query in queries)
 
+    # Only PostgreSQL writes to several tables in one statement. MariaDB tests a claim apart.
+    each = {"postgresql": 2, "sqlite": 5, "mysql": 6}[connection.vendor]
     # Once a second it also asks which other processes there are.
-    assert 40 <= statements(21) - statements(1) < 50
+    assert (statements(21) - statements(1) + 5) // 20 == each
