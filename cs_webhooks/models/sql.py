@@ -31,6 +31,8 @@ class Claim:
     due_by: datetime | None = None
     #: That nothing has this fingerprint, and no earlier job of the resource awaits a turn.
     fingerprint: str | None = None
+    #: That no later one does either, as it might supersede this one.
+    and_no_later: bool = False
     #: That these lines are empty, and that none of these receivers' keys is paused.
     lines: Sequence[str] = ()
     receivers: Sequence[str] = ()
@@ -163,10 +165,11 @@ class _Writer:
     def _in_the_way(self, job: Job, claim: Claim) -> list[str]:
         """An order keeps the database to the index, where a value may have thousands of rows."""
         jobs, key = job._meta.db_table, self.connection.ops.quote_name("key")
+        than = "<>" if claim.and_no_later else "<"
         self.params += [claim.fingerprint, job.resource, job.pk, *claim.lines, *claim.receivers]
         return [
             f"{jobs} WHERE fingerprint = %s ORDER BY first_of_fingerprint",
-            f"{jobs} WHERE resource = %s AND next_attempt_at IS NOT NULL AND id < %s",
+            f"{jobs} WHERE resource = %s AND next_attempt_at IS NOT NULL AND id {than} %s",
             *[f"{Call._meta.db_table} WHERE line = %s ORDER BY position"] * len(claim.lines),
             *[f"{Receiver._meta.db_table} WHERE {key} = %s"] * len(claim.receivers),
         ]

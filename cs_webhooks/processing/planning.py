@@ -56,14 +56,13 @@ def plan_if_alone(kind: Kind, matches: Matches) -> Plan | None:
     is_new = job.progress is None and job.request is None and job.status == Status.PENDING
     if not (is_new and isinstance(job, Delivery) and kind.first_trigger == Trigger.RECEIVED):
         return None
-    if any(match.options.latest_only for match in matches.values()):
-        return None
     calls = _lined_up(job, _wanted(kind, matches, now, delayed=True), matches)
     obstacles = Obstacles(elsewhere=_elsewhere(matches))
     plan = _plan(kind, calls, obstacles, {"trigger": Trigger.RECEIVED}, now)
     hashes = duplicates.hashes(job)
     claim = sql.Claim(
         fingerprint=hashes["fingerprint"],
+        and_no_later=any(match.options.latest_only for match in matches.values()),
         lines=[call.line for call in calls if call.line],
         receivers=[store.key_of(call.receiver) for call in calls],
     )
@@ -85,7 +84,7 @@ def plan_in_line(hold: Hold, kind: Kind, matches: Matches, absent: list[Absent])
     # An abandoned job has the lock that the other one needs. It gives way once it is put in order.
     if earlier and not taken_over:
         raise NotNext(earlier)
-    calls = hold.load()
+    calls = [] if first else hold.load()
     if first and not request and (settled := kind.screen()):
         return Plan([], settled=settled)
     started_by = request or {"trigger": kind.first_trigger if first else Trigger.SCHEDULE}

@@ -100,8 +100,9 @@ def test_a_long_bulk_run_goes_on_in_the_background(connect):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_a_worker_spends_a_fixed_number_of_statements_on_a_delivery(connect):
-    connect()
+@pytest.mark.parametrize("latest_only", [False, True])
+def test_a_worker_spends_a_fixed_number_of_statements_on_a_delivery(connect, latest_only):
+    connect(latest_only=latest_only)
 
     def statements(count):
         DeliveryFactory.create_batch(count, status="pending")
