@@ -5,6 +5,7 @@ import time
 from collections import Counter, defaultdict
 from contextlib import ExitStack
 from dataclasses import asdict
+from math import inf
 
 from django.conf import settings
 from django.db import connection
@@ -68,10 +69,13 @@ def _gather(options, target):
             faults = inflict(fleet, relay, options.kills, options.lease, options.seed)
         finally:
             load.stop()
-        calm = time.monotonic()
-        while (leftovers := _leftovers()) and time.monotonic() < calm + options.settle:
+        calm = progressed = time.monotonic()
+        fewest = inf
+        while (leftovers := _leftovers()) and time.monotonic() < progressed + options.settle:
+            if len(leftovers) < fewest:
+                fewest, progressed = len(leftovers), time.monotonic()
             fleet.members()
-            time.sleep(0.25)
+            time.sleep(0.5)
         fleet.members()
     print(f"  {calm - began:.0f} s of load, and {time.monotonic() - calm:.0f} s more to finish")
     print(
