@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 
@@ -26,7 +27,7 @@ class Span:
 
 def traceparent() -> str | None:
     """The current span, in the W3C's form."""
-    trace = sys.modules.get("opentelemetry.trace")
+    trace = _if_imported("opentelemetry.trace")
     context = trace.get_current_span().get_span_context() if trace else None
     if not (context and context.is_valid):
         return None
@@ -36,7 +37,7 @@ def traceparent() -> str | None:
 @contextmanager
 def calling(signal: str, about: dict[str, Any], parent: str | None) -> Iterator[Span]:
     """`about` has the receiver and the job's id. `parent` is the request that stored the job."""
-    trace = sys.modules.get("opentelemetry.trace")
+    trace = _if_imported("opentelemetry.trace")
     with isolated(about), _span(trace, signal, about, parent) if trace else nullcontext() as span:
         yield Span(span)
 
@@ -65,8 +66,13 @@ def reporting(error: BaseException) -> Iterator[None]:
         sentry.capture_exception(error)
 
 
+def _if_imported(name: str) -> Any:
+    """If another thread is still importing it, this waits until the module is whole."""
+    return import_module(name) if sys.modules.get(name) else None
+
+
 def _sentry() -> Any:
-    sentry: Any = sys.modules.get("sentry_sdk")
+    sentry = _if_imported("sentry_sdk")
     return sentry if hasattr(sentry, "is_initialized") and sentry.is_initialized() else None
 
 

@@ -3,7 +3,10 @@
 import logging
 import subprocess
 import sys
+import threading
+from importlib import import_module
 
+import opentelemetry
 import pytest
 import sentry_sdk
 from opentelemetry import trace
@@ -15,7 +18,7 @@ from sentry_sdk.transport import Transport
 
 from cs_webhooks.exceptions import DoNotRetry
 from tests.support.processes import ROOT
-from tests.support.running import work
+from tests.support.running import wait_for, work
 from tests.support.sending import send
 
 pytestmark = pytest.mark.django_db
@@ -122,3 +125,20 @@ def test_sentry_gets_an_error_once_and_with_no_other_deliverys_context(
     assert {"first", "second", "request"} & set(event["tags"]) == {"second"}
     assert "request" not in event
     assert event["tags"]["cs_webhooks.delivery_id"] in (row.pk, str(row.pk))
+
+
+def test_a_request_is_stored_while_another_thread_imports_opentelemetry(tmp_path, monkeypatch):
+    """As Celery's publisher does, in the outbox's thread."""
+    (tmp_path / "trace.py").write_text(
+        "import time; time.sleep(0.3)\nfrom opentelemetry.trace.propagation import get_current_span"
+    )
+    monkeypatch.setattr(opentelemetry, "__path__", [str(tmp_path)])
+    monkeypatch.setattr(opentelemetry, "trace", trace)
+    monkeypatch.delitem(sys.modules, "opentelemetry.trace")
+    importing = threading.Thread(target=import_module, args=["opentelemetry.trace"])
+    importing.start()
+    try:
+        wait_for(lambda: "opentelemetry.trace" in sys.modules)
+        assert send().response_status == 200
+    finally:
+        importing.join()
