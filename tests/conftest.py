@@ -8,7 +8,7 @@ from importlib.util import find_spec
 import pytest
 from django.contrib.auth import get_user_model
 from django.contrib.auth.models import Permission
-from django.db import connection
+from django.db import connection, connections
 from django.utils import timezone
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
@@ -54,6 +54,13 @@ def pytest_runtest_setup(item):
         if not available:
             required = service in os.environ.get("TEST_REQUIRE", "").split(",")
             (pytest.fail if required else pytest.skip)(f"Needs {service}: {advice}.")
+
+
+@pytest.fixture(scope="session")
+def django_db_setup(django_db_setup):
+    yield
+    # A connection that a receiver has spoilt is replaced, and Django would close only the old one.
+    connections.close_all()
 
 
 @pytest.fixture(autouse=True)

@@ -6,6 +6,9 @@ from cs_webhooks.conf import get_config
 from tests.settings import NOWHERE
 from tests.support.sending import URL, body_of, post, send
 
+# From Django 6.1, the checks ask each database for its features.
+pytestmark = pytest.mark.django_db
+
 SECRET = {"HMAC_SECRETS": ["hmac-secret-of-the-tests"]}
 
 
@@ -13,7 +16,6 @@ def messages(**options):
     return [m for m in checks.run_checks(**options) if m.id.startswith("cs_webhooks")]
 
 
-@pytest.mark.django_db
 @pytest.mark.parametrize(
     ("values", "check", "words"),
     [

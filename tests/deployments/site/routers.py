@@ -28,7 +28,9 @@ class UserFromThePrimary(ModelBackend):
 @receiver(connection_created)
 def watch_the_replica(connection, **kwargs):
     def watch(execute, sql, *arguments):
-        note("replica", sql=sql)
+        # Django's own checks ask each server for its version.
+        if "VERSION()" not in sql:
+            note("replica", sql=sql)
         return execute(sql, *arguments)
 
     if connection.alias == "replica":
