@@ -51,6 +51,10 @@ def add_indexes(apps: Any, editor: Any) -> None:
     narrowed = NARROWED.get(editor.connection.vendor, [])
     indexes = list({index.name: index for index in INDEXES + narrowed}.values())
     replace_indexes(apps, editor, indexes, indexes)
+    if editor.connection.vendor == "postgresql":
+        # Merged entries are read again and again until a vacuum, although their rows are dead.
+        for name in ("cs_delivery_due", "cs_delivery_line", "cs_delivery_digest"):
+            editor.execute(f"ALTER INDEX {name} SET (deduplicate_items = off)")
 
 
 def remove_indexes(apps: Any, editor: Any) -> None:
