@@ -28,6 +28,8 @@ def run(arena):
             way = "as a backlog" if backlog else "one by one"
             print(f"Table and index rows read for {many:,} events against {few}, arriving {way}")
             for label in small:
-                detail = f"{large[label]:,} against {small[label]:,}"
+                more, less = sum(large[label]), sum(small[label])
+                rows = large[label][0] / small[label][0]
+                detail = f"{more:,} against {less:,}; table rows {rows:.1f} x"
                 limit = 1.5 if label == FLAT else 15
-                report(label, large[label] / small[label], detail, at_most=limit)
+                report(label, more / less, detail, at_most=limit)

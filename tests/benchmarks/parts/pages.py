@@ -39,7 +39,7 @@ def run(arena):
         "the time filter": (f"delivery/?since={since}&until={until}", ROW),
         "a search by uid": (f"delivery/?q={UID}", "Entry 3109"),
         "a search by id": ("delivery/?q=%2326", "Entry 26"),
-        "Call Details, with a comparison": ("delivery/3111/change/", "Entry 3110"),
+        "Call Details, with a comparison": ("delivery/3111/change/", "</del>"),
         "the Receivers page": ("receiver/", "DoNotRetry"),
     }.items():
         compare(label, 1.5, "pages.page", url, expected)

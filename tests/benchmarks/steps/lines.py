@@ -18,10 +18,9 @@ from ..yardsticks import receivers
 from .basics import command, prepare, send, sql
 
 DELAY = 3600
-_ROWS_READ = (
-    "SELECT (SELECT sum(seq_tup_read + coalesce(idx_tup_fetch, 0)) FROM pg_stat_user_tables) "
-    "+ (SELECT sum(idx_tup_read) FROM pg_stat_user_indexes)"
-)
+_ROWS = "SELECT sum(seq_tup_read + coalesce(idx_tup_fetch, 0)) FROM pg_stat_user_tables"
+# These include the entries of dead row versions, until a vacuum.
+_ENTRIES = "SELECT sum(idx_tup_read) FROM pg_stat_user_indexes"
 _real_now, _ahead = timezone.now, [timedelta()]
 timezone.now = lambda: _real_now() + _ahead[0]
 _stamps = (f"2026-01-01T00:00:00.{number:06}Z" for number in numbers())
@@ -35,7 +34,7 @@ def rows_read(count, backlog):
     def counting(label):
         before = _rows_read()
         yield
-        found[label] = _rows_read() - before
+        found[label] = [now - then for now, then in zip(_rows_read(), before, strict=True)]
 
     line = _Line(backlog, retries=3, error=RuntimeError("on purpose"))
     with counting("a line forming behind a failure"):
@@ -106,4 +105,4 @@ def _rows_read():
     # A connection hands in its statistics when it ends.
     connection.close()
     wait_until(lambda: not sql(OTHER_CONNECTIONS), seconds=60)
-    return int(sql(_ROWS_READ))
+    return int(sql(_ROWS)), int(sql(_ENTRIES))
