@@ -39,7 +39,7 @@ class Trigger(models.TextChoices):
 
 
 class CallState(models.TextChoices):
-    """processing/rules.py says how a call goes from one to another."""
+    """processing/transitions.py says how a call goes from one to another."""
 
     QUEUED = "queued", _("Queued")
     RUNNING = "running", _("Running")

@@ -19,17 +19,17 @@ PAUSES = (0.02, 0.2, 1, 2)
 
 
 @contextmanager
-def brief() -> Iterator[None]:
+def short_transaction() -> Iterator[None]:
     """`atomic`, for this app's own few statements. Inside another transaction it sets no limit."""
     nested = in_transaction()
     with ExitStack() as limits, transaction.atomic(database()):
         if not nested:
-            limits.enter_context(impatient())
+            limits.enter_context(lock_timeout())
         yield
 
 
 @contextmanager
-def impatient(*, outwait: bool = False) -> Iterator[None]:
+def lock_timeout(*, outwait: bool = False) -> Iterator[None]:
     """Enter it inside a transaction, and leave it after that has ended.
 
     With `outwait`, it waits for a lock until the database has ended a holder that is frozen.
@@ -57,7 +57,7 @@ def impatient(*, outwait: bool = False) -> Iterator[None]:
                 _execute("SET " + ", ".join(f"{name} = @cs_{name}" for name in limits))
 
 
-def persist(work: Callable[[], T], pauses: Iterable[float] = PAUSES) -> T:
+def retry_on_db_error(work: Callable[[], T], pauses: Iterable[float] = PAUSES) -> T:
     """Do `work`, which is all or nothing, and again after each pause if the database fails it."""
     connection = connections[database()]
     if connection.in_atomic_block:

@@ -35,7 +35,7 @@ class Job(models.Model):
     held_resource = fields.CharField(max_length=32, null=True, blank=True)
     # Every write names the revision that it expects, which shuts out a former holder.
     revision = models.PositiveIntegerField(default=0)
-    # The state of each receiver and of the attempt under way: see processing/progress.py.
+    # The state of each receiver and of the attempt under way: see processing/formats.py.
     progress = fields.JSONField(null=True, blank=True)
     # A retry or replay that was asked for and has not begun.
     request = fields.JSONField(null=True, blank=True)

@@ -21,14 +21,14 @@ from ..models import (
     database,
     memberships,
 )
-from ..models.locks import brief, persist
-from ..processing import rules, store
+from ..models.locks import retry_on_db_error, short_transaction
+from ..processing import store, transitions
 from ..processing.failures import announce_failure
 from .records import Actor, audit
 
 # The soonest of a paused receiver's calls are parked at once, and the rest as they come due.
 _PARKED_AT_ONCE = 500
-_DONE = (rules.SUCCEEDED, rules.SKIPPED, rules.DISCARDED)
+_DONE = (transitions.SUCCEEDED, transitions.SKIPPED, transitions.DISCARDED)
 
 
 class Discarded(NamedTuple):
@@ -40,7 +40,7 @@ class Discarded(NamedTuple):
 def pause(name: str, actor: Actor) -> bool:
     """False if it is paused already. A call that is running is left to finish."""
     resting = Call.objects.filter(
-        receiver=name, state__in=(*rules.RESTING, rules.QUEUED, rules.ELSEWHERE)
+        receiver=name, state__in=(*transitions.RESTING, transitions.QUEUED, transitions.ELSEWHERE)
     )
     try:
         with transaction.atomic(database()):
@@ -49,10 +49,10 @@ def pause(name: str, actor: Actor) -> bool:
     except IntegrityError:
         return False
 
-    def park(call: rules.Call) -> rules.Call:
-        if call.receiver != name or call.state == rules.WAITING:
+    def park(call: transitions.CallSnapshot) -> transitions.CallSnapshot:
+        if call.receiver != name or call.state == transitions.WAITING:
             return call
-        return rules.arrange(call, rules.Obstacles(paused=[call.key]), timezone.now())
+        return transitions.arrange(call, transitions.Blockers(paused=[call.key]), timezone.now())
 
     soonest = resting.filter(line__isnull=False).order_by("due_at")[:_PARKED_AT_ONCE]
     for delivery, burst in soonest.values_list("delivery", "burst"):
@@ -69,14 +69,14 @@ def resume(name: str, actor: Actor) -> list[int] | None:
     def work() -> list[int] | None:
         if not Receiver.objects.filter(key=store.key_of(name)).delete()[0]:
             return None
-        parked = Call.objects.filter(receiver=name, state=rules.PAUSED)
+        parked = Call.objects.filter(receiver=name, state=transitions.PAUSED)
         ids = sorted(set(parked.filter(delivery__isnull=False).values_list("position", flat=True)))
         store.wake(Delivery.objects.filter(pk__in=parked.values("delivery")))
         store.wake(Burst.objects.filter(pk__in=parked.values("burst")))
         audit(AuditRecord.Action.RESUME, actor, len(ids), name)
         return ids
 
-    return persist(transaction.atomic(database())(work))
+    return retry_on_db_error(transaction.atomic(database())(work))
 
 
 def discardable(deliveries: QuerySet[Delivery], receiver: str | None = None) -> QuerySet[Delivery]:
@@ -87,10 +87,10 @@ def discardable(deliveries: QuerySet[Delivery], receiver: str | None = None) -> 
     if receiver is None:
         return rows
     calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
-    open_call = Exists(calls.exclude(state__in=(*_DONE, rules.GATHERED))) | Exists(owed)
+    open_call = Exists(calls.exclude(state__in=(*_DONE, transitions.GATHERED))) | Exists(owed)
     # Another receiver that is running must not lose its result.
     return rows.filter(
-        Q(open_call, held_resource__isnull=True) | Exists(calls.filter(state=rules.RUNNING))
+        Q(open_call, held_resource__isnull=True) | Exists(calls.filter(state=transitions.RUNNING))
     )
 
 
@@ -116,7 +116,7 @@ def retire(ids: Collection[int]) -> list[int]:
 def waits_for(delivery_ids: Collection[int]) -> dict[int, int]:
     """For each of these that waits, the first delivery of its line: the one to mend or discard."""
     first = Call.objects.filter(line=OuterRef("line")).order_by("position").values("position")[:1]
-    waiting = Call.objects.filter(delivery__in=delivery_ids, state=rules.WAITING)
+    waiting = Call.objects.filter(delivery__in=delivery_ids, state=transitions.WAITING)
     pairs = waiting.values_list("position", Subquery(first)).order_by("-number")
     return {pk: head for pk, head in pairs if head not in (None, pk)}
 
@@ -149,9 +149,11 @@ def _discard_one(pk: int, receiver: str | None) -> Any:
     Burst.objects.filter(pk__in=bursts).update(revision=F("revision"))
     memberships().filter(delivery=pk, burst__in=bursts).delete()
 
-    def change(call: rules.Call) -> rules.Call:
+    def change(call: transitions.CallSnapshot) -> transitions.CallSnapshot:
         left_its_burst = call.signal == "burst_settled" and call.receiver in bursts.values()
-        return rules.discard(call, left_its_burst) if receiver in (None, call.receiver) else call
+        return (
+            transitions.discard(call, left_its_burst) if receiver in (None, call.receiver) else call
+        )
 
     whole: dict[str, Any] = {
         "status": Status.DISCARDED.value,
@@ -162,7 +164,7 @@ def _discard_one(pk: int, receiver: str | None) -> Any:
     job = store.amend(Delivery, pk, change, **({} if receiver else whole))
     for burst in bursts:
         if not memberships().filter(burst=burst).exists():
-            store.amend(Burst, burst, rules.discard, **whole, open_resource=None)
+            store.amend(Burst, burst, transitions.discard, **whole, open_resource=None)
     return job
 
 
@@ -172,4 +174,4 @@ def _unsettled_memberships(receiver: str | None) -> QuerySet[Any]:
 
 
 def _briefly(work: Callable[[], Any]) -> Any:
-    return persist(brief()(work))
+    return retry_on_db_error(short_transaction()(work))

@@ -23,7 +23,7 @@ from ..models import (
     memberships,
 )
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
-from ..models.locks import persist
+from ..models.locks import retry_on_db_error
 from ..remote.memory import remember
 from . import control
 from .records import Actor, audit
@@ -84,7 +84,7 @@ def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Eras
                 _clear_bursts(bursts[first : first + _BATCH])
         return Erased(len(ids), sorted(freed.difference(ids)))
 
-    return persist(work)
+    return retry_on_db_error(work)
 
 
 def _record(found: dict[str, set[int]], actor: Actor, token: str | None) -> bool:

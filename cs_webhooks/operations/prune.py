@@ -12,7 +12,7 @@ from ..events.superseding import may_undo
 from ..models import UNFINISHED, Burst, Delivery, Status, database, memberships
 from ..models.batches import in_batches
 from ..models.history import COLUMNS, superseded_among
-from ..models.locks import persist
+from ..models.locks import retry_on_db_error
 from ..remote.memory import remember
 
 REJECTED_DAYS = 7
@@ -35,10 +35,10 @@ def prune(days: float, *, failed: bool) -> Iterator[int]:
     for batch in in_batches(rows, _BATCH):
         delete = partial(_delete, rows.filter(pk__in=[row.pk for row in batch]))
         try:
-            yield persist(delete)
+            yield retry_on_db_error(delete)
         except IntegrityError:
             # A process of 1.0.0 points a duplicate at its original without locking that.
-            yield persist(delete)
+            yield retry_on_db_error(delete)
     members = memberships().filter(burst=OuterRef("pk"))
     emptied = Burst.objects.exclude(status__in=UNFINISHED).filter(~Exists(members))
     for bursts in in_batches(emptied.only("pk"), _BATCH):

@@ -15,7 +15,7 @@ from django.db.models import Count, IntegerField, Q, QuerySet, Subquery
 
 from ..models import Call, CallState, Delivery, Receiver, memberships
 from ..processing.peers import PLANNED_BY
-from ..processing.rules import FAILURES
+from ..processing.transitions import FAILURES
 from .health import connected_here, live_processes, paused_receivers
 
 #: Counting stops one past this, and errors are grouped among as many calls in each state.

@@ -9,7 +9,7 @@ from django.db.models import Subquery
 
 from ..common.text import storable
 from ..models import AuditRecord, database
-from ..processing.progress import user_key
+from ..processing.formats import user_key
 
 
 @dataclass(frozen=True)

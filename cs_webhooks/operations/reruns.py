@@ -13,13 +13,13 @@ from django.utils import timezone
 from ..models import Call, Delivery, Status, Trigger, database, memberships
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
 from ..models.history import COLUMNS, superseded_among
-from ..processing import peers, progress, rules, store
-from ..processing.jobs import DeliveryKind
+from ..processing import formats, peers, store, transitions
+from ..processing.jobs import DeliveryAdapter
 from ..processing.queue import run_queued
 from .records import Actor, audit
 
 _BATCH = 500
-_AGAIN = (rules.FAILED, rules.DISCARDED, *rules.RESTING)
+_AGAIN = (transitions.FAILED, transitions.DISCARDED, *transitions.RESTING)
 _NOT_SUCCEEDED = (*store.UNSUCCESSFUL, Status.UNHANDLED, Status.DISCARDED)
 
 #: The statuses from which each kind of run may start. A rejected row is in none.
@@ -99,8 +99,8 @@ def _eligible(trigger: Trigger, receiver: str | None) -> Q:
         return eligible | Q(status=Status.SUCCEEDED) | waiting
     if trigger == Trigger.RETRY:
         # A failed call can stand beside one that waits, or that is paused.
-        failed = Exists(Call.objects.filter(delivery=OuterRef("pk"), state=rules.FAILED))
-        resting = Q(reason__in=(rules.DELAYED, rules.POSTPONED))
+        failed = Exists(Call.objects.filter(delivery=OuterRef("pk"), state=transitions.FAILED))
+        resting = Q(reason__in=(transitions.DELAYED, transitions.POSTPONED))
         eligible |= Q(resting | failed, status=Status.PENDING, request__isnull=True)
     return eligible
 
@@ -120,16 +120,16 @@ def _owed_to(name: str, batch: list[Delivery], trigger: Trigger) -> list[Deliver
     for row in batch:
         had = states[row.pk]
         with suppress(AttributeError, KeyError, TypeError):
-            if progress.is_old(row.progress):
+            if formats.is_old(row.progress):
                 had = {
                     c.state
-                    for c in progress.converted(row, (), timezone.now())
+                    for c in formats.converted(row, (), timezone.now())
                     if c.receiver == name
                 }
         if trigger == Trigger.RETRY and had:
             wanted = row.pk in in_failed_burst or not had.isdisjoint(_AGAIN)
         else:
-            matches = DeliveryKind(row).matches(absent)
+            matches = DeliveryAdapter(row).matches(absent)
             wanted = any(match.receiver.name == name and not match.declined for match in matches)
         # Only the columns are needed from here on.
         for large in ("event", "body"):

@@ -13,7 +13,7 @@ from django.utils import timezone
 from ..common.hashing import short_hash
 from ..models import Burst, Delivery, Job, Status, memberships
 from ..receivers.options import Options
-from .places import Place
+from .databases import DatabaseTarget
 
 T = TypeVar("T")
 
@@ -99,7 +99,7 @@ class _Rows:
 
     def __init__(self, ids: list[int]) -> None:
         self.ids = ids
-        self._place = Place.current()
+        self._place = DatabaseTarget.current()
         self._chunk = self._load(0)
 
     def get(self, index: int) -> Delivery:

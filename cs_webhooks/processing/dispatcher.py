@@ -15,12 +15,12 @@ from django.utils import timezone
 
 from ..common.text import printable
 from ..models import Delivery
-from . import executor, peers
-from .places import Place, close_connections, leave_the_pool
+from . import invoke, peers
+from .context import RunContext
+from .databases import DatabaseTarget, close_connections, leave_the_pool
+from .dispatcher_state import DatabaseState, Task
 from .queue import BATCH, Backlog
-from .shift import Shift
-from .sites import Site, Task
-from .turns import Turn
+from .run_job import RunResult
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -43,27 +43,27 @@ class Dispatcher:
         interval: float,
         *,
         once: bool = False,
-        report: Callable[[Turn], None] | None = None,
+        report: Callable[[RunResult], None] | None = None,
     ) -> None:
         """It looks every `interval` seconds at least. With `once` it stops when nothing is due."""
         self._kind, self._threads, self._interval = kind, threads, interval
         self._once, self._report = once, report
         lock = threading.RLock()
         self._for_loop, self._for_threads = threading.Condition(lock), threading.Condition(lock)
-        self._sites: dict[Place, Site] = {}
+        self._sites: dict[DatabaseTarget, DatabaseState] = {}
         self._tasks: deque[Task] = deque()
         self._serving = self._busy = 0
         self._batch, self._fed_at, self._active_at, self._round_at = threads, -inf, -inf, 0.0
         self._stopping = False
         self._stopped = threading.Event()
 
-    def start(self, home: Place | None = None) -> None:
+    def start(self, home: DatabaseTarget | None = None) -> None:
         threading.Thread(target=self._loop, args=[home], name="cs-dispatcher", daemon=True).start()
 
     def run(self) -> None:
         """Start, with this thread as one of the threads, and return once it has stopped."""
         self._serving += 1
-        self.start(Place.current())
+        self.start(DatabaseTarget.current())
         # The caller's thread must not stay pinned to a place.
         copy_context().run(self._serve, stay=True)
         self._stopped.wait()
@@ -71,18 +71,18 @@ class Dispatcher:
     def wake(self, delivery: Delivery | None = None) -> None:
         """Something is due in the caller's place. A `delivery` saves reading it again."""
         with self._for_loop:
-            site = self._site(Place.current())
-            behind = site.look_at < monotonic() - _BLOCKED or len(self._tasks) >= BATCH
+            state = self._site(DatabaseTarget.current())
+            behind = state.look_at < monotonic() - _BLOCKED or len(self._tasks) >= BATCH
             # A queue of large bodies would fill the memory.
             heavy = delivery and delivery.body_size > 2**16 and self._tasks
-            if delivery and not (behind or heavy or delivery.resource in site.taken):
-                self._add(Task(site, [delivery]))
+            if delivery and not (behind or heavy or delivery.resource in state.taken):
+                self._add(Task(state, [delivery]))
             else:
-                self._look_soon(site, 0)
+                self._look_soon(state, 0)
 
     def do(self, chore: Callable[[], None]) -> None:
         with self._for_loop:
-            self._add(Task(self._site(Place.current()), chore=chore))
+            self._add(Task(self._site(DatabaseTarget.current()), chore=chore))
 
     def stop(self, patience: float = 0) -> None:
         """Begin nothing more, once the work at hand has had `patience` seconds to be begun."""
@@ -97,44 +97,44 @@ class Dispatcher:
     def join(self, seconds: float) -> None:
         """Give the deliveries at hand this long, and a call that they begin as long again."""
         if not self._stopped.wait(seconds):
-            shifts = [site.backlog.shift for site in list(self._sites.values())]
-            for shift in shifts:
-                shift.cut_short = True
-            latest = max((shift.calling_since for shift in shifts), default=-inf)
+            shifts = [state.backlog.context for state in list(self._sites.values())]
+            for context in shifts:
+                context.cut_short = True
+            latest = max((context.calling_since for context in shifts), default=-inf)
             self._stopped.wait(max(latest + seconds - monotonic(), 0))
 
     # The loop's own thread
 
-    def _loop(self, home: Place | None) -> None:
+    def _loop(self, home: DatabaseTarget | None) -> None:
         leave_the_pool()
         while not self._stopping:
-            site = self._wait_for_a_look()
+            state = self._wait_for_a_look()
             try:
-                if site:
-                    self._look(site)
+                if state:
+                    self._look(state)
                 elif not self._stopping and self._round_at <= monotonic():
-                    self._make_a_round(home := home or Place.current())
+                    self._make_a_round(home := home or DatabaseTarget.current())
             except Exception as error:
                 logger.warning("The database is unavailable, trying again: %s", printable(error))
                 close_connections()
                 pause = _FOR_EVER if self._once else min(self._interval, 5 * _BLOCKED)
-                if site:
-                    self._look_soon(site, pause)
+                if state:
+                    self._look_soon(state, pause)
                 else:
                     self._round_at = monotonic() + pause
             reset_queries()
         self._wind_down()
 
-    def _wait_for_a_look(self) -> Site | None:
+    def _wait_for_a_look(self) -> DatabaseState | None:
         """None when there is something else to do."""
         with self._for_loop:
             while not self._stopping and self._round_at > (now := monotonic()):
                 hungry = not self._tasks and self._busy < self._threads
-                site = min(self._sites.values(), key=lambda each: each.look_at, default=None)
-                until = min(site.look_at if site and hungry else inf, self._round_at)
-                if site and until <= now:
-                    site.look_at = inf
-                    return site
+                state = min(self._sites.values(), key=lambda each: each.look_at, default=None)
+                until = min(state.look_at if state and hungry else inf, self._round_at)
+                if state and until <= now:
+                    state.look_at = inf
+                    return state
                 if self._once and not self._has_work() and not self._busy:
                     self.stop()
                 elif now < self._active_at + LINGER:
@@ -145,41 +145,41 @@ class Dispatcher:
                     self._for_loop.wait(until - now)
         return None
 
-    def _make_a_round(self, home: Place) -> None:
+    def _make_a_round(self, home: DatabaseTarget) -> None:
         """Find the places, and say in each that this process lives."""
         home.enter()
         places = home.with_siblings()
         with self._for_loop:
-            for place, site in list(self._sites.items()):
-                if place.alias == home.alias and place not in places and not site.taken:
-                    del self._sites[place]
-            sites = [self._site(place) for place in {*places, *self._sites}]
+            for target, state in list(self._sites.items()):
+                if target.alias == home.alias and target not in places and not state.taken:
+                    del self._sites[target]
+            sites = [self._site(target) for target in {*places, *self._sites}]
         self._round_at = monotonic() + peers.RENEW_SECONDS * random.uniform(0.8, 1.2)
-        for site in sites:
+        for state in sites:
             # One connection serves the round and the looks, which report any trouble.
-            self._look_soon(site, 0)
+            self._look_soon(state, 0)
             with suppress(Error):
-                self._announce(site)
+                self._announce(state)
 
-    def _announce(self, site: Site) -> None:
-        site.place.enter()
+    def _announce(self, state: DatabaseState) -> None:
+        state.target.enter()
         if not self._once:
             peers.announce(self._kind, self._threads)
 
-    def _look(self, site: Site) -> None:
-        self._announce(site)
+    def _look(self, state: DatabaseState) -> None:
+        self._announce(state)
         brisk = monotonic() - self._fed_at < _BRISK
         self._batch = max(
             min(2 * self._batch, BATCH) if brisk else 0, self._threads - self._busy, 1
         )
         with self._for_loop:
-            taken, began = site.in_hand(), timezone.now()
-        groups = site.backlog.take(self._batch, taken)
+            taken, began = state.in_hand(), timezone.now()
+        groups = state.backlog.take(self._batch, taken)
         with self._for_loop:
-            taken = site.in_hand()
+            taken = state.in_hand()
             for group in groups:
                 if group[0].resource not in taken:
-                    self._add(Task(site, group))
+                    self._add(Task(state, group))
             if groups:
                 more = sum(map(len, groups)) >= self._batch or self._once
                 self._fed_at, pause = monotonic(), 0 if more else _AFTERTHOUGHT
@@ -189,18 +189,18 @@ class Dispatcher:
                 pause = self._interval * random.uniform(0.8, 1.2)
                 if self._interval >= peers.RENEW_SECONDS:
                     pause = inf  # The next round brings a look.
-                if soonest := site.backlog.soonest:
+                if soonest := state.backlog.soonest:
                     ahead = (soonest - timezone.now()).total_seconds()
                     pause = min(pause, max(ahead, 0) if soonest > began else _BLOCKED)
-            self._look_soon(site, pause)
+            self._look_soon(state, pause)
 
     def _wind_down(self) -> None:
         with self._for_loop:
             sites, tasks = list(self._sites.values()), list(self._tasks)
-        for site in sites:
+        for state in sites:
             with suppress(Error):
-                site.place.enter()
-                site.backlog.hand_back(job for t in tasks if t.site is site for job in t.group)
+                state.target.enter()
+                state.backlog.hand_back(job for t in tasks if t.state is state for job in t.group)
                 peers.withdraw()
         close_connections()
         with self._for_loop:
@@ -215,11 +215,11 @@ class Dispatcher:
         while task := self._next_task(stay):
             pause = _AFTERTHOUGHT
             try:
-                task.site.place.enter()
+                task.state.target.enter()
                 if task.chore:
-                    with executor.connections_restored():
+                    with invoke.connections_restored():
                         task.chore()
-                for turn in task.site.backlog.run(task.group) if task.group else ():
+                for turn in task.state.backlog.run(task.group) if task.group else ():
                     pause = pause if turn.alone and not self._once else 0
                     if self._report:
                         self._report(turn)
@@ -232,8 +232,8 @@ class Dispatcher:
                 self._busy -= 1
                 self._active_at = monotonic()
                 for job in task.group[:1]:
-                    task.site.taken.pop(job.resource, None)
-                self._look_soon(task.site, 0 if self._once else pause)
+                    task.state.taken.pop(job.resource, None)
+                self._look_soon(task.state, 0 if self._once else pause)
                 if not self._tasks:
                     self._for_loop.notify_all()
 
@@ -262,11 +262,13 @@ class Dispatcher:
 
     # With the lock held
 
-    def _site(self, place: Place) -> Site:
-        if place not in self._sites:
-            backlog = Backlog(Shift(stopping=lambda: self._stopping, patient=True), reserving=True)
-            self._sites[place] = Site(place, backlog, monotonic())
-        return self._sites[place]
+    def _site(self, target: DatabaseTarget) -> DatabaseState:
+        if target not in self._sites:
+            backlog = Backlog(
+                RunContext(stopping=lambda: self._stopping, patient=True), reserving=True
+            )
+            self._sites[target] = DatabaseState(target, backlog, monotonic())
+        return self._sites[target]
 
     def _add(self, task: Task) -> None:
         self._tasks.append(task)
@@ -279,12 +281,12 @@ class Dispatcher:
                 threading.Thread(target=self._serve, name="cs-receivers", daemon=True).start()
                 self._serving += 1
 
-    def _look_soon(self, site: Site, seconds: float) -> None:
+    def _look_soon(self, state: DatabaseState, seconds: float) -> None:
         with self._for_loop:
-            if (time := monotonic() + seconds) < site.look_at:
-                site.look_at = time
+            if (time := monotonic() + seconds) < state.look_at:
+                state.look_at = time
                 self._for_loop.notify_all()
 
     def _has_work(self) -> bool:
         now = monotonic()
-        return bool(self._tasks) or any(site.look_at <= now for site in self._sites.values())
+        return bool(self._tasks) or any(state.look_at <= now for state in self._sites.values())

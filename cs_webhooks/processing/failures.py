@@ -9,31 +9,33 @@ from django.utils import timezone
 
 from ..common import tracing
 from ..models import Job, Status
-from ..models.locks import brief
+from ..models.locks import short_transaction
 from ..signals import delivery_failed
-from . import executor, progress, rules, store
-from .jobs import kind_of
-from .rules import Call
+from . import formats, invoke, store, transitions
+from .jobs import adapter_for
+from .transitions import CallSnapshot
 
 logger = logging.getLogger("cs_webhooks")
 
 
 def give_up(job: Job, error: Exception) -> Job | None:
     """Fail a job whose own row cannot be understood, so that it holds nothing up."""
-    logger.error("Could not process %s", job, exc_info=error, extra=kind_of(job).about)
-    report, now = executor.failure(error, None), timezone.now()
+    logger.error("Could not process %s", job, exc_info=error, extra=adapter_for(job).about)
+    report, now = invoke.failure(error, None), timezone.now()
     attempt = {"trigger": "schedule", "started": now.timestamp(), "results": []}
-    attempt = progress.with_result(attempt, Call(0, "", "cs_webhooks", now), report)
-    with brief():
+    attempt = formats.with_result(attempt, CallSnapshot(0, "", "cs_webhooks", now), report)
+    with short_transaction():
         failed = store.amend(
             type(job),
             job.pk,
             lambda call: (
-                call if call.finished else rules.conclude(rules.start(call, now), report, now, ())
+                call
+                if call.finished
+                else transitions.conclude(transitions.start(call, now), report, now, ())
             ),
             Q(revision=job.revision),
             afresh=True,
-            record=progress.record(job, attempt),
+            record=formats.record(job, attempt),
             attempt_count=job.attempt_count + 1,
             status=Status.FAILED.value,
             reason="unreadable",
@@ -48,7 +50,7 @@ def announce_failure(job: Job, level: int = logging.ERROR) -> None:
     """If it has failed, log that and send `delivery_failed`."""
     if job.status != Status.FAILED:
         return
-    kind = kind_of(job)
+    kind = adapter_for(job)
     with tracing.isolated(kind.about):
         text = "%s has failed and will not be tried again (%s)"
         logger.log(level, text, job, job.reason, extra=kind.about)
@@ -56,5 +58,5 @@ def announce_failure(job: Job, level: int = logging.ERROR) -> None:
             event = None
             with suppress(ValueError):
                 event = delivery.event
-            with suppress(Error), executor.connections_restored():
+            with suppress(Error), invoke.connections_restored():
                 delivery_failed.notify(delivery, event)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 
 from ..conf import get_config
 from ..models import Job
-from ..models.locks import brief
-from .places import Place, close_connections, leave_the_pool
+from ..models.locks import short_transaction
+from .databases import DatabaseTarget, close_connections, leave_the_pool
 from .store import expiry
 
 logger = logging.getLogger("cs_webhooks")
@@ -20,7 +20,7 @@ logger = logging.getLogger("cs_webhooks")
 @dataclass(eq=False)
 class _Lease:
     job: Job
-    place: Place
+    target: DatabaseTarget
     renewed_at: float = field(default_factory=time.monotonic)
 
 
@@ -31,8 +31,8 @@ class _Heart:
         self._running = False
 
     @contextmanager
-    def beating(self, job: Job, place: Place) -> Iterator[None]:
-        lease = _Lease(job, place)
+    def beating(self, job: Job, target: DatabaseTarget) -> Iterator[None]:
+        lease = _Lease(job, target)
         # Where no thread can be started, the lease simply is not renewed.
         with self._lock, suppress(RuntimeError):
             self._leases.add(lease)
@@ -63,9 +63,9 @@ class _Heart:
 def _renew(lease: _Lease) -> None:
     job = lease.job
     try:
-        lease.place.enter()
+        lease.target.enter()
         held = type(job).objects.filter(pk=job.pk, held_resource__isnull=False)
-        with brief():
+        with short_transaction():
             # It misses if the holder has just written, and is then tried again soon.
             if held.filter(revision=job.revision).update(next_attempt_at=expiry()):
                 lease.renewed_at = time.monotonic()

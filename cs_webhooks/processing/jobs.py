@@ -13,8 +13,8 @@ from ..models import Burst, Delivery, Job, Origin, Status, Trigger
 from ..receivers.options import Options
 from ..receivers.registry import Receiver, receivers_for, signals_for
 from ..signals import burst_settled
-from . import bursts, duplicates, executor, rules
-from .peers import Absent
+from . import bursts, duplicates, invoke, transitions
+from .peers import RemoteReceiver
 
 _FIRST_TRIGGERS: dict[str, str] = {Origin.BACKFILL: Trigger.BACKFILL, Origin.SYNC: Trigger.SYNC}
 
@@ -24,7 +24,7 @@ class Match:
     """A receiver whose filters let a job in."""
 
     signal: str
-    receiver: Receiver | Absent
+    receiver: Receiver | RemoteReceiver
     options: Options
     #: What was raised in deciding that. It is this receiver's failure, and no other's.
     error: BaseException | None = None
@@ -41,10 +41,10 @@ class Work:
 
     run: Callable[[], object]
     atomic: bool
-    outcome: str = rules.SUCCEEDED
+    outcome: str = transitions.SUCCEEDED
 
 
-class DeliveryKind:
+class DeliveryAdapter:
     def __init__(self, job: Delivery) -> None:
         self.job = job
         self.first_trigger = _FIRST_TRIGGERS.get(job.origin, Trigger.RECEIVED)
@@ -54,9 +54,9 @@ class DeliveryKind:
     def arrived_at(self, planned_at: datetime) -> datetime:
         return planned_at if is_backdated(self.job) else self.job.received_at
 
-    def matches(self, absent: list[Absent]) -> Iterator[Match]:
+    def matches(self, absent: list[RemoteReceiver]) -> Iterator[Match]:
         signals = signals_for(self.job.event_type)
-        candidates: list[tuple[str, Receiver | Absent]]
+        candidates: list[tuple[str, Receiver | RemoteReceiver]]
         candidates = [(each.signal.name, each) for each in receivers_for(self.job)]
         candidates += [(each.signal, each) for each in absent if each.signal in signals]
         # A database that fails to give a large body is no receiver's fault.
@@ -66,7 +66,7 @@ class DeliveryKind:
             try:
                 event, endpoint = self.job.event, self.job.endpoint
                 asks = any(each.when for each in receiver.options)
-                with executor.connections_restored() if asks else nullcontext():
+                with invoke.connections_restored() if asks else nullcontext():
                     options = receiver.options_for(event, endpoint)
                 if options:
                     yield Match(signal, receiver, options)
@@ -91,7 +91,7 @@ class DeliveryKind:
     def work(self, receiver: Receiver, options: Options) -> Work:
         if receiver.signal is burst_settled:
             return Work(
-                partial(bursts.join, self.job, receiver.name, options), True, rules.GATHERED
+                partial(bursts.join, self.job, receiver.name, options), True, transitions.GATHERED
             )
         # Each receiver gets objects of its own, so that none can spoil them for the next.
         delivery = copy(self.job)
@@ -103,7 +103,7 @@ class DeliveryKind:
         return self.job
 
 
-class BurstKind:
+class BurstAdapter:
     first_trigger = Trigger.SCHEDULE
     traceparent = None
 
@@ -114,9 +114,9 @@ class BurstKind:
     def arrived_at(self, planned_at: datetime) -> datetime:
         return planned_at
 
-    def matches(self, absent: list[Absent]) -> Iterator[Match]:
+    def matches(self, absent: list[RemoteReceiver]) -> Iterator[Match]:
         theirs = [each for each in absent if each.signal == burst_settled.name]
-        receivers: list[Receiver | Absent] = [*burst_settled.connected(), *theirs]
+        receivers: list[Receiver | RemoteReceiver] = [*burst_settled.connected(), *theirs]
         for receiver in receivers:
             if receiver.name == self.job.receiver:
                 yield Match(burst_settled.name, receiver, receiver.options[0])
@@ -142,9 +142,12 @@ class BurstKind:
         return bursts.members(self.job).order_by("pk").last()
 
 
-Kind = DeliveryKind | BurstKind
-_KINDS: dict[type[Job], Callable[[Any], Kind]] = {Delivery: DeliveryKind, Burst: BurstKind}
+JobAdapter = DeliveryAdapter | BurstAdapter
+_KINDS: dict[type[Job], Callable[[Any], JobAdapter]] = {
+    Delivery: DeliveryAdapter,
+    Burst: BurstAdapter,
+}
 
 
-def kind_of(job: Job) -> Kind:
+def adapter_for(job: Job) -> JobAdapter:
     return _KINDS[type(job)](job)

@@ -16,10 +16,10 @@ from ..common.hashing import short_hash
 from ..common.text import storable
 from ..events import Event
 from ..models import Delivery, Process
-from ..models.locks import persist
+from ..models.locks import retry_on_db_error
 from ..receivers.options import Options, read_options
 from ..receivers.registry import all_receivers
-from .places import Place
+from .databases import DatabaseTarget
 
 RENEW_SECONDS = 30
 #: The options that a process needs, beside the filters, to plan the calls of another.
@@ -27,11 +27,11 @@ PLANNED_BY = ("delay", "latest_only")
 _LIVE = timedelta(seconds=3 * RENEW_SECONDS)
 # Containers share host names and pids, and a fork shares this.
 _BOOT = uuid4().hex
-_renewed: dict[tuple[str, Place], float] = {}
+_renewed: dict[tuple[str, DatabaseTarget], float] = {}
 
 
 @dataclass(frozen=True)
-class Absent:
+class RemoteReceiver:
     """A receiver that only other processes have. They ask its `when` themselves."""
 
     signal: str
@@ -51,12 +51,14 @@ def live() -> QuerySet[Process]:
     return Process.objects.filter(seen_at__gt=timezone.now() - _LIVE)
 
 
-def absent() -> list[Absent]:
-    lists = persist(lambda: list(live().values_list("receivers", flat=True)), (0.02,))
+def absent() -> list[RemoteReceiver]:
+    lists = retry_on_db_error(lambda: list(live().values_list("receivers", flat=True)), (0.02,))
     theirs = {f"{each['signal']}:{each['name']}": each for listed in lists for each in listed}
     here = {receiver.key for receiver in all_receivers()} if theirs else ()
     return [
-        Absent(each["signal"], each["name"], each["line"], list(map(_options, each["options"])))
+        RemoteReceiver(
+            each["signal"], each["name"], each["line"], list(map(_options, each["options"]))
+        )
         for key, each in theirs.items()
         if key not in here
     ]
@@ -64,7 +66,7 @@ def absent() -> list[Absent]:
 
 def announce(kind: str, threads: int) -> None:
     """Say that this process lives. It writes only if the last time is long enough ago."""
-    mine, now = (_key(), Place.current()), timezone.now()
+    mine, now = (_key(), DatabaseTarget.current()), timezone.now()
     if time.monotonic() - _renewed.get(mine, -inf) < RENEW_SECONDS / 2:
         return
     receivers = [
@@ -89,7 +91,7 @@ def announce(kind: str, threads: int) -> None:
 
 
 def withdraw() -> None:
-    if _renewed.pop((_key(), Place.current()), None):
+    if _renewed.pop((_key(), DatabaseTarget.current()), None):
         Process.objects.filter(key=_key()).delete()
 
 

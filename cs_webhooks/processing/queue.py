@@ -17,10 +17,10 @@ from ..common.text import printable
 from ..conf import get_config
 from ..models import Burst, Call, Delivery, Job, Status, database
 from ..models.batches import load_small_bodies, with_small_bodies
-from ..models.locks import DATABASE_TROUBLE, brief
-from . import rules
-from .shift import Shift
-from .turns import Turn, take_turn
+from ..models.locks import DATABASE_TROUBLE, short_transaction
+from . import transitions
+from .context import RunContext
+from .run_job import RunResult, run_job
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -34,17 +34,17 @@ _BUSY_SECONDS, _TROUBLE_SECONDS = 0.5, 10
 Group = list[Job]
 
 
-def run_line(
-    model: type[Job], resource: str, shift: Shift, skip: set[int] | None = None
-) -> Iterator[Turn]:
+def run_resource(
+    model: type[Job], resource: str, context: RunContext, skip: set[int] | None = None
+) -> Iterator[RunResult]:
     """Run one resource's jobs until none is ready, or until someone else holds the resource.
 
     Whoever holds it looks for more afterwards, so nothing is left behind. A job that stalls is
     added to `skip`, and is not taken again by the same call.
     """
     skip, missed = set() if skip is None else skip, None
-    while not shift.is_over() and (job := _next_in_line(model, resource, skip)):
-        if turn := take_turn(job, shift):
+    while not context.is_over() and (job := _next_in_line(model, resource, skip)):
+        if turn := run_job(job, context):
             if turn.stalled:
                 skip.add(turn.job.pk)
             yield turn
@@ -54,22 +54,22 @@ def run_line(
             missed = (job.pk, job.revision)
 
 
-def run_deliveries(ids: Iterable[int], shift: Shift | None = None) -> Iterator[Turn]:
+def run_deliveries(ids: Iterable[int], context: RunContext | None = None) -> Iterator[RunResult]:
     """Run the lines that these deliveries are in."""
-    shift = shift or Shift()
+    context = context or RunContext()
     skip: set[int] = set()
     for pk in ids:
         unfinished = Delivery.objects.filter(pk=pk, next_attempt_at__isnull=False)
         for resource in unfinished.values_list("resource", flat=True):
-            yield from run_line(Delivery, resource, shift, skip)
+            yield from run_resource(Delivery, resource, context, skip)
 
 
-def run_queued(ids: Sequence[int], shift: Shift | None = None) -> Iterator[Turn]:
+def run_queued(ids: Sequence[int], context: RunContext | None = None) -> Iterator[RunResult]:
     """Run these deliveries, and then the bursts that were asked for with them."""
-    shift = shift or Shift()
-    yield from run_deliveries(ids, shift)
+    context = context or RunContext()
+    yield from run_deliveries(ids, context)
     for burst in Burst.objects.filter(next_attempt_at__isnull=False, request__isnull=False):
-        yield from run_line(Burst, burst.resource, shift)
+        yield from run_resource(Burst, burst.resource, context)
 
 
 class Backlog:
@@ -80,13 +80,13 @@ class Backlog:
 
     def __init__(
         self,
-        shift: Shift,
+        context: RunContext,
         models: Sequence[type[Job]] = (Burst, Delivery),
         *,
         reserving: bool = False,
         skip: Collection[int] = (),
     ) -> None:
-        self.shift, self._models, self._skip = shift, models, skip
+        self.context, self._models, self._skip = context, models, skip
         features = connections[database()].features
         self._reserving = reserving and features.has_select_for_update_skip_locked
         self._suspects = threading.Lock()
@@ -94,12 +94,12 @@ class Backlog:
         #: When the first job that the last `take` knew of is due.
         self.soonest: datetime | None = None
 
-    def drain(self) -> Iterator[Turn]:
+    def drain(self) -> Iterator[RunResult]:
         """Run whatever is due, until nothing is or the shift is over."""
-        while not self.shift.is_over() and (groups := self.take(BATCH)):
+        while not self.context.is_over() and (groups := self.take(BATCH)):
             for group in groups:
                 yield from self.run(group)
-            if self.shift.is_over():
+            if self.context.is_over():
                 self.hand_back(chain.from_iterable(groups))
 
     def take(self, size: int, busy: Collection[str] = ()) -> list[Group]:
@@ -117,14 +117,14 @@ class Backlog:
         self.soonest = min(times, default=None)
         return list(groups.values())
 
-    def run(self, group: Group) -> Iterator[Turn]:
+    def run(self, group: Group) -> Iterator[RunResult]:
         """An error in it concerns this resource alone, unless the database itself is gone."""
         resource, progressed = group[0].resource, False
         try:
             for turn in self._turns(group):
                 progressed |= not turn.spinning
                 yield turn
-        except self.shift.interruptions:
+        except self.context.interruptions:
             raise
         except Exception as error:
             self._left_until[resource] = time.monotonic() + min(
@@ -146,21 +146,21 @@ class Backlog:
             later = rows.filter(next_attempt_at__gt=timezone.now()).select_for_update(
                 skip_locked=True
             )
-            with brief():
+            with short_transaction():
                 _reserve(list(later.values_list("pk", flat=True)), 0)
 
-    def _turns(self, group: Group) -> Iterator[Turn]:
+    def _turns(self, group: Group) -> Iterator[RunResult]:
         for done, job in enumerate(group):
-            if self.shift.is_over():
+            if self.context.is_over():
                 return
             with self._apart_if_suspect(job):
-                turn = take_turn(job, self.shift)
+                turn = run_job(job, self.context)
             if turn:
                 yield turn
             if not turn or turn.job.pk != job.pk:
                 # What was read is out of date, or out of order.
                 self.hand_back(group[done:])
-                line = run_line(type(job), job.resource, self.shift, set(self._skip))
+                line = run_resource(type(job), job.resource, self.context, set(self._skip))
                 yield from islice(line, len(group) - done)
                 return
 
@@ -181,12 +181,12 @@ class Backlog:
         held = model.objects.filter(held_resource__isnull=False).exclude(next_attempt_at__lte=now)
         due = model.objects.filter(next_attempt_at__lte=now).order_by("next_attempt_at", "pk")
         due = due.exclude(resource__in=held.values("held_resource")).exclude(resource__in=busy)
-        if names := {each.name for each in self.shift.absent()}:
+        if names := {each.name for each in self.context.absent()}:
             due = due.exclude(_only_for_others(model, names, now))
         if model is not Delivery:
             return list(due[:size])
         due = with_small_bodies(due.exclude(pk__in=list(self._skip)))
-        with brief() if self._reserving else nullcontext():
+        with short_transaction() if self._reserving else nullcontext():
             jobs = list(
                 (due.select_for_update(skip_locked=True) if self._reserving else due)[:size]
             )
@@ -208,9 +208,11 @@ def _reserve(ids: list[int], seconds: float) -> None:
 
 def _only_for_others(model: type[Job], absent: Collection[str], now: datetime) -> Q:
     calls: Any = Call.objects.filter(**{str(model._meta.model_name): OuterRef("pk")})
-    theirs = calls.filter(state=rules.ELSEWHERE, receiver__in=absent)
+    theirs = calls.filter(state=transitions.ELSEWHERE, receiver__in=absent)
     ours = (
-        calls.filter(due_at__lte=now).exclude(state__in=rules.PARKED).exclude(receiver__in=absent)
+        calls.filter(due_at__lte=now)
+        .exclude(state__in=transitions.PARKED)
+        .exclude(receiver__in=absent)
     )
     return Q(Exists(theirs), ~Exists(ours), request__isnull=True)
 

@@ -15,11 +15,11 @@ from .. import models
 from ..common.hashing import short_hash
 from ..conf import get_config
 from ..models import UNFINISHED, Attempt, Burst, Delivery, Job, Status, Trigger, memberships, sql
-from ..models.locks import brief
-from . import bursts, progress, rules
-from .rules import Call
+from ..models.locks import short_transaction
+from . import bursts, formats, transitions
+from .transitions import CallSnapshot
 
-_FIELDS = [field.name for field in fields(Call)]
+_FIELDS = [field.name for field in fields(CallSnapshot)]
 UNSUCCESSFUL = (Status.FAILED, Status.RETRYING)
 
 
@@ -35,28 +35,28 @@ def key_of(name: str) -> str:
     return short_hash(name.encode(errors="surrogatepass"))
 
 
-class Hold:
+class JobWriter:
     """A job and its calls, as this process last read or wrote them."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.rows: Sequence[Call] = ()
+        self.rows: Sequence[CallSnapshot] = ()
 
-    def load(self) -> list[Call]:
+    def load(self) -> list[CallSnapshot]:
         """Read the calls. Do it with the job locked."""
         mine = models.Call.objects.filter(**{sql.owner(self.job): self.job.pk}).order_by("number")
-        self.rows = [Call(*row) for row in mine.values_list(*_FIELDS)]
-        if not progress.is_old(self.job.progress):
+        self.rows = [CallSnapshot(*row) for row in mine.values_list(*_FIELDS)]
+        if not formats.is_old(self.job.progress):
             return list(self.rows)
-        if self.job.reason != rules.WAITING:
+        if self.job.reason != transitions.WAITING:
             # Those that 1.0.0 made wait behind it are in no line until they have had a turn.
-            waiting = due_jobs(self.job).filter(reason=rules.WAITING)
+            waiting = due_jobs(self.job).filter(reason=transitions.WAITING)
             wake(waiting.filter(next_attempt_at__gt=timezone.now()))
-        return progress.converted(self.job, self.rows, timezone.now())
+        return formats.converted(self.job, self.rows, timezone.now())
 
     def write(
         self,
-        calls: Sequence[Call] | None = None,
+        calls: Sequence[CallSnapshot] | None = None,
         *,
         claim: sql.Claim | None = None,
         record: Attempt | None = None,
@@ -82,12 +82,12 @@ class Hold:
         vars(job).update(values)
         self.rows = calls
 
-    def close(self, calls: Sequence[Call], *, alone: bool = False, **values: Any) -> None:
+    def close(self, calls: Sequence[CallSnapshot], *, alone: bool = False, **values: Any) -> None:
         """Let go of the job. If it has been `alone` since its claim, nothing can wait behind it."""
         ended = set() if alone else {call.line for call in calls if call.finished and call.line}
-        parked = [call for call in calls if call.state in rules.PARKED]
+        parked = [call for call in calls if call.state in transitions.PARKED]
         calls = [replace(call, line=None) if call.finished else call for call in calls]
-        values = {**rules.summarise(calls)._asdict(), "held_resource": None, **values}
+        values = {**transitions.summarise(calls)._asdict(), "held_resource": None, **values}
         in_burst = any(call.signal == "burst_settled" for call in calls)
         # Usually there is one statement, which needs no transaction around it.
         with self.transaction() if ended or parked or in_burst else nullcontext():
@@ -106,7 +106,7 @@ class Hold:
         """A transaction that rolls this object back together with the rows."""
         job, rows = vars(self.job).copy(), self.rows
         try:
-            with atomic or brief():
+            with atomic or short_transaction():
                 yield
         except BaseException:
             vars(self.job).update(job)
@@ -119,7 +119,7 @@ def due_jobs(job: Job) -> QuerySet[Any]:
     return type(job).objects.filter(resource=job.resource, next_attempt_at__isnull=False)
 
 
-def behind(job: Job, calls: Sequence[Call], *, lock: bool = False) -> set[str]:
+def behind(job: Job, calls: Sequence[CallSnapshot], *, lock: bool = False) -> set[str]:
     """The keys of the calls that are not the first of their line."""
     rows = models.Call.objects.select_for_update() if lock else models.Call.objects.all()
     earlier = rows.filter(position__lt=job.pk).order_by("position").values_list("pk")
@@ -127,7 +127,7 @@ def behind(job: Job, calls: Sequence[Call], *, lock: bool = False) -> set[str]:
     return {call.key for call in calls if call.line in blocked}
 
 
-def paused(calls: Sequence[Call], *, lock: bool = False) -> set[str]:
+def paused(calls: Sequence[CallSnapshot], *, lock: bool = False) -> set[str]:
     """The keys of the calls whose receiver is paused."""
     rows = models.Receiver.objects.select_for_update() if lock else models.Receiver.objects.all()
     keys = set(
@@ -145,7 +145,7 @@ def wake(jobs: QuerySet[Any]) -> None:
 def amend(
     model: type[Job],
     pk: int,
-    change: Callable[[Call], Call],
+    change: Callable[[CallSnapshot], CallSnapshot],
     *only_if: Q,
     afresh: bool = False,
     **values: Any,
@@ -159,21 +159,23 @@ def amend(
     job: Job = model.objects.get(pk=pk)
     if afresh:
         job.progress = None
-    hold = Hold(job)
-    old = hold.load()
+    writer = JobWriter(job)
+    old = writer.load()
     calls = [change(call) for call in old]
     if attempt := (job.progress or {}).get("attempt"):
-        for call in (call for call in old if call.state == rules.RUNNING):
-            attempt = progress.with_result(attempt, call, rules.Report(rules.DISCARDED))
-        values["record"] = progress.record(job, attempt)
+        for call in (call for call in old if call.state == transitions.RUNNING):
+            attempt = formats.with_result(
+                attempt, call, transitions.TryResult(transitions.DISCARDED)
+            )
+        values["record"] = formats.record(job, attempt)
     if job.progress is not None or afresh:
-        values["progress"] = progress.stored(None)
+        values["progress"] = formats.stored(None)
     if job.request and "request" not in values:
         values.update(status=Status.PENDING.value, reason="", next_attempt_at=timezone.now())
     if not all(call.finished or call.line for call in calls):
         # Those that 1.0.0 left get their line at their next turn.
         values["next_attempt_at"] = timezone.now()
-    hold.close(calls, **values)
+    writer.close(calls, **values)
     return job
 
 
@@ -206,12 +208,12 @@ def _release(model: type[Job], lines: Collection[str]) -> None:
     for line in sorted(lines):
         rows = models.Call.objects.select_for_update().filter(line=line).order_by("position")
         for position, state in rows.values_list("position", "state")[:1]:
-            if state == rules.WAITING:
+            if state == transitions.WAITING:
                 wake(model.objects.filter(pk=position))
 
 
-def _still_parked(job: Job, calls: Sequence[Call]) -> bool:
-    waiting = [call for call in calls if call.state == rules.WAITING]
-    others = [call for call in calls if call.state == rules.PAUSED]
+def _still_parked(job: Job, calls: Sequence[CallSnapshot]) -> bool:
+    waiting = [call for call in calls if call.state == transitions.WAITING]
+    others = [call for call in calls if call.state == transitions.PAUSED]
     held_up = behind(job, waiting, lock=True) | paused(others, lock=True)
     return all(call.line and call.key in held_up for call in calls)

@@ -17,8 +17,8 @@ from ..conf import DEFAULT_ENDPOINT, Endpoint, get_config
 from ..events.encoding import encode
 from ..intake.addresses import endpoint_path
 from ..models import Burst, Delivery
+from ..processing.context import RunContext
 from ..processing.queue import Backlog, run_deliveries
-from ..processing.shift import Shift
 from ..security import hmac_signature
 from ..views import LOCAL, WebhookView
 from .annotations import EventType, PayloadOptions
@@ -65,7 +65,7 @@ def deliver(
     turns = list(run_deliveries([sent.delivery.pk]))
     if settle_bursts:
         Burst.objects.filter(open_resource__isnull=False).update(next_attempt_at=timezone.now())
-        turns += Backlog(Shift(), [Burst]).drain()
+        turns += Backlog(RunContext(), [Burst]).drain()
     errors = [error for turn in turns for error in turn.errors]
     if errors and raise_errors:
         raise errors[0]

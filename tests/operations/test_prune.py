@@ -7,7 +7,7 @@ from django.db import connection, connections
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Attempt, Burst, Delivery, Status
 from cs_webhooks.operations import prune
-from cs_webhooks.processing.store import Hold
+from cs_webhooks.processing.store import JobWriter
 from cs_webhooks.testing.factories import AttemptFactory, DeliveryFactory
 from tests.support.running import ago, command, fresh, statuses, work
 from tests.support.sending import body_of, send
@@ -81,7 +81,7 @@ def test_pruning_beside_a_duplicate_that_is_being_ruled_on(configure, monkeypatc
     body, outputs = body_of(), []
     send(body)
     configure(RUNNER="worker")
-    copy, close = send(body), Hold.close
+    copy, close = send(body), JobWriter.close
 
     def prune_elsewhere():
         outputs.append(command("prune", "--days=0"))
@@ -94,7 +94,7 @@ def test_pruning_beside_a_duplicate_that_is_being_ruled_on(configure, monkeypatc
         close(*arguments, **values)
 
     pruning = threading.Thread(target=prune_elsewhere)
-    monkeypatch.setattr(Hold, "close", close_while_pruning)
+    monkeypatch.setattr(JobWriter, "close", close_while_pruning)
     work()
     pruning.join()
     assert (outputs, statuses()) == (["Deleted: 1\n"], ["duplicate"])

@@ -5,8 +5,8 @@ import pytest
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Burst, Delivery
-from cs_webhooks.processing.shift import Shift
-from cs_webhooks.processing.turns import take_turn
+from cs_webhooks.processing.context import RunContext
+from cs_webhooks.processing.run_job import run_job
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.app.models import Effect
 from tests.support.running import ago, command, fresh, outcomes, statuses, work
@@ -57,7 +57,7 @@ def test_a_burst_that_was_put_off_after_being_read_does_not_run(connect, advance
     advance(31)
     stale = Burst.objects.get()
     send(uid="b")
-    assert (take_turn(stale, Shift()), spy.calls) == (None, [])
+    assert (run_job(stale, RunContext()), spy.calls) == (None, [])
 
 
 def test_a_burst_is_retried_and_later_ones_wait_for_it(connect, advance):

@@ -101,7 +101,7 @@ def test_the_database_ends_a_transaction_of_ours_that_has_frozen(monkeypatch):
     send()
 
     def freeze():
-        with locks.brief():
+        with locks.short_transaction():
             Delivery.objects.update(reason="uncommitted")
             time.sleep(2)
 

@@ -9,11 +9,11 @@ from django.core.management import CommandError
 from django.db import reset_queries
 
 from ...models import in_transaction
+from ...processing.context import RunContext
+from ...processing.databases import DatabaseTarget
 from ...processing.dispatcher import Dispatcher
-from ...processing.places import Place
 from ...processing.queue import Backlog
-from ...processing.shift import Shift
-from ...processing.turns import Turn
+from ...processing.run_job import RunResult
 from ..arguments import seconds
 from ..base import WebhooksCommand, require_migrations
 
@@ -46,17 +46,17 @@ class Command(WebhooksCommand):
             dispatcher.run()
 
     def _drain(self) -> None:
-        stop, home = threading.Event(), Place.current()
+        stop, home = threading.Event(), DatabaseTarget.current()
         with _on_signals(stop.set):
-            for place in home.with_siblings():
-                place.restore()
-                for turn in Backlog(Shift(stopping=stop.is_set)).drain():
+            for target in home.with_siblings():
+                target.restore()
+                for turn in Backlog(RunContext(stopping=stop.is_set)).drain():
                     self._report(turn)
                     # With DEBUG on, Django keeps the text of every query.
                     reset_queries()
             home.restore()
 
-    def _report(self, turn: Turn) -> None:
+    def _report(self, turn: RunResult) -> None:
         if self.verbosity:
             self.stdout.write(f"{turn.job}: {turn.job.status}")
             self.stdout.flush()

@@ -14,8 +14,8 @@ from django.utils import timezone
 
 from ...models import Delivery
 from .. import peers
+from ..context import RunContext
 from ..queue import Backlog, run_queued
-from ..shift import Shift
 from .outbox import outbox
 
 #: A task begins calls for this long: enough to pay for its connection, and far below any time
@@ -52,18 +52,18 @@ def enqueue(ids: Sequence[int], at: datetime | None = None) -> None:
 def _work(task: Any, ids: list[int]) -> None:
     if task.request.called_directly or task.request.is_eager:
         # There is no worker to hand anything on to.
-        shift = Shift()
-        for _ in chain(run_queued(ids, shift), Backlog(shift).drain()):
+        context = RunContext()
+        for _ in chain(run_queued(ids, context), Backlog(context).drain()):
             pass
         return
     peers.announce("celery", 1)
-    shift = Shift(SHIFT_SECONDS, interruptions=(SoftTimeLimitExceeded,))
+    context = RunContext(SHIFT_SECONDS, interruptions=(SoftTimeLimitExceeded,))
     with suppress(SoftTimeLimitExceeded):
-        for turn in chain(run_queued(ids, shift), Backlog(shift, reserving=True).drain()):
+        for turn in chain(run_queued(ids, context), Backlog(context, reserving=True).drain()):
             if isinstance(turn.job, Delivery) and (at := turn.job.next_attempt_at):
                 # One that is due and left to others is theirs to find, or the beat's.
                 enqueue([turn.job.pk] * (turn.job.reason != "elsewhere"), at)
-    if shift.is_over():
+    if context.is_over():
         _publish(sweep.name, [()], 0)
     # The pool may end this process as soon as the task has returned.
     outbox.flush(0.25)

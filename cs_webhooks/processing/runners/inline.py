@@ -5,11 +5,11 @@ from itertools import islice
 from math import inf
 
 from ...models import Burst, Delivery, Job
+from ..context import RunContext
+from ..databases import DatabaseTarget
 from ..dispatcher import Dispatcher
-from ..places import Place
-from ..queue import Backlog, run_line, run_queued
-from ..shift import Shift
-from ..turns import Turn, take_turn
+from ..queue import Backlog, run_queued, run_resource
+from ..run_job import RunResult, run_job
 
 # How much other work one webhook picks up. The process serves no request in the meantime.
 SWEEP_COUNT = 10
@@ -22,23 +22,23 @@ UNANSWERED_SECONDS = 3
 
 def received(delivery: Delivery, *, unanswered: bool) -> None:
     """Run a new delivery and a little else. If the sender is `unanswered`, nothing comes later."""
-    shift, skip = Shift(), set()
-    turn = take_turn(delivery, shift)
+    context, skip = RunContext(), set()
+    turn = run_job(delivery, context)
     if turn and turn.stalled:
         skip.add(turn.job.pk)
     if unanswered and turn and turn.job is delivery:
-        shift = Shift(UNANSWERED_SECONDS)
-    list(run_line(Delivery, delivery.resource, shift, skip))
+        context = RunContext(UNANSWERED_SECONDS)
+    list(run_resource(Delivery, delivery.resource, context, skip))
     if unanswered:
-        list(sweep(Shift(UNANSWERED_SECONDS), skip, (Burst, Delivery)))
+        list(sweep(RunContext(UNANSWERED_SECONDS), skip, (Burst, Delivery)))
     else:
-        list(sweep(shift, skip, (Delivery,)))
+        list(sweep(context, skip, (Delivery,)))
 
 
-def sweep(shift: Shift, skip: set[int], models: Sequence[type[Job]]) -> Iterator[Turn]:
+def sweep(context: RunContext, skip: set[int], models: Sequence[type[Job]]) -> Iterator[RunResult]:
     """A few due retries and abandoned rows, so that a project with no dispatcher recovers."""
-    entered, budget = set(), Shift(SWEEP_SECONDS)
-    for turn in islice(Backlog(shift, models, skip=skip).drain(), SWEEP_COUNT):
+    entered, budget = set(), RunContext(SWEEP_SECONDS)
+    for turn in islice(Backlog(context, models, skip=skip).drain(), SWEEP_COUNT):
         entered.add((type(turn.job), turn.job.resource))
         if turn.stalled and isinstance(turn.job, Delivery):
             skip.add(turn.job.pk)
@@ -47,12 +47,12 @@ def sweep(shift: Shift, skip: set[int], models: Sequence[type[Job]]) -> Iterator
             break
     # Past the bounds too: a webhook that found its resource held has left its work to the holder.
     for model, resource in entered:
-        yield from run_line(model, resource, shift, skip if model is Delivery else None)
+        yield from run_resource(model, resource, context, skip if model is Delivery else None)
 
 
 def run_many(ids: Sequence[int], *, seconds: float, then_in_a_thread: bool) -> None:
-    shift = Shift(seconds)
-    for _ in run_queued(ids, shift):
+    context = RunContext(seconds)
+    for _ in run_queued(ids, context):
         pass
-    if then_in_a_thread and shift.is_over():
-        Dispatcher("web", 1, inf, once=True).start(Place.current())
+    if then_in_a_thread and context.is_over():
+        Dispatcher("web", 1, inf, once=True).start(DatabaseTarget.current())

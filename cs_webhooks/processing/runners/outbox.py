@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 from ...common.text import printable
 from ...models import in_transaction
+from ..databases import DatabaseTarget, close_connections, leave_the_pool
 from ..dispatcher import LINGER
-from ..places import Place, close_connections, leave_the_pool
 from .hosts import allows_threads
 
 logger = logging.getLogger("cs_webhooks")
@@ -18,7 +18,7 @@ logger = logging.getLogger("cs_webhooks")
 
 class Outbox:
     def __init__(self) -> None:
-        self._queue: queue.Queue[tuple[Place, Callable[[], None], threading.Event]]
+        self._queue: queue.Queue[tuple[DatabaseTarget, Callable[[], None], threading.Event]]
         self._queue = queue.Queue(1000)
         self._lock = threading.Lock()
         self._running = False
@@ -32,7 +32,9 @@ class Outbox:
             return
         with self._lock:
             try:
-                self._queue.put_nowait((Place.current(), publish, done := threading.Event()))
+                self._queue.put_nowait(
+                    (DatabaseTarget.current(), publish, done := threading.Event())
+                )
             except queue.Full:
                 logger.warning("The broker is not keeping up. The sweep will run this delivery")
                 return
@@ -49,11 +51,11 @@ class Outbox:
         leave_the_pool()
         while True:
             try:
-                place, publish, done = self._queue.get(timeout=LINGER)
+                target, publish, done = self._queue.get(timeout=LINGER)
             except queue.Empty:
                 close_connections()
-                place, publish, done = self._queue.get()
-            place.enter()
+                target, publish, done = self._queue.get()
+            target.enter()
             if not _try(publish):
                 close_connections()
             done.set()

@@ -11,8 +11,8 @@ from django.utils import timezone
 
 from ...models import Burst, Delivery
 from .. import peers
+from ..context import RunContext
 from ..queue import run_queued
-from ..shift import Shift
 from . import inline
 from .outbox import outbox
 
@@ -32,9 +32,9 @@ def process(delivery_id: int) -> None:
     """Run a delivery, and then a few others that are due."""
     if not runs_inline():
         peers.announce("tasks", 1)
-    shift = Shift()
-    others = inline.sweep(shift, {delivery_id}, (Burst, Delivery))
-    for turn in chain(run_queued([delivery_id], shift), others):
+    context = RunContext()
+    others = inline.sweep(context, {delivery_id}, (Burst, Delivery))
+    for turn in chain(run_queued([delivery_id], context), others):
         job = turn.job
         deferrable = process.get_backend().supports_defer and job.reason != "elsewhere"
         if deferrable and isinstance(job, Delivery) and job.next_attempt_at:

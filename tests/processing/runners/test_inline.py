@@ -6,9 +6,9 @@ from django.test.utils import CaptureQueriesContext
 
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Delivery
+from cs_webhooks.processing.context import RunContext
 from cs_webhooks.processing.queue import Backlog
 from cs_webhooks.processing.runners import inline
-from cs_webhooks.processing.shift import Shift
 from cs_webhooks.testing import deliver
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.support.running import fresh, outcomes, statuses, wait_for, work
@@ -107,7 +107,7 @@ def test_a_worker_spends_a_fixed_number_of_statements_on_a_delivery(connect, lat
     def statements(count):
         DeliveryFactory.create_batch(count, status="pending")
         with CaptureQueriesContext(connection) as queries:
-            list(Backlog(Shift()).drain())
+            list(Backlog(RunContext()).drain())
         return sum(query["sql"].split()[0] not in ("BEGIN", "COMMIT", "SET") for query in queries)
 
     # Only PostgreSQL writes to several tables in one statement. MariaDB tests a claim apart.

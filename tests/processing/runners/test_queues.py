@@ -13,8 +13,8 @@ from django_tasks_db.models import DBTaskResult
 from kombu import Connection, Exchange, Queue
 
 from cs_webhooks.models import Delivery
+from cs_webhooks.processing.context import RunContext
 from cs_webhooks.processing.queue import Backlog
-from cs_webhooks.processing.shift import Shift
 from tests.app.models import Effect
 from tests.support.ports import free_port
 from tests.support.proxy import Relay
@@ -142,7 +142,7 @@ def test_a_soft_limit_costs_a_try_only_if_the_call_had_all_the_time(
     configure(RUNNER="worker")
     connect(errors=[None] * (slow == "second") + [SoftTimeLimitExceeded()])
     rows = {uid: send(uid=uid) for uid in ("first", "second", "third")}
-    list(Backlog(Shift(interruptions=(SoftTimeLimitExceeded,))).drain())
+    list(Backlog(RunContext(interruptions=(SoftTimeLimitExceeded,))).drain())
     assert (fresh(rows[slow]).attempt_count, fresh(rows["third"]).attempt_count) == (attempts, 0)
     assert fresh(rows[slow]).status == ("retrying" if attempts else "pending")
 

@@ -14,8 +14,8 @@ from django.db.transaction import TransactionManagementError
 from ..common.text import storable
 from ..exceptions import DoNotRetry, RetryAfter
 from ..models import database, in_transaction
-from . import rules
-from .rules import Report
+from . import transitions
+from .transitions import TryResult
 
 _TRACEBACK_LIMIT = 20_000
 _OURS = (__package__, "cs_webhooks.receivers")
@@ -24,7 +24,7 @@ _GONE = (
     "This receiver is no longer connected, or its filters no longer match. Connect it again and "
     "retry, or replay to start afresh with the receivers that are connected now."
 )
-MISSING = Report(rules.MISSING, traceback=_GONE, error=("No longer connected", "", _GONE))
+MISSING = TryResult(transitions.MISSING, traceback=_GONE, error=("No longer connected", "", _GONE))
 
 
 def call_plainly(run: Callable[[], object]) -> None:
@@ -59,7 +59,7 @@ def connections_restored() -> Iterator[None]:
         )
 
 
-def failure(error: BaseException, duration: float | None) -> Report:
+def failure(error: BaseException, duration: float | None) -> TryResult:
     frames = _from_the_receiver_down(error.__traceback__)
     text = "".join(traceback.format_exception(type(error), error, frames))
     if len(text) > _TRACEBACK_LIMIT:
@@ -68,8 +68,8 @@ def failure(error: BaseException, duration: float | None) -> Report:
     message = ""
     with suppress(Exception):
         message = str(error)
-    return Report(
-        rules.FAILED,
+    return TryResult(
+        transitions.FAILED,
         duration,
         storable(text, _TRACEBACK_LIMIT),
         (

@@ -9,19 +9,19 @@ from ..events.superseding import comes_after, covers
 from ..models import Delivery, Job
 from ..models.history import COLUMNS
 from ..receivers.registry import Receiver, all_receivers
-from . import rules, store
+from . import store, transitions
 from .jobs import Matches
-from .peers import Absent
-from .rules import Call
+from .peers import RemoteReceiver
+from .transitions import CallSnapshot
 
 
 def skip_superseded(
-    job: Job, calls: list[Call], matches: Matches, absent: list[Absent]
+    job: Job, calls: list[CallSnapshot], matches: Matches, absent: list[RemoteReceiver]
 ) -> list[Job]:
     """Returns the earlier deliveries that it has changed."""
     sure = [c for c in calls if c.key in matches and not matches[c.key].error]
     names = {matches[call.key].receiver.line for call in sure}
-    known: list[Receiver | Absent] = [*all_receivers(), *absent]
+    known: list[Receiver | RemoteReceiver] = [*all_receivers(), *absent]
     receivers = [r for r in known if r.line in names and any(o.latest_only for o in r.options)]
     if not (receivers and isinstance(job, Delivery)):
         return []
@@ -36,7 +36,7 @@ def skip_superseded(
     return [each for each in amended if each]
 
 
-def _may_skip(receiver: Receiver | Absent, row: Delivery) -> bool:
+def _may_skip(receiver: Receiver | RemoteReceiver, row: Delivery) -> bool:
     """Of stacked decorators, each that can have let the row in must allow it."""
     try:
         others = (each for each in receiver.options if not each.latest_only)
@@ -45,5 +45,5 @@ def _may_skip(receiver: Receiver | Absent, row: Delivery) -> bool:
         return False
 
 
-def _skip(keys: Collection[str], lines: Collection[str | None], call: Call) -> Call:
-    return rules.supersede(call) if call.key in keys and call.line in lines else call
+def _skip(keys: Collection[str], lines: Collection[str | None], call: CallSnapshot) -> CallSnapshot:
+    return transitions.supersede(call) if call.key in keys and call.line in lines else call

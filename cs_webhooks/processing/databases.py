@@ -13,7 +13,7 @@ from ..models.base import pinned_database
 
 
 @dataclass(frozen=True)
-class Place:
+class DatabaseTarget:
     """A database, and with django-tenants one of its schemas."""
 
     alias: str
@@ -21,7 +21,7 @@ class Place:
     tenant: Any = field(default=None, compare=False)
 
     @classmethod
-    def current(cls) -> "Place":
+    def current(cls) -> "DatabaseTarget":
         connection: Any = connections[alias := database()]
         if hasattr(connection, "set_tenant") and _is_tenant_app():
             return cls(alias, connection.schema_name, connection.tenant)
@@ -43,7 +43,7 @@ class Place:
         if self.schema and self.connection.schema_name != self.schema:
             self.connection.set_tenant(self.tenant)
 
-    def with_siblings(self) -> list["Place"]:
+    def with_siblings(self) -> list["DatabaseTarget"]:
         """Each schema that has this app's tables, unless this place is one tenant's."""
         if self.schema is None:
             return [self]
@@ -58,7 +58,7 @@ class Place:
         others = (
             tenants.get_tenant_model().objects.using(self.alias).filter(schema_name__in=schemas)
         )
-        found = {Place(self.alias, tenant.schema_name, tenant) for tenant in others}
+        found = {DatabaseTarget(self.alias, tenant.schema_name, tenant) for tenant in others}
         return list(found | {self} if self.schema in schemas else found)
 
 

@@ -30,7 +30,7 @@ PATIENCE = timedelta(days=1)
 
 
 @dataclass(frozen=True, slots=True)
-class Call:
+class CallSnapshot:
     number: int
     signal: str
     receiver: str
@@ -56,7 +56,7 @@ class Call:
 
 
 @dataclass(frozen=True, slots=True)
-class Report:
+class TryResult:
     """How a try ended."""
 
     outcome: str
@@ -71,7 +71,7 @@ class Report:
 
 
 @dataclass(frozen=True, slots=True)
-class Obstacles:
+class Blockers:
     """The keys of the calls that cannot run now, by cause."""
 
     behind: Collection[str] = ()
@@ -88,8 +88,12 @@ class Summary(NamedTuple):
 
 
 def run_again(
-    calls: Sequence[Call], wanted: Sequence[Call], *, replay: bool, only: str | None = None
-) -> list[Call]:
+    calls: Sequence[CallSnapshot],
+    wanted: Sequence[CallSnapshot],
+    *,
+    replay: bool,
+    only: str | None = None,
+) -> list[CallSnapshot]:
     """A retry takes what has not succeeded, and a replay starts afresh. Both add what is `wanted`.
 
     With `only`, the calls of every other receiver stay as they are.
@@ -109,7 +113,7 @@ def run_again(
     return result + [replace(new, number=n) for n, new in enumerate(fresh.values(), first)]
 
 
-def bring_forward(calls: Sequence[Call], now: datetime) -> list[Call]:
+def bring_forward(calls: Sequence[CallSnapshot], now: datetime) -> list[CallSnapshot]:
     """A job is due although none of its calls is: someone wants the soonest of them run now."""
     unfinished = [call for call in calls if not call.finished]
     times = [call.due_at for call in unfinished if call.state in RESTING and call.due_at]
@@ -119,7 +123,7 @@ def bring_forward(calls: Sequence[Call], now: datetime) -> list[Call]:
     return [replace(c, due_at=now) if c.due_at and c.due_at <= cutoff else c for c in calls]
 
 
-def arrange(call: Call, obstacles: Obstacles, now: datetime) -> Call:
+def arrange(call: CallSnapshot, obstacles: Blockers, now: datetime) -> CallSnapshot:
     """Where a call stands. It does not depend on why it is asked, so asking again does no harm."""
     if call.finished:
         return call
@@ -137,13 +141,13 @@ def arrange(call: Call, obstacles: Obstacles, now: datetime) -> Call:
     return replace(call, state=state, due_at=due)
 
 
-def next_call(calls: Sequence[Call]) -> Call | None:
+def next_call(calls: Sequence[CallSnapshot]) -> CallSnapshot | None:
     """Fewest tries first, so that one which kills the process cannot keep the others out."""
     queued = (call for call in calls if call.state == QUEUED)
     return min(queued, key=lambda call: (call.tries, call.number), default=None)
 
 
-def start(call: Call, now: datetime) -> Call:
+def start(call: CallSnapshot, now: datetime) -> CallSnapshot:
     """A try counts from its start, so that one which kills the process counts too."""
     return replace(call, state=RUNNING, tries=call.tries + 1, changed_at=now)
 
@@ -152,7 +156,9 @@ def may_postpone(arrived_at: datetime, now: datetime) -> bool:
     return now - arrived_at < PATIENCE
 
 
-def conclude(call: Call, report: Report, now: datetime, delays: Sequence[float]) -> Call:
+def conclude(
+    call: CallSnapshot, report: TryResult, now: datetime, delays: Sequence[float]
+) -> CallSnapshot:
     """What is next for a running call, given the `delays` between its tries."""
     outcome, wait = report.outcome, report.wait
     if outcome == INTERRUPTED:
@@ -181,16 +187,16 @@ def conclude(call: Call, report: Report, now: datetime, delays: Sequence[float])
     )
 
 
-def supersede(call: Call) -> Call:
+def supersede(call: CallSnapshot) -> CallSnapshot:
     return call if call.finished else replace(call, state=SKIPPED, outcome=SUPERSEDED, due_at=None)
 
 
-def discard(call: Call, left_its_burst: bool = False) -> Call:
+def discard(call: CallSnapshot, left_its_burst: bool = False) -> CallSnapshot:
     done = call.state in (SUCCEEDED, SKIPPED) or (call.state == GATHERED and not left_its_burst)
     return call if done else replace(call, state=DISCARDED, due_at=None)
 
 
-def had_failed_before(calls: Sequence[Call]) -> bool:
+def had_failed_before(calls: Sequence[CallSnapshot]) -> bool:
     """Whether all that failed had ended by the time that an operator added the newest calls."""
     added = max((call.planned_at for call in calls if call.planned_at), default=None)
     if added is None or any(c.state == FAILED and c.planned_at == added for c in calls):
@@ -198,7 +204,7 @@ def had_failed_before(calls: Sequence[Call]) -> bool:
     return all(call.planned_at == added or call.changed_at < added for call in calls)
 
 
-def summarise(calls: Sequence[Call]) -> Summary:
+def summarise(calls: Sequence[CallSnapshot]) -> Summary:
     """The job's public columns, when none of its calls is running."""
     states = {call.state for call in calls}
     times = (call.due_at for call in calls if call.due_at and call.state not in PARKED)

@@ -21,8 +21,8 @@ from django.db.models import QuerySet
 
 from ..conf.clock import moment
 from ..models import Attempt, Job, database, sql
-from . import rules
-from .rules import Call, Report
+from . import transitions
+from .transitions import CallSnapshot, TryResult
 
 Json = dict[str, Any]
 
@@ -35,17 +35,21 @@ def is_old(progress: Any) -> bool:
     return progress is not None and isinstance(progress.get("receivers", {}), dict)
 
 
-def converted(job: Job, rows: Sequence[Call], now: datetime) -> list[Call]:
+def converted(job: Job, rows: Sequence[CallSnapshot], now: datetime) -> list[CallSnapshot]:
     """The calls of a job that 1.0.0 wrote last. Any `rows` are the migration's, so stale."""
     known, calls = {row.key: row for row in rows}, []
     for number, (key, entry) in enumerate((job.progress or {}).get("receivers", {}).items()):
         signal, _, name = key.partition(":")
         joined = signal == "burst_settled" and sql.owner(job) == "delivery_id"
-        state = rules.GATHERED if joined and entry["state"] == rules.SUCCEEDED else entry["state"]
-        row = known.get(key) if state not in (rules.SUCCEEDED, rules.GATHERED) else None
+        state = (
+            transitions.GATHERED
+            if joined and entry["state"] == transitions.SUCCEEDED
+            else entry["state"]
+        )
+        row = known.get(key) if state not in (transitions.SUCCEEDED, transitions.GATHERED) else None
         calls.append(
             replace(
-                row or Call(number, signal, name, now),
+                row or CallSnapshot(number, signal, name, now),
                 number=number,
                 state=state,
                 tries=entry["tries"],
@@ -56,7 +60,7 @@ def converted(job: Job, rows: Sequence[Call], now: datetime) -> list[Call]:
     return calls
 
 
-def with_result(attempt: Json, call: Call, report: Report) -> Json:
+def with_result(attempt: Json, call: CallSnapshot, report: TryResult) -> Json:
     result = {
         "receiver": call.receiver,
         "signal": call.signal,

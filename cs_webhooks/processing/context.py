@@ -11,7 +11,7 @@ from . import peers
 _PEERS_SECONDS = 1
 
 
-class Shift:
+class RunContext:
     def __init__(
         self,
         seconds: float = inf,
@@ -29,7 +29,7 @@ class Shift:
         self.has_called = False
         #: When its latest call began.
         self.calling_since = -inf
-        self._absent: tuple[float, list[peers.Absent]] = (-inf, [])
+        self._absent: tuple[float, list[peers.RemoteReceiver]] = (-inf, [])
 
     def is_over(self) -> bool:
         """Once it is, no further turn is begun."""
@@ -42,7 +42,7 @@ class Shift:
         while time.monotonic() < until and not self.is_over():
             yield 1
 
-    def absent(self) -> list[peers.Absent]:
+    def absent(self) -> list[peers.RemoteReceiver]:
         if time.monotonic() - self._absent[0] > _PEERS_SECONDS:
             self._absent = (time.monotonic(), peers.absent())
         return self._absent[1]

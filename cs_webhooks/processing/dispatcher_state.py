@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from time import monotonic
 
-from .places import Place
+from .databases import DatabaseTarget
 from .queue import Backlog, Group
 
 
 @dataclass
-class Site:
+class DatabaseState:
     """What the dispatcher knows of one place."""
 
-    place: Place
+    target: DatabaseTarget
     backlog: Backlog
     look_at: float = 0
     #: The resources that are queued or running here, and until when a look is to pass over each.
@@ -28,9 +28,9 @@ class Site:
 class Task:
     """For one thread: some jobs of one resource, or else work that is in no table."""
 
-    site: Site
+    state: DatabaseState
     group: Group = field(default_factory=list)
     chore: Callable[[], None] | None = None
 
     def keep_until(self, time: float) -> None:
-        self.site.taken.update((job.resource, time) for job in self.group[:1])
+        self.state.taken.update((job.resource, time) for job in self.group[:1])

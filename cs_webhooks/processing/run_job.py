@@ -14,16 +14,16 @@ from django.utils import timezone
 from ..common import tracing
 from ..exceptions import Postpone
 from ..models import Job, database, in_transaction
-from ..models.locks import impatient, persist
+from ..models.locks import lock_timeout, retry_on_db_error
 from ..receivers.registry import Receiver
-from . import executor, heartbeat, planning, progress, rules, store
+from . import formats, heartbeat, invoke, planning, store, transitions
+from .context import RunContext
+from .databases import DatabaseTarget
 from .failures import announce_failure, give_up
-from .jobs import Work, kind_of
-from .places import Place
+from .jobs import Work, adapter_for
 from .planning import NotNext, Plan
-from .rules import Call, Report
-from .shift import Shift
-from .store import Hold, LeaseLost
+from .store import JobWriter, LeaseLost
+from .transitions import CallSnapshot, TryResult
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -32,7 +32,7 @@ _ONE_MORE_TRY = (0.02,)
 
 
 @dataclass
-class Turn:
+class RunResult:
     """A job as its turn left it, and what its receivers raised."""
 
     job: Job
@@ -45,117 +45,117 @@ class Turn:
     spinning: bool = False
 
 
-def take_turn(job: Job, shift: Shift) -> Turn | None:
+def run_job(job: Job, context: RunContext) -> RunResult | None:
     """The turn of this job, or of one that has to go before it. None if someone else has it."""
-    run = _Run(job, shift)
+    run = JobRun(job, context)
     try:
         call = run.claim()
     except (LeaseLost, IntegrityError, job.DoesNotExist):
         return None
     except NotNext as other:
         first = type(job).objects.filter(pk=other.pk, next_attempt_at__isnull=False).first()
-        return take_turn(first, shift) if first else None
+        return run_job(first, context) if first else None
     except Exception as error:
-        passing = isinstance(error, (Error, *shift.interruptions))
+        passing = isinstance(error, (Error, *context.interruptions))
         if passing and not isinstance(error, DataError):
             raise
         failed = give_up(job, error)
-        return Turn(failed, [error]) if failed else None
+        return RunResult(failed, [error]) if failed else None
     try:
-        with heartbeat.beating(job, run.place) if call and not run.nested else nullcontext():
+        with heartbeat.beating(job, run.target) if call and not run.nested else nullcontext():
             while call:
                 run.make(call)
-                call = persist(run.advance, shift.pauses())
+                call = retry_on_db_error(run.advance, context.pauses())
     except LeaseLost:
         text = "The lease on %s was taken over, so this result is discarded"
         logger.warning(text, job, extra=run.kind.about)
         return None
     for each in run.plan.amended:
         announce_failure(each)
-    calls, now = run.hold.rows, timezone.now()
-    if not rules.had_failed_before(calls):
+    calls, now = run.writer.rows, timezone.now()
+    if not transitions.had_failed_before(calls):
         # A receiver's error has been logged as one already, and error trackers count each.
         announce_failure(job, logging.WARNING if run.errors else logging.ERROR)
-    free = [call for call in calls if call.state in (rules.ELSEWHERE, rules.POSTPONED)]
-    stalled = bool(free) or any(call.state == rules.RETRYING for call in calls)
+    free = [call for call in calls if call.state in (transitions.ELSEWHERE, transitions.POSTPONED)]
+    stalled = bool(free) or any(call.state == transitions.RETRYING for call in calls)
     spinning = any(call.due_at and call.due_at <= now for call in free)
-    return Turn(job, run.errors, run.plan.alone, stalled, spinning)
+    return RunResult(job, run.errors, run.plan.alone, stalled, spinning)
 
 
-class _Run:
+class JobRun:
     plan: Plan
 
-    def __init__(self, job: Job, shift: Shift) -> None:
-        self.job, self.shift = job, shift
-        self.hold, self.kind = Hold(job), kind_of(job)
-        self.place, self.nested = Place.current(), in_transaction()
+    def __init__(self, job: Job, context: RunContext) -> None:
+        self.job, self.context = job, context
+        self.writer, self.kind = JobWriter(job), adapter_for(job)
+        self.target, self.nested = DatabaseTarget.current(), in_transaction()
         self.errors: list[BaseException] = []
 
-    def claim(self) -> Call | None:
+    def claim(self) -> CallSnapshot | None:
         # Before any lock is taken, because filters can be the project's own code.
-        self.absent = self.shift.absent()
+        self.absent = self.context.absent()
         self.matches = {m.receiver.key: m for m in self.kind.matches(self.absent)}
         if plan := planning.plan_if_alone(self.kind, self.matches):
             with suppress(LeaseLost, IntegrityError):
-                return persist(partial(self._claim_alone, plan), _ONE_MORE_TRY)
-        return persist(self._claim_in_line, _ONE_MORE_TRY)
+                return retry_on_db_error(partial(self._claim_alone, plan), _ONE_MORE_TRY)
+        return retry_on_db_error(self._claim_in_line, _ONE_MORE_TRY)
 
-    def _claim_alone(self, plan: Plan) -> Call | None:
+    def _claim_alone(self, plan: Plan) -> CallSnapshot | None:
         # On PostgreSQL it is a single statement.
         with (
             nullcontext()
-            if self.place.connection.vendor == "postgresql"
-            else self.hold.transaction()
+            if self.target.connection.vendor == "postgresql"
+            else self.writer.transaction()
         ):
             return self._begin(plan)
 
-    def _claim_in_line(self) -> Call | None:
-        with self.hold.transaction():
-            plan = planning.plan_in_line(self.hold, self.kind, self.matches, self.absent)
+    def _claim_in_line(self) -> CallSnapshot | None:
+        with self.writer.transaction():
+            plan = planning.plan_in_line(self.writer, self.kind, self.matches, self.absent)
             return self._begin(plan)
 
-    def _begin(self, plan: Plan) -> Call | None:
+    def _begin(self, plan: Plan) -> CallSnapshot | None:
         self.plan = plan
         values = {**plan.claim, "attempt_count": self.job.attempt_count + bool(plan.attempt)}
-        if call := rules.next_call(plan.calls):
+        if call := transitions.next_call(plan.calls):
             return self._start(call, plan.calls, **values, **planning.holding(self.job))
         self._close(plan.calls, **values)
         return None
 
-    def advance(self) -> Call | None:
+    def advance(self) -> CallSnapshot | None:
         """Store the last result, and either start the next call or end the turn."""
         calls = self.plan.calls
-        if queued := [call for call in calls if call.state == rules.QUEUED]:
+        if queued := [call for call in calls if call.state == transitions.QUEUED]:
             # The last call may have taken long enough for an operator to step in.
-            obstacles, now = rules.Obstacles(paused=store.paused(queued)), timezone.now()
-            calls = [rules.arrange(c, obstacles, now) if c in queued else c for c in calls]
-        if (call := rules.next_call(calls)) and not self.shift.cut_short:
+            obstacles, now = transitions.Blockers(paused=store.paused(queued)), timezone.now()
+            calls = [transitions.arrange(c, obstacles, now) if c in queued else c for c in calls]
+        if (call := transitions.next_call(calls)) and not self.context.cut_short:
             return self._start(call, calls)
         self._close(calls)
         return None
 
-    def _start(self, call: Call, calls: list[Call], **values: Any) -> Call:
-        running = rules.start(call, timezone.now())
+    def _start(self, call: CallSnapshot, calls: list[CallSnapshot], **values: Any) -> CallSnapshot:
+        running = transitions.start(call, timezone.now())
         calls = [running if each is call else each for each in calls]
-        self.hold.write(calls, progress=progress.stored(self.plan.attempt), **values)
+        self.writer.write(calls, progress=formats.stored(self.plan.attempt), **values)
         self.plan.calls = calls
         return running
 
-    def _close(self, calls: list[Call], **values: Any) -> None:
+    def _close(self, calls: list[CallSnapshot], **values: Any) -> None:
         if attempt := self.plan.attempt:
-            outcomes = {result["outcome"] for result in attempt["results"]} - {rules.WAITING}
-            if outcomes and outcomes <= set(rules.FREE):
+            outcomes = {result["outcome"] for result in attempt["results"]} - {transitions.WAITING}
+            if outcomes and outcomes <= set(transitions.FREE):
                 values["attempt_count"] = self.job.attempt_count - 1
             else:
-                values["record"] = progress.record(self.job, attempt)
-        values.update(self.plan.settled, progress=progress.stored(None))
-        self.hold.close(calls, alone=self.plan.alone, **values)
+                values["record"] = formats.record(self.job, attempt)
+        values.update(self.plan.settled, progress=formats.stored(None))
+        self.writer.close(calls, alone=self.plan.alone, **values)
 
-    def make(self, call: Call) -> None:
+    def make(self, call: CallSnapshot) -> None:
         """Make the call, and put its result in the plan."""
         about = {**self.kind.about, "receiver": call.receiver}
         with tracing.calling(call.signal, about, self.kind.traceparent) as span:
-            started, self.shift.calling_since = time.perf_counter(), time.monotonic()
+            started, self.context.calling_since = time.perf_counter(), time.monotonic()
 
             def elapsed() -> float:
                 return round(time.perf_counter() - started, 6)
@@ -166,81 +166,85 @@ class _Run:
                 raise
             except BaseException as error:  # sys.exit() and a cancelled coroutine are failures too.
                 report = self._judge(call, error, elapsed())
-                if report.outcome == rules.FAILED:
+                if report.outcome == transitions.FAILED:
                     text = "The receiver %s failed on %s"
                     with tracing.reporting(error):
                         logger.error(text, call.receiver, self.job, exc_info=True, extra=about)
                     self.errors.append(error)
-            self.place.restore()
+            self.target.restore()
             span.ended(report.outcome, report.error[0])
-        self.shift.has_called = True
+        self.context.has_called = True
         self.plan.calls, self.plan.attempt = self._with(call, report)
 
-    def _try(self, call: Call, elapsed: Callable[[], float]) -> Report:
+    def _try(self, call: CallSnapshot, elapsed: Callable[[], float]) -> TryResult:
         match = self.matches.get(call.key)
         if match is None or not isinstance(match.receiver, Receiver):
-            return executor.MISSING
+            return invoke.MISSING
         if match.error:
             raise match.error
         if match.declined:
-            return Report(rules.SKIPPED)
+            return TryResult(transitions.SKIPPED)
         work, done = self.kind.work(match.receiver, match.options), None
         try:
-            with executor.connections_restored():
+            with invoke.connections_restored():
                 if work.atomic:
                     done = self._call_atomically(call, work, elapsed)
                 else:
-                    executor.call_plainly(work.run)
+                    invoke.call_plainly(work.run)
         except Exception:
             if done is None:
                 raise
             logger.exception("%s was committed for %s, but an error followed", call.key, self.job)
-        return done or Report(work.outcome, elapsed())
+        return done or TryResult(work.outcome, elapsed())
 
-    def _call_atomically(self, call: Call, work: Work, elapsed: Callable[[], float]) -> Report:
+    def _call_atomically(
+        self, call: CallSnapshot, work: Work, elapsed: Callable[[], float]
+    ) -> TryResult:
         """The receiver's writes and the record of its success commit together, or not at all."""
-        hold, written = self.hold, None
+        writer, written = self.writer, None
         try:
-            with ExitStack() as limits, hold.transaction(transaction.atomic(database())):
+            with ExitStack() as limits, writer.transaction(transaction.atomic(database())):
                 if connections[database()].vendor == "sqlite":
                     # SQLite waits for its write lock only if the transaction begins by writing.
-                    hold.write()
+                    writer.write()
                 # Joining a burst locks a row that every resource needs. A receiver has no limits.
-                ours = work.outcome == rules.GATHERED
+                ours = work.outcome == transitions.GATHERED
                 if ours and not self.nested:
-                    limits.enter_context(impatient(outwait=True))
+                    limits.enter_context(lock_timeout(outwait=True))
                 work.run()
-                report = Report(work.outcome, elapsed())
-                self.place.restore()
+                report = TryResult(work.outcome, elapsed())
+                self.target.restore()
                 if not (ours or self.nested):
-                    limits.enter_context(impatient(outwait=True))
+                    limits.enter_context(lock_timeout(outwait=True))
                 calls, attempt = self._with(call, report)
-                hold.write(calls, progress=progress.stored(attempt))
+                writer.write(calls, progress=formats.stored(attempt))
                 written = {"revision": self.job.revision, "progress": self.job.progress}
         except Exception:
             # An on_commit hook can fail after the commit, and so can the connection.
             row: Any = type(self.job).objects.filter(pk=self.job.pk).values("revision", "progress")
-            if not written or persist(row.first) != written:
+            if not written or retry_on_db_error(row.first) != written:
                 raise
             logger.exception("%s was committed for %s, but an error followed", call.key, self.job)
             vars(self.job).update(written)
-            hold.rows = calls
+            writer.rows = calls
         return report
 
-    def _judge(self, call: Call, error: BaseException, duration: float) -> Report:
+    def _judge(self, call: CallSnapshot, error: BaseException, duration: float) -> TryResult:
         arrived_at = self.kind.arrived_at(call.planned_at or call.changed_at)
-        if isinstance(error, Postpone) and rules.may_postpone(arrived_at, timezone.now()):
-            return Report(rules.POSTPONED, duration, wait=error.seconds)
-        if isinstance(error, self.shift.interruptions):
-            self.shift.cut_short = True
+        if isinstance(error, Postpone) and transitions.may_postpone(arrived_at, timezone.now()):
+            return TryResult(transitions.POSTPONED, duration, wait=error.seconds)
+        if isinstance(error, self.context.interruptions):
+            self.context.cut_short = True
             # A receiver that has had all of the time to itself is not to be excused for ever.
-            if self.shift.has_called:
-                return Report(rules.INTERRUPTED, duration)
-        return executor.failure(error, duration)
+            if self.context.has_called:
+                return TryResult(transitions.INTERRUPTED, duration)
+        return invoke.failure(error, duration)
 
-    def _with(self, call: Call, report: Report) -> tuple[list[Call], dict[str, Any]]:
+    def _with(
+        self, call: CallSnapshot, report: TryResult
+    ) -> tuple[list[CallSnapshot], dict[str, Any]]:
         delays = planning.delays_of(self.matches.get(call.key))
-        after = rules.conclude(call, report, timezone.now(), delays)
+        after = transitions.conclude(call, report, timezone.now(), delays)
         calls = [after if each is call else each for each in self.plan.calls]
         assert self.plan.attempt is not None
-        return calls, progress.with_result(self.plan.attempt, call, report)
+        return calls, formats.with_result(self.plan.attempt, call, report)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from cs_webhooks.models import CallState, Status
-from cs_webhooks.processing import rules
-from cs_webhooks.processing.rules import Call, Obstacles, Report
+from cs_webhooks.processing import transitions
+from cs_webhooks.processing.transitions import Blockers, CallSnapshot, TryResult
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
 KEY = ["s:r"]
@@ -20,53 +20,53 @@ def at(seconds):
 
 
 def call(state="queued", due=None, number=0, receiver="r", **more):
-    return Call(number, "s", receiver, NOW, state, due_at=at(due), **more)
+    return CallSnapshot(number, "s", receiver, NOW, state, due_at=at(due), **more)
 
 
 @pytest.mark.parametrize(
     ("tries", "report", "expected"),
     [
-        (1, Report("succeeded"), ("succeeded", 1, None)),
-        (1, Report("gathered"), ("gathered", 1, None)),
-        (1, Report("failed"), ("retrying", 1, 10)),
-        (2, Report("failed"), ("retrying", 2, 100)),
-        (3, Report("failed"), ("failed", 3, None)),
-        (1, Report("failed", wait=7), ("retrying", 1, 7)),
-        (1, Report("failed", wait=0), ("retrying", 1, 0)),
-        (3, Report("failed", wait=7), ("failed", 3, None)),
-        (1, Report("failed", final=True), ("failed", 1, None)),
-        (1, Report("missing"), ("retrying", 1, 10)),
-        (1, Report("crashed"), ("queued", 1, 0)),
-        (3, Report("crashed"), ("failed", 3, None)),
-        (3, Report("postponed", wait=5), ("postponed", 2, 5)),
-        (3, Report("interrupted"), ("queued", 2, 0)),
+        (1, TryResult("succeeded"), ("succeeded", 1, None)),
+        (1, TryResult("gathered"), ("gathered", 1, None)),
+        (1, TryResult("failed"), ("retrying", 1, 10)),
+        (2, TryResult("failed"), ("retrying", 2, 100)),
+        (3, TryResult("failed"), ("failed", 3, None)),
+        (1, TryResult("failed", wait=7), ("retrying", 1, 7)),
+        (1, TryResult("failed", wait=0), ("retrying", 1, 0)),
+        (3, TryResult("failed", wait=7), ("failed", 3, None)),
+        (1, TryResult("failed", final=True), ("failed", 1, None)),
+        (1, TryResult("missing"), ("retrying", 1, 10)),
+        (1, TryResult("crashed"), ("queued", 1, 0)),
+        (3, TryResult("crashed"), ("failed", 3, None)),
+        (3, TryResult("postponed", wait=5), ("postponed", 2, 5)),
+        (3, TryResult("interrupted"), ("queued", 2, 0)),
     ],
 )
 def test_what_follows_a_try(tries, report, expected):
-    after = rules.conclude(call("running", tries=tries), report, NOW, [10, 100])
+    after = transitions.conclude(call("running", tries=tries), report, NOW, [10, 100])
     assert (after.state, after.tries, after.due_at) == (*expected[:2], at(expected[2]))
 
 
 @pytest.mark.parametrize(
     ("before", "obstacles", "state", "due"),
     [
-        (call("waiting", 0), Obstacles(), "queued", 0),
-        (call("waiting", 9), Obstacles(), "delayed", 9),
-        (call("waiting", 9, outcome="failed"), Obstacles(), "retrying", 9),
-        (call("paused", 9, outcome="postponed"), Obstacles(), "postponed", 9),
-        (call(), Obstacles(behind=KEY, paused=KEY), "waiting", 0),
-        (call("retrying", 9, outcome="failed"), Obstacles(paused=KEY), "paused", 0),
-        (call("delayed", 9), Obstacles(paused=KEY), "paused", 9),
-        (call(), Obstacles(elsewhere=KEY), "elsewhere", 0),
-        (call("delayed", 9), Obstacles(elsewhere=KEY), "delayed", 9),
-        (call(), Obstacles(yielding=KEY), "delayed", 0),
-        (call("failed"), Obstacles(behind=KEY), "failed", None),
+        (call("waiting", 0), Blockers(), "queued", 0),
+        (call("waiting", 9), Blockers(), "delayed", 9),
+        (call("waiting", 9, outcome="failed"), Blockers(), "retrying", 9),
+        (call("paused", 9, outcome="postponed"), Blockers(), "postponed", 9),
+        (call(), Blockers(behind=KEY, paused=KEY), "waiting", 0),
+        (call("retrying", 9, outcome="failed"), Blockers(paused=KEY), "paused", 0),
+        (call("delayed", 9), Blockers(paused=KEY), "paused", 9),
+        (call(), Blockers(elsewhere=KEY), "elsewhere", 0),
+        (call("delayed", 9), Blockers(elsewhere=KEY), "delayed", 9),
+        (call(), Blockers(yielding=KEY), "delayed", 0),
+        (call("failed"), Blockers(behind=KEY), "failed", None),
     ],
 )
 def test_where_a_call_stands(before, obstacles, state, due):
-    after = rules.arrange(before, obstacles, NOW)
+    after = transitions.arrange(before, obstacles, NOW)
     assert (after.state, after.due_at) == (state, at(due))
-    assert rules.arrange(after, obstacles, NOW) == after
+    assert transitions.arrange(after, obstacles, NOW) == after
 
 
 @pytest.mark.parametrize(
@@ -90,7 +90,7 @@ def test_where_a_call_stands(before, obstacles, state, due):
     ],
 )
 def test_a_job_is_a_summary_of_its_calls(calls, status, reason, due):
-    assert rules.summarise(calls) == (status, reason, at(due))
+    assert transitions.summarise(calls) == (status, reason, at(due))
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,7 @@ def test_what_a_retry_and_a_replay_run(replay, only, expected):
     had = [("a", "succeeded", 1), ("b", "failed", 5), ("gone", "discarded", 2)]
     calls = [call(s, number=n, receiver=r, tries=t) for n, (r, s, t) in enumerate(had)]
     wanted = [call(receiver=name) for name in ("new", "a", "b")]
-    after = rules.run_again(calls, wanted, replay=replay, only=only)
+    after = transitions.run_again(calls, wanted, replay=replay, only=only)
     assert {each.receiver: f"{each.state}{each.tries}" for each in after} == expected
     assert len({each.number for each in after}) == len(after)
 
@@ -124,19 +124,19 @@ class OneLine(RuleBasedStateMachine):
     def arrange(self):
         blocked = False
         for index, each in enumerate(self.calls):
-            obstacles = Obstacles(KEY * blocked, KEY * self.paused)
-            self.calls[index] = rules.arrange(each, obstacles, self.now)
+            obstacles = Blockers(KEY * blocked, KEY * self.paused)
+            self.calls[index] = transitions.arrange(each, obstacles, self.now)
             blocked |= not each.finished
 
     def run(self, report):
         self.arrange()
-        if not (first := rules.next_call(self.calls)):
+        if not (first := transitions.next_call(self.calls)):
             return
         assert not self.paused
         assert all(each.finished for each in self.calls[: first.number])
-        running = rules.start(first, self.now)
-        self.calls[first.number] = rules.conclude(running, report, self.now, self.DELAYS)
-        self.failures[first.number] += report.outcome in rules.FAILURES
+        running = transitions.start(first, self.now)
+        self.calls[first.number] = transitions.conclude(running, report, self.now, self.DELAYS)
+        self.failures[first.number] += report.outcome in transitions.FAILURES
 
     @rule(delay=st.sampled_from([0, 15]))
     def arrive(self, delay):
@@ -144,9 +144,9 @@ class OneLine(RuleBasedStateMachine):
         self.calls.append(replace(call(number=len(self.calls)), due_at=due))
         self.failures.append(0)
 
-    @rule(outcome=st.sampled_from(["succeeded", *rules.FAILURES, *rules.FREE]))
+    @rule(outcome=st.sampled_from(["succeeded", *transitions.FAILURES, *transitions.FREE]))
     def take_a_turn(self, outcome):
-        self.run(Report(outcome, wait=5 if outcome == "postponed" else None))
+        self.run(TryResult(outcome, wait=5 if outcome == "postponed" else None))
 
     @rule(seconds=st.sampled_from([1, 10, 30]))
     def wait(self, seconds):
@@ -160,7 +160,7 @@ class OneLine(RuleBasedStateMachine):
     @rule(index=st.integers(0, 9), what=st.sampled_from(["retry", "discard", "supersede"]))
     def step_in(self, index, what):
         before = self.calls[index := index % len(self.calls)]
-        retry = lambda each: rules.run_again([each], [], replay=False)[0]  # noqa: E731
+        retry = lambda each: transitions.run_again([each], [], replay=False)[0]  # noqa: E731
         self.calls[index] = (retry if what == "retry" else getattr(rules, what))(before)
         assert before.state != "succeeded" or self.calls[index] == before
 
@@ -173,7 +173,7 @@ class OneLine(RuleBasedStateMachine):
     @invariant()
     def only_the_first_has_a_time_unless_it_is_paused(self):
         self.arrange()
-        summaries = [rules.summarise([each]) for each in self.calls]
+        summaries = [transitions.summarise([each]) for each in self.calls]
         timed = [index for index, each in enumerate(summaries) if each.next_attempt_at]
         unfinished = [each.number for each in self.calls if not each.finished]
         assert timed == ([] if self.paused else unfinished[:1])
@@ -185,7 +185,7 @@ class OneLine(RuleBasedStateMachine):
         self.paused = False
         for _ in range(3 * len(self.calls)):
             self.now += timedelta(seconds=30)
-            self.run(Report("failed"))
+            self.run(TryResult("failed"))
         assert all(each.finished for each in self.calls)
 
 
