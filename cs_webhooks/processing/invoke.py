@@ -14,6 +14,7 @@ from django.db.transaction import TransactionManagementError
 from ..common.text import storable
 from ..exceptions import DoNotRetry, RetryAfter
 from ..models import database, in_transaction
+from ..receivers.event_loop import CouldNotStart as CouldNotStart
 from . import transitions
 from .transitions import TryResult
 
