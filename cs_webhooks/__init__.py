@@ -1,1 +1,1 @@
-"""Receive Contentstack's webhooks in Django. docs/architecture.md lists the public names."""
+"""Receive Contentstack's webhooks in Django. docs/reference/public-api.md lists what is public."""

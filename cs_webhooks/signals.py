@@ -1,6 +1,6 @@
 """One signal per event type, sent with `sender=Delivery`, `event` and `delivery`.
 
-`connect`, and so `@receiver`, takes the filters that docs/signals.md describes.
+`connect`, and so `@receiver`, takes the filters that docs/reference/signals.md describes.
 """
 
 from .receivers.registry import BurstSignal, EventSignal, NoticeSignal

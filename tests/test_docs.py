@@ -28,7 +28,7 @@ from cs_webhooks.receivers.registry import SIGNALS, all_receivers
 from cs_webhooks.testing import deliver
 from tests.security.keys import KEY, OTHER_KEY, pem
 from tests.settings import NOWHERE
-from tests.support.manual import EXAMPLES, PAGES, example
+from tests.support.manual import EXAMPLES, PAGES, PATHS, example
 from tests.support.processes import ROOT
 from tests.support.running import fresh, work
 from tests.support.sending import body_of, post
@@ -141,14 +141,18 @@ def commands_and_flags():
 CODES = re.findall(r'(?:Rejection\(\s*\d+,|InvalidPayload\()\s*"(\w+)"', SOURCE)
 EVENT = [field.name for field in dataclasses.fields(Event)] + [*vars(Event)]
 MUST_NAME = {
-    "signals": [*SIGNALS, *FILTERS, *(name for name in EVENT if not name.startswith("_"))],
-    "settings": [
+    "reference/signals": [
+        *SIGNALS,
+        *FILTERS,
+        *(name for name in EVENT if not name.startswith("_")),
+    ],
+    "reference/settings": [
         *ENDPOINT_SETTINGS,
         *GLOBAL_SETTINGS,
         *(f"cs_webhooks.{id}" for id in re.findall(r'[".]([EW]0\d\d)"', SOURCE)),
     ],
-    "troubleshooting": [*CODES, *REASONS],
-    "log": [*Status.values, *Trigger.values],
+    "how-to/troubleshoot": [*CODES, *REASONS],
+    "reference/admin": [*Status.values, *Trigger.values],
 }
 
 
@@ -161,11 +165,13 @@ def test_nothing_is_undocumented(page):
 def test_every_command_flag_and_gauge_is_documented():
     names = [*commands_and_flags(), *(gauge.name for gauge in WebhookCollector().describe())]
     assert len(names) > 40
-    assert [name for name in names if name not in PAGES["commands"]] == []
+    assert [name for name in names if name not in PAGES["reference/commands"]] == []
 
 
 def test_the_list_of_public_names_is_the_codes():
-    rows = dict(re.findall(r"^\| `(cs_webhooks[.\w]+)` \| (.*)", PAGES["architecture"], re.M))
+    rows = dict(
+        re.findall(r"^\| `(cs_webhooks[.\w]+)` \| (.*)", PAGES["reference/public-api"], re.M)
+    )
     exported = {name: getattr(import_module(name), "__all__", None) for name in rows}
     assert SOURCE.count("\n__all__") == len([names for names in exported.values() if names])
     for module, names in exported.items():
@@ -173,18 +179,17 @@ def test_the_list_of_public_names_is_the_codes():
 
 
 def test_the_documented_columns_exist():
-    table = PAGES["log"].partition("## The models")[2]
+    table = PAGES["reference/admin"].partition("## The models")[2]
     cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.M))
     assert [name for name in re.findall(r"`(\w+)", cells) if not hasattr(Delivery, name)] == []
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
-    folder = ROOT if page == "README" else ROOT / "docs"
     for path, anchor in re.findall(r"\]\((?!https)([^)#]*)#?([^)]*)\)", PAGES[page]):
-        target = folder / (path or f"{page}.md")
+        target = PATHS[page].parent / path if path else PATHS[page]
         assert target.exists()
         if anchor:
             headings = re.findall("^#+ (.*)", target.read_text("utf-8"), re.M)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
-    assert page == "README" or f"docs/{page}.md" in PAGES["README"]
+    assert page in ("README", "index") or f"({page}.md)" in PAGES["index"]

@@ -1,4 +1,4 @@
-"""make bench. docs/performance.md describes the method."""
+"""make bench. docs/reference/performance.md describes the method."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""make soak. docs/performance.md describes the method."""
+"""make soak. docs/reference/performance.md describes the method."""
 
 import argparse
 import os

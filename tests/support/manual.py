@@ -1,10 +1,19 @@
+"""The manual's pages and its Python examples, for the tests that run them."""
+
 import re
 
 from .processes import ROOT
 
-PAGES = {
-    p.stem: p.read_text("utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DOCS = ROOT / "docs"
+# A page is named by its path under docs/, without the suffix: "reference/signals".
+PATHS = {
+    "README": ROOT / "README.md",
+    **{
+        path.relative_to(DOCS).with_suffix("").as_posix(): path
+        for path in sorted(DOCS.rglob("*.md"))
+    },
 }
+PAGES = {page: path.read_text("utf-8") for page, path in PATHS.items()}
 EXAMPLES = {
     f"{page}-{number}": code
     for page, text in PAGES.items()
@@ -13,5 +22,6 @@ EXAMPLES = {
 
 
 def example(words):
+    """Return the only Python example that contains these words."""
     [code] = [code for code in EXAMPLES.values() if words in code]
     return code
