@@ -20,6 +20,7 @@ from ..models.locks import retry_on_db_error
 from ..receivers.options import Options, read_options
 from ..receivers.registry import all_receivers
 from .databases import DatabaseTarget
+from .project_code import load_project_code
 
 RENEW_SECONDS = 30
 #: The options that a process needs, beside the filters, to plan the calls of another.
@@ -52,6 +53,7 @@ def live() -> QuerySet[Process]:
 
 
 def absent() -> list[RemoteReceiver]:
+    load_project_code()
     lists = retry_on_db_error(lambda: list(live().values_list("receivers", flat=True)), (0.02,))
     theirs = {f"{each['signal']}:{each['name']}": each for listed in lists for each in listed}
     here = {receiver.key for receiver in all_receivers()} if theirs else ()
@@ -66,6 +68,9 @@ def absent() -> list[RemoteReceiver]:
 
 def announce(kind: str, threads: int) -> None:
     """Say that this process lives. It writes only if the last time is long enough ago."""
+    if not load_project_code():
+        # Its list of receivers would be incomplete.
+        return
     mine, now = (_key(), DatabaseTarget.current()), timezone.now()
     if time.monotonic() - _renewed.get(mine, -inf) < RENEW_SECONDS / 2:
         return

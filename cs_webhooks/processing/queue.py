@@ -20,6 +20,7 @@ from ..models.batches import load_small_bodies, with_small_bodies
 from ..models.locks import DATABASE_TROUBLE, short_transaction
 from . import transitions
 from .context import RunContext
+from .project_code import load_project_code
 from .run_job import RunResult, run_job
 
 logger = logging.getLogger("cs_webhooks")
@@ -103,6 +104,9 @@ class Backlog:
                 self.hand_back(chain.from_iterable(groups))
 
     def take(self, size: int, busy: Collection[str] = ()) -> list[Group]:
+        if not load_project_code():
+            # No job could be run, so none is reserved.
+            return []
         groups: dict[str, Group] = {}
         times, now = [], time.monotonic()
         for resource, until in list(self._left_until.items()):

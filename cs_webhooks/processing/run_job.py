@@ -22,6 +22,7 @@ from .databases import DatabaseTarget
 from .failures import announce_failure, give_up
 from .jobs import Work, adapter_for
 from .planning import NotNext, Plan
+from .project_code import load_project_code
 from .store import JobWriter, LeaseLost
 from .transitions import CallSnapshot, TryResult
 
@@ -47,6 +48,8 @@ class RunResult:
 
 def run_job(job: Job, context: RunContext) -> RunResult | None:
     """The turn of this job, or of one that has to go before it. None if someone else has it."""
+    if not load_project_code():
+        return None
     run = JobRun(job, context)
     try:
         call = run.claim()

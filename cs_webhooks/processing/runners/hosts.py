@@ -12,6 +12,7 @@ from django.core import mail
 
 from ...conf import get_config
 from ..dispatcher import Dispatcher
+from ..project_code import load_project_code
 
 #: How long a receiver has to finish when its process is asked to end.
 GRACE_SECONDS = 10
@@ -41,6 +42,9 @@ class _Web:
         config = get_config()
         if not (config.threads and allows_threads()):
             return
+        # In the request's thread, where the project expects its code to be imported. If this
+        # fails, the dispatcher tries again at each poll.
+        load_project_code()
         with self._lock:
             if self.dispatcher is None:
                 # With a short lease, an abandoned row is meant to be noticed soon.
