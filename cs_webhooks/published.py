@@ -11,8 +11,8 @@ from .events.lookup import dig, first_text, integer
 from .events.superseding import comes_after
 from .exceptions import Postpone
 from .models import Delivery
-from .remote.client import RECEIVER, RateLimited, require
-from .remote.delivery import CDN_LAG, MAIN, DeliveryClient
+from .remote.delivery_api import CDN_LAG, MAIN, DeliveryClient
+from .remote.http import RECEIVER, RateLimited, require
 from .remote.states import TYPES, State, state_of, states_of
 
 __all__ = ["get_published"]

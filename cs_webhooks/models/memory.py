@@ -59,5 +59,5 @@ class LastState(Keyed):
 class SyncCursor(Keyed):
     """How far one endpoint's stack has been reconciled. Updating it is the lock for storing."""
 
-    # For each environment, the fields of a `remote.cursors.Cursor`.
+    # For each environment, the fields of a `remote.reconcile.cursors.Cursor`.
     environments = fields.JSONField(default=dict)

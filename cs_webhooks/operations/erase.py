@@ -24,7 +24,7 @@ from ..models import (
 )
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
 from ..models.locks import retry_on_db_error
-from ..remote.memory import remember
+from ..remote.tombstones import remember
 from . import control
 from .records import Actor, audit
 

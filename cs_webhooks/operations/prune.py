@@ -13,7 +13,7 @@ from ..models import UNFINISHED, Burst, Delivery, Status, database, memberships
 from ..models.batches import in_batches
 from ..models.history import COLUMNS, superseded_among
 from ..models.locks import retry_on_db_error
-from ..remote.memory import remember
+from ..remote.tombstones import remember
 
 REJECTED_DAYS = 7
 _BATCH = 500

@@ -20,7 +20,7 @@ from ..models import Delivery
 from ..processing.queue import run_deliveries
 from .client import REQUEST_ID, deliver
 from .payloads import build_payload, fresh_timestamp, stack_key
-from .stack_api import DatabaseTarget, Item, Json, StackApi
+from .stack_api import Item, Json, Place, StackApi
 
 
 class FakeStack:
@@ -80,7 +80,7 @@ class FakeStack:
     ) -> Delivery | None:
         """From every environment. In the master locale, which is the default, from every locale."""
         master = self._api.master_locale
-        place = DatabaseTarget(uid, None, locale or master)
+        place = Place(uid, None, locale or master)
         for each in list(self._api.online):
             if each.uid == uid and place.locale in (master, each.locale):
                 del self._api.online[each]
@@ -119,18 +119,14 @@ class FakeStack:
             if place.environment == wanted
         }
 
-    def _place(self, uid: str, environment: str | None, locale: str | None) -> DatabaseTarget:
+    def _place(self, uid: str, environment: str | None, locale: str | None) -> Place:
         known = self._api.tokens
         if environment and environment not in known:
             hint = suggestion(environment, known)
             raise ValueError(f"The fake stack has no environment {environment!r}. {hint}")
-        return DatabaseTarget(
-            uid, environment or next(iter(known)), locale or self._api.master_locale
-        )
+        return Place(uid, environment or next(iter(known)), locale or self._api.master_locale)
 
-    def _change(
-        self, verb: str, place: DatabaseTarget, version: int, webhook: bool
-    ) -> Delivery | None:
+    def _change(self, verb: str, place: Place, version: int, webhook: bool) -> Delivery | None:
         content_type = self._content_types.get(place.uid, "blog_post")
         module, now = "entry" if content_type else "asset", timezone.now().astimezone(UTC)
         fields = self._versions[place.uid, place.locale][version - 1] if version else {}

@@ -16,7 +16,7 @@ _PAGE_SIZE = 100
 _ONE = re.compile(r"/v3/(?:content_types/([^/]+)/entries|assets)/([^/]+)")
 
 
-class DatabaseTarget(NamedTuple):
+class Place(NamedTuple):
     uid: str
     #: None in a delete, which reaches them all.
     environment: str | None
@@ -30,7 +30,7 @@ class Item:
     type: str
     time: datetime
     content_type: str | None
-    place: DatabaseTarget
+    place: Place
     data: Json
 
 
@@ -40,9 +40,9 @@ class StackApi(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.api_key, self.tokens, self.master_locale = api_key, tokens, master_locale
         self.history: list[Item] = []
-        self.online: dict[DatabaseTarget, Item] = {}
+        self.online: dict[Place, Item] = {}
         #: What the CDN serves while it lags.
-        self.stale: dict[DatabaseTarget, Item] | None = None
+        self.stale: dict[Place, Item] | None = None
         # For each token, what is left to list, out of how many, and how much history that covers.
         self._syncs: dict[str, tuple[list[Item], int, int]] = {}
 
@@ -58,9 +58,7 @@ class StackApi(ThreadingHTTPServer):
         if not (asked := _ONE.fullmatch(path)):
             return _error(404, 404, "path", "The fake stack has no such route.")
         content_type = unquote(asked[1]) if asked[1] else None
-        place = DatabaseTarget(
-            unquote(asked[2]), environment, query.get("locale", self.master_locale)
-        )
+        place = Place(unquote(asked[2]), environment, query.get("locale", self.master_locale))
         served = self.online if self.stale is None else self.stale
         item = served.get(place)
         if item is None and query.get("include_fallback") == "true":
@@ -97,7 +95,7 @@ class StackApi(ThreadingHTTPServer):
 
 def _listed(changes: list[Item], environment: str, start: str | None) -> list[Item]:
     """The last change of each place, newest first."""
-    last: dict[DatabaseTarget, Item] = {}
+    last: dict[Place, Item] = {}
     for item in reversed(changes):
         if item.place.environment in (None, environment):
             last.setdefault(item.place, item)

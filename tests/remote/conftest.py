@@ -1,6 +1,6 @@
 import pytest
 
-from cs_webhooks.remote import client
+from cs_webhooks.remote import http
 from cs_webhooks.testing import fake_stack
 from tests.support.running import command
 from tests.support.sending import STACK
@@ -9,7 +9,7 @@ from tests.support.sending import STACK
 @pytest.fixture
 def pauses(monkeypatch):
     pauses = []
-    monkeypatch.setattr(client, "sleep", pauses.append)
+    monkeypatch.setattr(http, "sleep", pauses.append)
     return pauses
 
 

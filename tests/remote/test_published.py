@@ -4,7 +4,7 @@ import pytest
 
 from cs_webhooks.exceptions import Postpone
 from cs_webhooks.published import get_published
-from cs_webhooks.remote.client import RemoteError
+from cs_webhooks.remote.http import RemoteError
 from cs_webhooks.testing import build_payload
 from tests.support.contentstack import Contentstack
 from tests.support.sending import STACK, send

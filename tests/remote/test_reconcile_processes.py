@@ -8,7 +8,7 @@ from django.conf import settings
 from django.db import connection
 
 from cs_webhooks.models import Delivery
-from cs_webhooks.remote import cursors, reconcile
+from cs_webhooks.remote.reconcile import cursors, reconciler
 from cs_webhooks.testing import fake_stack
 from tests.support.processes import kill
 from tests.support.running import command, wait_for
@@ -54,7 +54,7 @@ def test_a_run_that_is_killed_while_storing_is_finished_by_the_next(start, backl
 @pytest.mark.django_db(transaction=True)
 def test_a_run_that_dies_after_any_write_loses_and_doubles_nothing(configure, monkeypatch):
     configure(RUNNER="worker")
-    monkeypatch.setattr(reconcile, "_BATCH", 2)
+    monkeypatch.setattr(reconciler, "_BATCH", 2)
 
     def dying(execute, sql, *arguments):
         if sql.startswith(("INSERT", "UPDATE", "DELETE")) and not lives.pop():

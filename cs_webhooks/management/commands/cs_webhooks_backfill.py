@@ -6,8 +6,8 @@ from django.core.management import CommandError
 from django.utils import timezone
 
 from ...common.text import printable
-from ...remote.backfill import backfill
-from ...remote.client import RemoteError
+from ...remote.backfill.backfiller import backfill
+from ...remote.http import RemoteError
 from ..arguments import add_time_range, endpoint_named, endpoints_with_api, time_range
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar

@@ -7,9 +7,9 @@ from django.core.management import CommandError
 from ...common.text import printable
 from ...conf import Endpoint, get_config
 from ...conf.validation import suggestion
-from ...remote.client import RemoteError, require
-from ...remote.judging import HELD, STORED, SUPERSEDED, WAITING
-from ...remote.reconcile import Outcome, Request, reconcile
+from ...remote.http import RemoteError, require
+from ...remote.reconcile.classifier import HELD, STORED, SUPERSEDED, WAITING
+from ...remote.reconcile.reconciler import Outcome, Request, reconcile
 from ..arguments import endpoint_named, seconds, time_range
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar

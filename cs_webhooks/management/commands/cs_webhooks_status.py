@@ -8,7 +8,8 @@ from django.core.serializers.json import DjangoJSONEncoder
 
 from ...common.text import printable
 from ...operations import health, status
-from ...remote.client import ManagementClient, RemoteError
+from ...remote.http import RemoteError
+from ...remote.management_api import ManagementClient
 from ..arguments import endpoints_with_api, seconds
 from ..base import WebhooksCommand
 from ..status_text import status_lines

@@ -6,10 +6,10 @@ from typing import Any
 
 from django.utils import timezone
 
-from ..conf.clock import moment
-from ..events.lookup import dig, first_dict, first_text, integer, several
-from ..events.parsing import parse_time
-from .states import DELETED, TYPES, State
+from ...conf.clock import moment
+from ...events.lookup import dig, first_dict, first_text, integer, several
+from ...events.parsing import parse_time
+from ..states import DELETED, TYPES, State
 
 _DAY = 86400
 #: Stands for a time that cannot be read.

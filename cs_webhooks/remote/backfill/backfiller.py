@@ -1,7 +1,6 @@
 """Store the events that Contentstack tried to send and that we do not hold."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import chain
@@ -9,17 +8,15 @@ from itertools import chain
 from django.db import IntegrityError, transaction
 from django.utils import timezone
 
-from ..conf import Endpoint
-from ..events.superseding import is_outdated
-from ..models import Delivery, Status, database, sql
-from ..models.history import rows_after
-from .client import ManagementClient
+from ...conf import Endpoint
+from ...events.superseding import is_outdated
+from ...models import Delivery, Status, database, sql
+from ...models.history import rows_after
+from ..management_api import ManagementClient
+from ..progress import OnProgress
+from ..tombstones import forget_old_executions, remember_executions
 from .executions import Execution, read_execution
 from .matching import History, read_history
-from .memory import forget_old_executions, remember_executions
-
-#: Told the name of a step and how many executions it has dealt with, out of how many if known.
-OnProgress = Callable[[str, int, int | None], None]
 
 
 @dataclass

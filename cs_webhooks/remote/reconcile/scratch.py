@@ -11,8 +11,8 @@ from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
-from .changes import Change
-from .judging import Verdict
+from .classifier import Verdict
+from .sync_changes import Change
 
 _TABLES = """
     CREATE TABLE listed (uid TEXT, change BLOB);

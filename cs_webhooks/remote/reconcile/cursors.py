@@ -8,11 +8,11 @@ from typing import Any
 from django.db import transaction
 from django.db.models import F
 
-from ..conf import Endpoint
-from ..models import SyncCursor, database
-from .delivery import CDN_LAG
-from .judging import SKEW
-from .memory import key_of
+from ...conf import Endpoint
+from ...models import SyncCursor, database
+from ..delivery_api import CDN_LAG
+from ..tombstones import key_of
+from .classifier import SKEW
 
 
 @dataclass

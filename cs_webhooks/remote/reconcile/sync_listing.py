@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 
-from ..conf.clock import moment
-from .backfill import OnProgress
-from .changes import Change, read_change
+from ...conf.clock import moment
+from ..delivery_api import DeliveryClient, Page, TokenRefused
+from ..progress import OnProgress
 from .cursors import Cursor
-from .delivery import DeliveryClient, Page, TokenRefused
 from .scratch import Scratch
+from .sync_changes import Change, read_change
 
 _MOST_FAULTS = 20
 

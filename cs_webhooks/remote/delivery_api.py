@@ -12,7 +12,7 @@ from ..conf import Endpoint
 from ..conf.validation import suggestion
 from ..events.encoding import timestamp
 from ..events.lookup import dig, first_text, integer
-from .client import COMMAND, Answer, Api, Patience, RemoteError, require
+from .http import COMMAND, Answer, Api, Patience, RemoteError, require
 from .states import TYPES
 
 Json = dict[str, Any]

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from ..events.superseding import comes_after
-from .changes import UNDATED, Change, includes, newest, overlap
-from .delivery import CDN_LAG
-from .states import UNPUBLISHED, State, last
+from ...events.superseding import comes_after
+from ..delivery_api import CDN_LAG
+from ..states import UNPUBLISHED, State, last
+from .sync_changes import UNDATED, Change, includes, newest, overlap
 
 STORED, HELD, SUPERSEDED, WAITING = "stored", "held", "superseded", "waiting"
 
@@ -25,7 +25,7 @@ class Verdict:
 
 
 @dataclass(frozen=True)
-class Judge:
+class ChangeClassifier:
     environment: str
     #: When the listing was asked for.
     now: float

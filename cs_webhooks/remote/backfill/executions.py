@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from ..common.text import storable
-from ..conf.clock import moment
-from ..events import parse_event
-from ..events.encoding import encode, timestamp
-from ..events.lookup import dig, integer, several
-from ..events.parsing import parse_time
-from ..intake.rows import new_delivery
-from ..models import Delivery, Origin
-from ..models.history import COLUMNS
-from ..processing.duplicates import fingerprint
+from ...common.text import storable
+from ...conf.clock import moment
+from ...events import parse_event
+from ...events.encoding import encode, timestamp
+from ...events.lookup import dig, integer, several
+from ...events.parsing import parse_time
+from ...intake.rows import new_delivery
+from ...models import Delivery, Origin
+from ...models.history import COLUMNS
+from ...processing.duplicates import fingerprint
 
 
 @dataclass(frozen=True, slots=True)

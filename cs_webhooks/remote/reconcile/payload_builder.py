@@ -5,18 +5,18 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..conf import Endpoint
-from ..conf.clock import moment
-from ..events import Event, InvalidPayload, parse_event
-from ..events.encoding import encode, timestamp
-from ..events.lookup import dig, first_dict, first_text
-from ..events.types import TYPES
-from ..intake.rows import new_delivery, resource_of
-from ..models import Delivery, Origin, Status
-from .changes import Change
+from ...conf import Endpoint
+from ...conf.clock import moment
+from ...events import Event, InvalidPayload, parse_event
+from ...events.encoding import encode, timestamp
+from ...events.lookup import dig, first_dict, first_text
+from ...events.types import TYPES
+from ...intake.rows import new_delivery, resource_of
+from ...models import Delivery, Origin, Status
+from ..delivery_api import MAIN
+from ..states import State, last
 from .cursors import Cursor
-from .delivery import MAIN
-from .states import State, last
+from .sync_changes import Change
 
 Json = dict[str, Any]
 
@@ -25,7 +25,7 @@ _RECENT = 2000
 
 
 @dataclass(frozen=True)
-class Wording:
+class PayloadBuilder:
     endpoint: Endpoint
     #: `data.branch`, or an empty dict if the newest webhook left it out.
     branch: Json
@@ -82,7 +82,7 @@ class Wording:
         return first_text(self.branch.get("uid"), self.endpoint.branch) or MAIN
 
 
-def learn_wording(endpoint: Endpoint, environment: str, cursor: Cursor) -> Wording:
+def learn_wording(endpoint: Endpoint, environment: str, cursor: Cursor) -> PayloadBuilder:
     """From the newest webhooks. The cursor keeps what is learnt, for when they are gone."""
     events = _newest_of_each_kind(endpoint)
     wanted = endpoint.branch or MAIN
@@ -101,7 +101,7 @@ def learn_wording(endpoint: Endpoint, environment: str, cursor: Cursor) -> Wordi
     if branch is None:
         # A stack that names one branch names them all.
         branch = {"uid": wanted} if endpoint.branch or events else {}
-    return Wording(endpoint, branch, cursor.environment_uid)
+    return PayloadBuilder(endpoint, branch, cursor.environment_uid)
 
 
 def _newest_of_each_kind(endpoint: Endpoint) -> list[Event]:

@@ -14,20 +14,20 @@ from typing import TypeVar
 
 from django.utils import timezone
 
-from ..conf import Endpoint
-from ..events import InvalidPayload
-from ..events.lookup import dig, integer
-from ..models import Delivery, Origin, Status, sql
+from ...conf import Endpoint
+from ...events import InvalidPayload
+from ...events.lookup import dig, integer
+from ...models import Delivery, Origin, Status, sql
+from ..delivery_api import DeliveryClient
+from ..http import RemoteError
+from ..progress import OnProgress
+from ..states import State, ever_published, state_of, states_of
+from ..tombstones import key_of, remember_states
 from . import cursors
-from .backfill import OnProgress
-from .bodies import Wording, learn_wording
-from .changes import UNDATED, Change
-from .client import RemoteError
-from .delivery import DeliveryClient
-from .judging import HELD, SKEW, STORED, WAITING, Judge, Verdict
-from .listing import Listing
-from .memory import key_of, remember_states
-from .states import State, ever_published, state_of, states_of
+from .classifier import HELD, SKEW, STORED, WAITING, ChangeClassifier, Verdict
+from .payload_builder import PayloadBuilder, learn_wording
+from .sync_changes import UNDATED, Change
+from .sync_listing import Listing
 
 T = TypeVar("T")
 
@@ -104,7 +104,7 @@ class _Run:
     on_progress: OnProgress
     #: The time of the oldest change that the next run has to see again.
     waiting_since: float | None = None
-    wording: Wording = field(init=False)
+    wording: PayloadBuilder = field(init=False)
 
     def compare(self, cursor: cursors.Cursor, started: float) -> None:
         request, listing = self.request, self.listing
@@ -114,7 +114,7 @@ class _Run:
             return
         cursor.environment_uid = listing.environment_uid or cursor.environment_uid
         self.wording = learn_wording(self.endpoint, listing.environment, cursor)
-        judge = Judge(
+        judge = ChangeClassifier(
             listing.environment, started, request.grace, request.everything, self._is_true
         )
         online = withdrawn = 0
@@ -156,7 +156,7 @@ class _Run:
             for uid, changes in batch:
                 yield uid, changes, [state for each in resources[uid] for state in states[each]]
 
-    def _note(self, verdict: Verdict, judge: Judge, branch: str | None) -> None:
+    def _note(self, verdict: Verdict, judge: ChangeClassifier, branch: str | None) -> None:
         change = verdict.change
         self.outcome.counts[verdict.outcome] += 1
         # A young change is seen again even if it is held: older news of it may yet arrive.

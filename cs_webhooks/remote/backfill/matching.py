@@ -6,12 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from ..events import InvalidPayload
-from ..models import Delivery, HandledExecution, Origin, Status
-from ..models.history import COLUMNS
-from ..processing.duplicates import fingerprint
+from ...events import InvalidPayload
+from ...models import Delivery, HandledExecution, Origin, Status
+from ...models.history import COLUMNS
+from ...processing.duplicates import fingerprint
+from ..tombstones import handled_among
 from .executions import Execution
-from .memory import handled_among
 
 # How far our clock and Contentstack's may differ, and how long its last try may take.
 _SKEW = timedelta(seconds=60)
