@@ -1,14 +1,15 @@
-"""The status command's figures for Prometheus. It needs the `prometheus` extra."""
+"""The status command's figures for Prometheus. This module needs the `prometheus` extra."""
 
 import asyncio
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
 
-from django.db import DatabaseError, InterfaceError, close_old_connections, connections
+from django.db import DatabaseError, InterfaceError, connections
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -52,10 +53,11 @@ class WebhookCollector(Collector):
         return _gauges().values()
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        figures, gauges = _read_off_the_event_loop(), _gauges()
+        figures = _read_off_the_event_loop()
+        gauges = _gauges()
         gauges["database_up"].add_metric([], figures is not None)
         if figures is not None:
-            for name, labels, value in (*_of_the_log(figures), *_by_receiver(figures)):
+            for name, labels, value in (*_log_samples(figures), *_receiver_samples(figures)):
                 gauges[name].add_metric(labels, value)
         yield from gauges.values()
 
@@ -68,29 +70,46 @@ def _read_off_the_event_loop() -> Figures | None:
         pass
     else:
         with ThreadPoolExecutor(1) as thread:
-            figures = thread.submit(_read)
-            thread.submit(connections.close_all)
-        return figures.result()
-    return _read()
+            return thread.submit(_read_figures).result()
+    return _read_figures()
 
 
-def _read() -> Figures | None:
+def _read_figures() -> Figures | None:
     # Imported late, so that the collector can be registered before the apps are ready.
     from .operations.status import report
 
+    with _closing_new_connections():
+        try:
+            return report()
+        except (DatabaseError, InterfaceError) as error:
+            # Raising would fail the scrape of all the host's other metrics.
+            logger.warning("Could not read the log for its metrics: %s", printable(error))
+            return None
+
+
+@contextmanager
+def _closing_new_connections() -> Iterator[None]:
+    """Close the connections that the block opens, whatever CONN_MAX_AGE says.
+
+    prometheus-client's own server gives each scrape a new thread, outside any request, so nothing
+    else would close them. A connection that was already open is closed only if it is spent.
+    """
+    already_open = {
+        connection.alias
+        for connection in connections.all(initialized_only=True)
+        if connection.connection is not None
+    }
     try:
-        return report()
-    except (DatabaseError, InterfaceError) as error:
-        # Raising would fail the scrape of all the host's other metrics.
-        logger.warning("Could not read the log for its metrics: %s", printable(error))
-        return None
+        yield
     finally:
-        # A scrape may come through prometheus-client's own server, outside any request.
-        if not any(each.in_atomic_block for each in connections.all(initialized_only=True)):
-            close_old_connections()
+        for connection in connections.all(initialized_only=True):
+            if connection.alias not in already_open:
+                connection.close()
+            elif not connection.in_atomic_block:
+                connection.close_if_unusable_or_obsolete()
 
 
-def _of_the_log(figures: Figures) -> Iterator[Sample]:
+def _log_samples(figures: Figures) -> Iterator[Sample]:
     for status, count in figures["counts"].items():
         yield "deliveries", [status], count
     yield "oldest_due_seconds", ["delivery"], figures["oldest_due_seconds"] or 0
@@ -108,7 +127,7 @@ def _of_the_log(figures: Figures) -> Iterator[Sample]:
         yield "receivers", [signal], count
 
 
-def _by_receiver(figures: Figures) -> Iterator[Sample]:
+def _receiver_samples(figures: Figures) -> Iterator[Sample]:
     for name, each in figures["by_receiver"].items():
         for state, count in each["counts"].items():
             yield "calls", [name, state], count

@@ -1,9 +1,11 @@
 import asyncio
 from datetime import UTC, datetime
+from urllib.request import urlopen
 
 import pytest
 from django.db import connection, connections
-from prometheus_client import CollectorRegistry, Gauge, make_asgi_app
+from django.db.backends.signals import connection_created
+from prometheus_client import CollectorRegistry, Gauge, make_asgi_app, start_http_server
 
 from cs_webhooks.metrics import WebhookCollector
 from cs_webhooks.models import Receiver
@@ -83,3 +85,35 @@ def test_the_documented_view_exports_in_either_mode(monkeypatch, tmp_path, rf, m
     exec(example("def metrics"), names := {})
     for _ in range(2):
         assert b"cs_webhooks_database_up 1.0" in names["metrics"](rf.get("/metrics")).content
+
+
+@pytest.mark.django_db(transaction=True)
+def test_scrapes_of_prometheuss_own_server_leave_no_connection_open(registry, monkeypatch):
+    monkeypatch.setitem(connections.settings["default"], "CONN_MAX_AGE", 600)
+    opened = []
+
+    def note_connection(connection, **kwargs):
+        opened.append(connection)
+
+    connection_created.connect(note_connection)
+    server, thread = start_http_server(0, addr="127.0.0.1", registry=registry)
+    try:
+        for _ in range(3):
+            with urlopen(f"http://127.0.0.1:{server.server_port}/") as response:
+                assert b"cs_webhooks_database_up 1.0" in response.read()
+    finally:
+        server.shutdown()
+        server.server_close()
+        thread.join()
+        connection_created.disconnect(note_connection)
+    assert [each.connection for each in opened] == [None] * 3
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_scrape_leaves_open_the_persistent_connection_that_it_found(registry, monkeypatch):
+    monkeypatch.setitem(connections.settings["default"], "CONN_MAX_AGE", 600)
+    connection.close()
+    connection.ensure_connection()
+    session = connection.connection
+    assert registry.get_sample_value("cs_webhooks_database_up") == 1
+    assert connection.connection is session
