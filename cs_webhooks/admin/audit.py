@@ -6,7 +6,7 @@ from django.utils.translation import gettext_lazy as _
 
 from ..models import AuditRecord
 from .base import ReadOnlyAdmin, render, shared_context
-from .wording import exact_time, visible
+from .formatting import exact_time, visible
 
 
 class AuditRecordAdmin(ReadOnlyAdmin):

@@ -8,7 +8,7 @@ from django.utils.translation import gettext
 
 from ..models import Process, Receiver
 from ..operations import findings, health
-from .asking import may
+from .action_request import may
 from .base import ModelAdmin, can_view, delivery_url, log_url, url_of
 
 

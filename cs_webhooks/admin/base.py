@@ -17,7 +17,7 @@ from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
 
 from ..models import AuditRecord, Delivery, Receiver
-from .lookups import CheckedChangeList
+from .checked_changelist import CheckedChangeList
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]

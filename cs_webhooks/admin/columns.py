@@ -16,9 +16,9 @@ from ..events.types import FAIL, START, TYPES
 from ..models import Delivery, Origin, Status, Trigger
 from ..operations.control import waits_for
 from ..operations.receivers import Failure, failing_calls
-from .asking import may
+from .action_request import may
 from .base import ModelAdmin, delivery_url, keeping_filters
-from .wording import age, last_name, short, state_label
+from .formatting import age, last_name, short, state_label
 
 _PHASES = {START: _("started"), FAIL: _("failed")}
 _WAITS = {

@@ -12,13 +12,13 @@ from ..operations.control import discardable
 from ..operations.reruns import ELIGIBLE
 from ..receivers.explain import advice
 from . import columns, related
-from .asking import may
+from .action_request import may
 from .base import ModelAdmin, delivery_url, keeping_filters, render
-from .calls import receivers_of
-from .changes import compare
+from .comparison import compare
+from .formatting import exact_time, short
 from .highlight import SHOWN_BYTES, highlight
+from .receiver_rows import receivers_of
 from .reruns import LABELS
-from .wording import exact_time, short
 
 REASONS = {
     "no_receiver": _("Nothing is connected to this event's signal."),

@@ -12,7 +12,7 @@ from django.utils.translation import gettext_lazy as _
 from ..models import AuditRecord, Delivery
 from ..operations.export import FORMATS
 from ..operations.records import audit
-from .asking import actor, scope_of
+from .action_request import actor, scope_of
 from .base import ModelAdmin, viewable
 
 

@@ -13,8 +13,8 @@ from django.utils.translation import gettext_lazy as _
 from ..common.text import storable
 from ..models import CallState, Delivery, Status
 from ..operations.receivers import known_names, with_calls
-from .lookups import BadLookup
-from .wording import last_name, short
+from .checked_changelist import BadLookup
+from .formatting import last_name, short
 
 RECENT_ROWS = 5000
 MOST_CHOICES = 40

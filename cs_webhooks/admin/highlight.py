@@ -6,7 +6,7 @@ from html import escape
 
 from django.utils.safestring import SafeString, mark_safe
 
-from .wording import visible
+from .formatting import visible
 
 SHOWN_BYTES = 64 * 1024
 _DEEPEST_INDENT = 20

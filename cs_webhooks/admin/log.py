@@ -17,8 +17,8 @@ from django.utils.translation import gettext_lazy as _
 from django.views.decorators.http import require_POST
 
 from ..models import Delivery, Trigger
-from . import columns, details, exports, filters, listing, removal, reruns
-from .asking import may
+from . import changelist, columns, details, exports, filters, removal, reruns
+from .action_request import may
 from .base import ReadOnlyAdmin, shared_context
 from .overview import overview
 
@@ -91,8 +91,8 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def get_queryset(self, request: HttpRequest) -> QuerySet[Delivery]:
         return super().get_queryset(request).defer("body", "headers", "progress")
 
-    def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[listing.LogList]:
-        return listing.LogList
+    def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[changelist.LogChangeList]:
+        return changelist.LogChangeList
 
     def get_list_display(self, request: HttpRequest) -> Any:
         return (*super().get_list_display(request), columns.links(self, request))
@@ -108,7 +108,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Delivery], search_term: str
     ) -> tuple[QuerySet[Delivery], bool]:
-        return listing.search(queryset, search_term.strip()), False
+        return changelist.search(queryset, search_term.strip()), False
 
     def response_action(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         selected = request.POST.getlist(ACTION_CHECKBOX_NAME)

@@ -21,10 +21,10 @@ from ..operations.health import live_processes
 from ..operations.receivers import Report, UnknownReceiver, capped, reports, resolve
 from ..processing import runners
 from ..receivers.registry import SIGNALS, NoticeSignal
-from .asking import actor, may
+from .action_request import actor, may
 from .banners import about_processes, about_work
 from .base import ReadOnlyAdmin, can_view, log_url, render, url_of
-from .wording import last_name, state_label
+from .formatting import last_name, state_label
 
 _FAILING = (CallState.FAILED, CallState.RETRYING)
 # Good news first, then bad, then the rest.

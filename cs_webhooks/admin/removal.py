@@ -11,7 +11,7 @@ from ..models import Delivery
 from ..operations import control
 from ..operations import erase as erasing
 from ..processing import runners
-from .asking import Asked
+from .action_request import ActionRequest
 from .base import ModelAdmin
 
 #: More uids than this cannot be checked by eye.
@@ -21,14 +21,14 @@ _NAMED_ROWS = 10
 
 @admin.action(description=_("Discard selected deliveries"), permissions=["discard"])
 def discard(log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
-    return _discard(Asked(log, request, "discard", rows))
+    return _discard(ActionRequest(log, request, "discard", rows))
 
 
 def discard_one(log: ModelAdmin, request: HttpRequest, pk: int) -> HttpResponse:
-    return _discard(Asked.for_one(log, request, "discard", pk))
+    return _discard(ActionRequest.for_one(log, request, "discard", pk))
 
 
-def _discard(asked: Asked) -> HttpResponse:
+def _discard(asked: ActionRequest) -> HttpResponse:
     if not asked.confirmed:
         rows = control.discardable(asked.rows, asked.receiver)
         count = rows.count()
@@ -55,7 +55,7 @@ def _discard(asked: Asked) -> HttpResponse:
 
 @admin.action(description=_("Erase the selected entries"), permissions=["erase"])
 def erase(log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
-    asked = Asked(log, request, "erase", rows)
+    asked = ActionRequest(log, request, "erase", rows)
     named = asked.rows.exclude(uid="").order_by("uid").values_list("uid").annotate(Max("title"))
     titles = dict(named[: MOST_UIDS + 1])
     uids = list(titles)

@@ -12,7 +12,7 @@ from ..models import Delivery, Status, Trigger
 from ..operations.reruns import Selection, queue_again, select
 from ..processing import runners
 from ..processing.queue import run_queued
-from .asking import Asked
+from .action_request import ActionRequest
 from .base import ModelAdmin
 
 LABELS = {Trigger.RETRY: _("Retry"), Trigger.REPLAY: _("Replay")}
@@ -22,16 +22,16 @@ _IN_THE_WEB_PROCESS = ("after_response", "before_response")
 
 @admin.action(description=_("Retry selected deliveries"), permissions=["retry"])
 def retry(log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
-    return _run_many(Asked(log, request, Trigger.RETRY, rows))
+    return _run_many(ActionRequest(log, request, Trigger.RETRY, rows))
 
 
 @admin.action(description=_("Replay selected deliveries"), permissions=["replay"])
 def replay(log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
-    return _run_many(Asked(log, request, Trigger.REPLAY, rows))
+    return _run_many(ActionRequest(log, request, Trigger.REPLAY, rows))
 
 
 def run_one(log: ModelAdmin, request: HttpRequest, pk: int, trigger: Trigger) -> HttpResponse:
-    asked = Asked.for_one(log, request, trigger, pk)
+    asked = ActionRequest.for_one(log, request, trigger, pk)
     selection = select(asked.rows, trigger, asked.receiver)
     if selection.superseded and not asked.confirmed:
         return _confirmation(asked, selection)
@@ -49,7 +49,7 @@ def run_one(log: ModelAdmin, request: HttpRequest, pk: int, trigger: Trigger) ->
     return HttpResponseRedirect(asked.back)
 
 
-def _run_many(asked: Asked) -> HttpResponse:
+def _run_many(asked: ActionRequest) -> HttpResponse:
     selection = select(asked.rows, Trigger(asked.action), asked.receiver)
     if not asked.confirmed:
         return _confirmation(asked, selection)
@@ -57,7 +57,7 @@ def _run_many(asked: Asked) -> HttpResponse:
     return _hand_over(asked, selection.ids if everything else selection.current)
 
 
-def _queue(asked: Asked, ids: list[int]) -> int:
+def _queue(asked: ActionRequest, ids: list[int]) -> int:
     trigger = Trigger(asked.action)
     count = queue_again(ids, trigger, asked.actor, asked.scope, asked.token, asked.receiver)
     if not count:
@@ -65,7 +65,7 @@ def _queue(asked: Asked, ids: list[int]) -> int:
     return count
 
 
-def _hand_over(asked: Asked, ids: list[int]) -> HttpResponse:
+def _hand_over(asked: ActionRequest, ids: list[int]) -> HttpResponse:
     if not (count := _queue(asked, ids)):
         return HttpResponseRedirect(asked.back)
     text = ngettext("%(count)d delivery is queued.", "%(count)d deliveries are queued.", count)
@@ -73,7 +73,7 @@ def _hand_over(asked: Asked, ids: list[int]) -> HttpResponse:
     return RedirectThen(asked.back, runners.wake(asked.request, ids))
 
 
-def _confirmation(asked: Asked, selection: Selection) -> HttpResponse:
+def _confirmation(asked: ActionRequest, selection: Selection) -> HttpResponse:
     return asked.confirmation(
         "confirm_rerun",
         LABELS[Trigger(asked.action)],

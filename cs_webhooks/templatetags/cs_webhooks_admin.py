@@ -2,14 +2,14 @@
 
 from django.template import Library
 
-from ..admin import wording
+from ..admin import formatting
 
 register = Library()
 
-register.filter("cs_visible", wording.visible, is_safe=True)
-register.filter("cs_age", wording.age)
-register.filter("cs_badge", wording.badge)
-register.filter("cs_duration", wording.duration)
-register.filter("cs_error_name", wording.error_name)
-register.filter("cs_exact_time", wording.exact_time)
-register.filter("cs_last_name", wording.last_name)
+register.filter("cs_visible", formatting.visible, is_safe=True)
+register.filter("cs_age", formatting.age)
+register.filter("cs_badge", formatting.badge)
+register.filter("cs_duration", formatting.duration)
+register.filter("cs_error_name", formatting.error_name)
+register.filter("cs_exact_time", formatting.exact_time)
+register.filter("cs_last_name", formatting.last_name)

@@ -30,7 +30,7 @@ _OFFERS: dict[str, Sequence[tuple[str, object]]] = {
 
 
 @dataclass
-class Line:
+class ReceiverRow:
     name: str
     signal: str
     #: Empty if it has not had the delivery.
@@ -44,13 +44,15 @@ class Line:
 
 def receivers_of(
     row: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst], urls: dict[str, str]
-) -> dict[str, list[Line]]:
+) -> dict[str, list[ReceiverRow]]:
     """Those on the event's signals as "near", and the rest as "far". `urls` are by action."""
     if row.status == Status.REJECTED:
         return {}
     lines = {(line.signal, line.name): line for line in _had(row, attempts, bursts)}
     for verdict in explain(row):
-        line = lines.setdefault((verdict.signal, verdict.name), Line(verdict.name, verdict.signal))
+        line = lines.setdefault(
+            (verdict.signal, verdict.name), ReceiverRow(verdict.name, verdict.signal)
+        )
         line.matches, line.why = verdict.matches, "" if verdict.matches else verdict.why
     signals = signals_for(row.event_type)
     near = [line for line in lines.values() if line.state or line.signal in signals]
@@ -63,7 +65,7 @@ def receivers_of(
     return {"near": near, "far": [line for line in lines.values() if line.name not in names]}
 
 
-def _had(row: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst]) -> list[Line]:
+def _had(row: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst]) -> list[ReceiverRow]:
     """Oldest news first. A delivery that succeeded under 1.0.0 has attempts, but no calls."""
     gone = gettext("It is not connected in this process.")
     results: list[dict[str, Any]] = [result for each in attempts for result in each.results]
@@ -72,8 +74,11 @@ def _had(row: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst]) ->
         *Call.objects.filter(burst__in=[burst.pk for burst in bursts]).order_by("burst"),
     ]
     return [
-        *(Line(r["receiver"], r.get("signal", ""), r["outcome"], why=gone) for r in results),
-        *(Line(call.receiver, call.signal, call.state, _due(call), why=gone) for call in calls),
+        *(ReceiverRow(r["receiver"], r.get("signal", ""), r["outcome"], why=gone) for r in results),
+        *(
+            ReceiverRow(call.receiver, call.signal, call.state, _due(call), why=gone)
+            for call in calls
+        ),
     ]
 
 

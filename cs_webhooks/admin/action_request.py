@@ -43,7 +43,7 @@ def scope_of(request: HttpRequest) -> str:
     return f"all that match ?{query}" if query else "all"
 
 
-class Asked:
+class ActionRequest:
     """One request to do `action` to some rows."""
 
     def __init__(
@@ -68,7 +68,9 @@ class Asked:
         self.rows = self.rows.filter(pk__lte=int(self.newest))
 
     @classmethod
-    def for_one(cls, log: ModelAdmin, request: HttpRequest, action: str, pk: int) -> "Asked":
+    def for_one(
+        cls, log: ModelAdmin, request: HttpRequest, action: str, pk: int
+    ) -> "ActionRequest":
         if not may(request, action):
             raise PermissionDenied
         viewable(log, request, str(pk))

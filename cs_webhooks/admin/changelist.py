@@ -8,8 +8,8 @@ from django.http import HttpRequest
 
 from ..models import Delivery
 from . import columns
+from .checked_changelist import BadLookup, CheckedChangeList
 from .filters import ReceiverFilter
-from .lookups import BadLookup, CheckedChangeList
 from .period import Period
 
 #: In the URL, it makes a page without JavaScript load itself again and again.
@@ -17,7 +17,7 @@ REFRESH = "refresh"
 _IDS = re.compile(r"(#[0-9]{1,18}[\s,]*){1,200}")
 
 
-class LogList(CheckedChangeList):
+class LogChangeList(CheckedChangeList):
     """The period has a form of its own above the list, so it is no list filter."""
 
     def get_filters_params(self, *args: Any, **kwargs: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from django.db import DataError, models
 from django.http import HttpRequest
 from django.utils.translation import gettext
 
-from .wording import short
+from .formatting import short
 
 # Each database has its own dialect of these, and its own error for a bad one.
 _REFUSED_LOOKUPS = {"regex", "iregex", "range"}

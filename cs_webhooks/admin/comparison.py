@@ -52,7 +52,7 @@ class Excerpt(NamedTuple):
     after: str
 
 
-class Change(NamedTuple):
+class FieldDifference(NamedTuple):
     """A side is None where that body lacks the field."""
 
     path: str
@@ -63,7 +63,7 @@ class Change(NamedTuple):
 @dataclass(frozen=True)
 class Comparison:
     previous: Delivery
-    changes: list[Change] = field(default_factory=list)
+    changes: list[FieldDifference] = field(default_factory=list)
     #: Why there are no changes, or not all of them.
     remark: str = ""
 
@@ -106,7 +106,7 @@ def _is_concise(event: Event) -> bool:
     return {*(event.subject or ())} <= _CONCISE
 
 
-def differences(old: Any, new: Any, path: _Path = None) -> Iterator[Change]:
+def differences(old: Any, new: Any, path: _Path = None) -> Iterator[FieldDifference]:
     if isinstance(old, dict) and isinstance(new, dict):
         for key in sorted({**new, **old}, key=_BOOKKEEPING.__contains__):
             yield from differences(old.get(key, _ABSENT), new.get(key, _ABSENT), (path, key))
@@ -120,7 +120,7 @@ def differences(old: Any, new: Any, path: _Path = None) -> Iterator[Change]:
         for index, (was, now) in enumerate(pairs):
             yield from differences(was, now, (path, index))
     elif old != new or isinstance(old, bool) != isinstance(new, bool):
-        yield Change(_spelt(path), *_excerpts(old, new))
+        yield FieldDifference(_spelt(path), *_excerpts(old, new))
 
 
 def _spelt(path: _Path) -> str:
