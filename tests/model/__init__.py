@@ -1,0 +1,11 @@
+"""Random stories of webhooks, faults and operators' acts, checked against a model of the manual.
+
+    scenario.py    the receivers, and what a webhook asks them to do
+    model.py       what the manual says must, may and must not happen
+    system.py      the real app, with a clock to move and a process to kill
+    steps.py       each thing that can happen, done to both
+    stories.py     choosing steps from a seed, playing them, and shortening a story that fails
+
+The tests use only the app's public names, so they hold across a change of its insides.
+`TEST_MODEL_SEEDS=200` plays more stories, and `TEST_MODEL_SHRINK=1` shortens each one that fails.
+"""

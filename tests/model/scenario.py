@@ -1,0 +1,72 @@
+"""The receivers of the model-based test, and the webhooks that steer them."""
+
+from dataclasses import dataclass, field
+
+# Every length of time is a multiple of this, so no story ends a moment short of a due time.
+TICK_SECONDS = 5
+LEASE_SECONDS = 60
+RETRY_AFTER_SECONDS = 45
+POSTPONE_SECONDS = 25
+
+PUBLISHED = "entry_published"
+UNPUBLISHED = "entry_unpublished"
+UPDATED = "entry_updated"
+DELETED = "entry_deleted"
+#: No receiver takes this type.
+CREATED = "entry_created"
+
+# How a try can end.
+SUCCEED = "succeed"
+FAIL = "fail"
+RETRY_AFTER = "retry_after"
+DO_NOT_RETRY = "do_not_retry"
+POSTPONE = "postpone"
+CRASH = "crash"
+
+
+@dataclass(frozen=True)
+class Webhook:
+    number: int
+    type: str = PUBLISHED
+    uid: str = "a"
+    environment: str = "production"
+    #: How each receiver's first tries end. The tries after those succeed.
+    script: dict[str, list[str]] = field(default_factory=dict)
+
+    def supersedes(self, earlier):
+        """Return whether this webhook leaves nothing of the earlier one."""
+        if self.uid != earlier.uid:
+            return False
+        if self.type == DELETED:
+            return True
+        types = {self.type, earlier.type}
+        if types <= {PUBLISHED, UNPUBLISHED}:
+            return self.environment == earlier.environment
+        return types <= {CREATED, UPDATED}
+
+
+@dataclass(frozen=True)
+class ReceiverSpec:
+    name: str
+    types: tuple[str, ...]
+    retry_delays: tuple[int, ...]
+    delay: int = 0
+    latest_only: bool = False
+    atomic: bool = False
+    #: Whether the receiver has a `when` that lets in only webhooks with an even number.
+    even_only: bool = False
+
+    def takes(self, webhook):
+        declined = self.even_only and webhook.number % 2 == 1
+        return webhook.type in self.types and not declined
+
+
+RECEIVERS = {
+    spec.name: spec
+    for spec in (
+        ReceiverSpec("index", (PUBLISHED, UNPUBLISHED, DELETED), (10, 30), latest_only=True),
+        ReceiverSpec("preview", (UPDATED, PUBLISHED), (10,), delay=20, latest_only=True),
+        ReceiverSpec("mirror", (PUBLISHED, UNPUBLISHED, DELETED), (15,), atomic=True),
+        ReceiverSpec("notify", (PUBLISHED, UPDATED), (), even_only=True),
+    )
+}

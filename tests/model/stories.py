@@ -1,0 +1,184 @@
+"""Choosing a story's steps from a seed, playing them, and shortening a story that fails."""
+
+from contextlib import contextmanager
+from random import Random
+
+import time_machine
+from django.core.management import call_command
+from django.utils import timezone
+
+from . import scenario, steps
+from .model import OPEN, REPLAY, RETRY
+from .scenario import LEASE_SECONDS, RECEIVERS, Webhook
+from .system import System
+
+UIDS = "aabc"
+TYPE_WEIGHTS = {
+    scenario.PUBLISHED: 10,
+    scenario.UNPUBLISHED: 3,
+    scenario.UPDATED: 4,
+    scenario.DELETED: 3,
+    scenario.CREATED: 1,
+}
+ENDING_WEIGHTS = {
+    scenario.FAIL: 10,
+    scenario.DO_NOT_RETRY: 3,
+    scenario.RETRY_AFTER: 2,
+    scenario.POSTPONE: 2,
+    scenario.CRASH: 2,
+    scenario.SUCCEED: 1,
+}
+WAITS_SECONDS = (0, 0, 5, 10, 15, 30, LEASE_SECONDS)
+RECENT_DELIVERIES = 6
+MAX_CLOSING_ROUNDS = 200
+
+
+class Author:
+    """Makes up steps, mostly about the latest deliveries, so that the steps meet each other."""
+
+    def __init__(self, seed):
+        self.random = Random(seed)
+        self.last_number = 0
+
+    def write_steps(self, system, count):
+        weights = {
+            self.send: 24,
+            self.send_copy: 3,
+            self.work: 22,
+            self.work_and_die: 6,
+            self.wait: 3,
+            self.pause_or_resume: 8,
+            self.run_again: 40,
+            self.retry_in_vain: 5,
+            self.discard: 14,
+            self.erase: 1,
+            self.prune: 1,
+        }
+        while count:
+            step = self.pick(weights)(system.model)
+            if step.is_possible(system):
+                count -= 1
+                yield step
+
+    def pick(self, weights):
+        return self.random.choices(list(weights), list(weights.values()))[0]
+
+    def pick_delivery(self, model):
+        return self.random.choice(list(model.deliveries)[-RECENT_DELIVERIES:] or [0])
+
+    def pick_receiver_or_all(self):
+        return self.random.choice([None, None, *RECEIVERS])
+
+    def send(self, model):
+        self.last_number += 1
+        webhook = Webhook(
+            self.last_number,
+            self.pick(TYPE_WEIGHTS),
+            self.random.choice(UIDS),
+            self.pick({"production": 4, "staging": 1}),
+        )
+        for name, receiver in RECEIVERS.items():
+            if receiver.takes(webhook) and self.random.random() < 0.45:
+                length = self.random.randint(1, 4)
+                webhook.script[name] = [self.pick(ENDING_WEIGHTS) for _ in range(length)]
+        return steps.Send(webhook, runs_at_once=self.random.random() < 0.4)
+
+    def send_copy(self, model):
+        self.last_number += 1
+        return steps.SendCopy(self.last_number, self.pick_delivery(model))
+
+    def work(self, model):
+        return steps.Work(self.random.choice(WAITS_SECONDS))
+
+    def work_and_die(self, model):
+        seconds = self.random.choice(WAITS_SECONDS)
+        if self.random.random() < 0.5:
+            return steps.Work(seconds, dies_in_alert=True)
+        return steps.Work(seconds, statements_to_live=self.random.randrange(40))
+
+    def wait(self, model):
+        return steps.Wait(self.random.choice(WAITS_SECONDS))
+
+    def pause_or_resume(self, model):
+        if model.paused and self.random.random() < 0.6:
+            return steps.Resume(self.random.choice(sorted(model.paused)))
+        return steps.Pause(self.random.choice(list(RECEIVERS)))
+
+    def run_again(self, model):
+        return steps.RunAgain(
+            self.pick_delivery(model),
+            self.pick({RETRY: 4, REPLAY: 1}),
+            self.pick_receiver_or_all(),
+            self.pick({"admin": 2, "command": 1, "method": 1}),
+        )
+
+    def retry_in_vain(self, model):
+        return steps.RetryInVain(self.pick_delivery(model))
+
+    def discard(self, model):
+        return steps.Discard(self.pick_delivery(model), self.pick_receiver_or_all())
+
+    def erase(self, model):
+        return steps.Erase(self.random.choice(UIDS))
+
+    def prune(self, model):
+        return steps.Prune()
+
+
+@contextmanager
+def start_system():
+    with time_machine.travel(timezone.now(), tick=False) as clock:
+        system = System(clock)
+        with system.connect_receivers():
+            yield system
+
+
+def play_step(system, step):
+    step.play(system)
+    system.check_after_step()
+    assert not system.model.violations, " ".join(system.model.violations)
+
+
+def play_to_the_end(system):
+    """Resume every receiver, and let time pass until all work has ended."""
+    for name in sorted(system.model.paused):
+        play_step(system, steps.Resume(name))
+    deliveries = system.model.deliveries.values()
+    for _ in range(MAX_CLOSING_ROUNDS):
+        play_step(system, steps.Work(LEASE_SECONDS))
+        if not system.has_died and not any(each.calls_in(OPEN) for each in deliveries):
+            break
+    else:
+        raise AssertionError("The work never ended.")
+    system.check_attempts()
+    assert not system.model.violations, " ".join(system.model.violations)
+
+
+def play_story(story):
+    with start_system() as system:
+        for step in story:
+            if step.is_possible(system):
+                play_step(system, step)
+        play_to_the_end(system)
+
+
+def find_failure(story):
+    """Play the story on an empty database, and return its error, or else None."""
+    call_command("flush", interactive=False, verbosity=0)
+    try:
+        play_story(story)
+    except Exception as error:
+        return error
+    return None
+
+
+def shorten_story(story):
+    """Leave out ever smaller runs of steps, for as long as the story still fails."""
+    size = len(story)
+    while size > 1:
+        size = (size + 1) // 2
+        for start in reversed(range(0, len(story), size)):
+            shorter = story[:start] + story[start + size :]
+            if find_failure(shorter):
+                story = shorter
+    return story
