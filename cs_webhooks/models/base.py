@@ -1,12 +1,9 @@
 """Which database holds the log."""
 
 from contextvars import ContextVar
-from typing import TypeVar
 
 from django.apps import apps
-from django.db import models, router, transaction
-
-M = TypeVar("M", bound=models.Model)
+from django.db import router, transaction
 
 #: Set in this app's own threads, which lack the request's state that a router may go by.
 pinned_database: ContextVar[str | None] = ContextVar("cs_webhooks_database", default=None)
@@ -19,13 +16,3 @@ def database() -> str:
 def in_transaction() -> bool:
     """True in a `TestCase`, and where the caller has opened a transaction of its own."""
     return not transaction.get_autocommit(database())
-
-
-class PrimaryManager(models.Manager[M]):
-    """Reads go where writes go: a replica's lag would break order and hide duplicates.
-
-    A model names it as its `base_manager_name` too, for deferred fields and `refresh_from_db`.
-    """
-
-    def get_queryset(self) -> models.QuerySet[M]:
-        return super().get_queryset().using(database())

@@ -7,9 +7,9 @@ from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
 from . import fields
-from .base import PrimaryManager
 from .choices import CallState
 from .log import Burst, Delivery
+from .managers import PrimaryManager
 
 
 class Call(models.Model):

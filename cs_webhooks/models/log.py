@@ -13,9 +13,9 @@ from django.utils.translation import gettext_lazy as _
 from ..conf import get_config
 from ..events import Event, parse_event
 from . import fields
-from .base import PrimaryManager, database
 from .choices import Origin, Status, Trigger
 from .history import superseded_among
+from .managers import LogQuerySet, PrimaryManager
 
 if TYPE_CHECKING:
     from django.contrib.auth.base_user import AbstractBaseUser
@@ -195,7 +195,7 @@ class Burst(Job):
 
 def memberships() -> models.QuerySet[Any]:
     """Which `delivery` is in which `burst`."""
-    return Burst.deliveries.through.objects.using(database())
+    return LogQuerySet.of(Burst.deliveries.through)
 
 
 class Record(models.Model):

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 from django.db import models
 
 from . import fields
-from .base import PrimaryManager
+from .managers import PrimaryManager
 
 
 class Keyed(models.Model):

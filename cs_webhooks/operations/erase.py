@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from django.db import transaction
 from django.db.models import Exists, F, Max, Min, OuterRef, QuerySet
 from django.utils.translation import gettext_lazy
 
@@ -19,11 +18,10 @@ from ..models import (
     Burst,
     Call,
     Delivery,
-    database,
     memberships,
 )
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
-from ..models.locks import retry_on_db_error
+from ..models.locks import own_transaction, retry_on_db_error
 from ..remote.tombstones import remember
 from . import control
 from .records import Actor, audit
@@ -67,7 +65,7 @@ def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Eras
     found = find_each(uids)
     ids = sorted(set().union(*found.values()))
 
-    @transaction.atomic(database())
+    @own_transaction()
     def work() -> Erased:
         if not _record(found, actor, token):
             return Erased(0, [])

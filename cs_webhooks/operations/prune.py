@@ -4,15 +4,15 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from functools import partial
 
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError
 from django.db.models import Exists, F, OuterRef, Q, QuerySet
 from django.utils import timezone
 
-from ..events.superseding import may_undo
-from ..models import UNFINISHED, Burst, Delivery, Status, database, memberships
+from ..events.superseding import may_supersede
+from ..models import UNFINISHED, Burst, Delivery, Status, memberships
 from ..models.batches import in_batches
 from ..models.history import COLUMNS, superseded_among
-from ..models.locks import retry_on_db_error
+from ..models.locks import own_transaction, retry_on_db_error
 from ..remote.tombstones import remember
 
 REJECTED_DAYS = 7
@@ -46,7 +46,7 @@ def prune(days: float, *, failed: bool) -> Iterator[int]:
 
 
 def _delete(doomed: QuerySet[Delivery]) -> int:
-    with transaction.atomic(database()):
+    with own_transaction():
         # Lock the rows and test them again: someone may have asked for a replay meanwhile, or be
         # about to record a duplicate of one.
         count = doomed.update(revision=F("revision"))
@@ -61,7 +61,7 @@ def _remember_superseded(cutoff: datetime) -> None:
         received_at__lt=cutoff, status__in=[*UNFINISHED, Status.FAILED], known_superseded=False
     )
     for batch in in_batches(survivors.only(*COLUMNS), _BATCH):
-        superseded = superseded_among(batch, Delivery.objects.all(), may_undo)
+        superseded = superseded_among(batch, Delivery.objects.all(), may_supersede)
         Delivery.objects.filter(pk__in=superseded).update(known_superseded=True)
 
 

@@ -4,11 +4,12 @@ import getpass
 from dataclasses import dataclass
 
 from django.contrib.auth.base_user import AbstractBaseUser
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError
 from django.db.models import Subquery
 
 from ..common.text import storable
-from ..models import AuditRecord, database
+from ..models import AuditRecord
+from ..models.locks import own_transaction
 from ..processing.formats import user_key
 
 
@@ -37,7 +38,7 @@ class Actor:
 def audit(action: str, actor: Actor, count: int, scope: str, token: str | None = None) -> bool:
     """Record what was asked for. False if that `token` has been used before."""
     try:
-        with transaction.atomic(database()):
+        with own_transaction():
             AuditRecord.objects.create(
                 action=action,
                 # In the INSERT: SQLite refuses a transaction that reads first, if another writes.
