@@ -3,7 +3,6 @@
 from .base import database as database
 from .base import in_transaction as in_transaction
 from .calls import Call as Call
-from .calls import Process as Process
 from .calls import Receiver as Receiver
 from .choices import UNFINISHED as UNFINISHED
 from .choices import CallState as CallState
@@ -18,5 +17,6 @@ from .log import memberships as memberships
 from .memory import HandledExecution as HandledExecution
 from .memory import LastState as LastState
 from .memory import SyncCursor as SyncCursor
+from .processes import Process as Process
 
 __all__ = ["Attempt", "Delivery"]

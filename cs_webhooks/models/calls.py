@@ -1,4 +1,4 @@
-"""What is known by receiver: its calls, whether it is paused, and the processes that have it."""
+"""What is known by receiver: its calls, and whether it is paused."""
 
 from typing import ClassVar, Self
 
@@ -74,27 +74,3 @@ class Receiver(models.Model):
 
     def __str__(self) -> str:
         return self.name
-
-
-class Process(models.Model):
-    """A process that runs receivers. It renews its row for as long as it lives."""
-
-    key = fields.CharField(max_length=32, primary_key=True)
-    host = fields.CharField(max_length=255)
-    pid = models.PositiveIntegerField()
-    # "web", "worker", "celery" or "tasks".
-    kind = fields.CharField(max_length=16)
-    threads = models.PositiveIntegerField()
-    # For each a dict of "signal", "name", "line", and a list of "options": see processing/peers.py.
-    receivers = fields.JSONField()
-    started_at = models.DateTimeField(default=timezone.now)
-    seen_at = models.DateTimeField()
-
-    objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
-
-    class Meta:
-        base_manager_name = "objects"
-        default_permissions = ()
-
-    def __str__(self) -> str:
-        return f"{self.kind} {self.pid} on {self.host}"

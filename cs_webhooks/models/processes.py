@@ -1,0 +1,33 @@
+"""The processes that run receivers."""
+
+from typing import ClassVar, Self
+
+from django.db import models
+from django.utils import timezone
+
+from . import fields
+from .base import PrimaryManager
+
+
+class Process(models.Model):
+    """A process that runs receivers. It renews its row for as long as it lives."""
+
+    key = fields.CharField(max_length=32, primary_key=True)
+    host = fields.CharField(max_length=255)
+    pid = models.PositiveIntegerField()
+    # "web", "worker", "celery" or "tasks".
+    kind = fields.CharField(max_length=16)
+    threads = models.PositiveIntegerField()
+    # For each a dict of "signal", "name", "line", and a list of "options": see processing/peers.py.
+    receivers = fields.JSONField()
+    started_at = models.DateTimeField(default=timezone.now)
+    seen_at = models.DateTimeField()
+
+    objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
+
+    class Meta:
+        base_manager_name = "objects"
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.pid} on {self.host}"
