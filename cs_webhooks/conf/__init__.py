@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from django.conf import settings
 
 from . import validation as read
+from .schedule import read_schedule
 from .secrets import Secrets, gather
 from .validation import BadSetting, Network
 
@@ -48,9 +49,11 @@ GLOBAL_SETTINGS: Readers = {
     "THREADS": lambda value: int(read.number(0, 1000)(value)),
     "RETRY_DELAYS": read.list_of(read.number(0)),
     "LEASE_SECONDS": read.number(0.1),
+    "POLL_SECONDS": read.number(0.1),
     "DUPLICATE_WINDOW": read.number(0),
     "MAX_BODY_BYTES": lambda value: int(read.number(1, 2**30)(value)),
     "RETENTION_DAYS": read.number(0, 36500),
+    "SCHEDULE": read_schedule,
     "ENDPOINTS": read.mapping,
 }
 
@@ -143,9 +146,12 @@ class Config:
     threads: int = 4
     retry_delays: tuple[float, ...] = (60, 60, 60, 60)
     lease_seconds: float = 300
+    poll_seconds: float = 30
     duplicate_window: float = 1200
     max_body_bytes: int = 10 * 2**20
     retention_days: float = 90
+    #: The seconds between the runs of each scheduled task.
+    schedule: dict[str, float] = field(default_factory=dict)
 
     def master_locale(self, endpoint: str | None) -> str | None:
         """None for an endpoint that has since been removed, too."""

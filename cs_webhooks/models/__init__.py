@@ -18,5 +18,7 @@ from .memory import HandledExecution as HandledExecution
 from .memory import LastState as LastState
 from .memory import SyncCursor as SyncCursor
 from .processes import Process as Process
+from .schedule import ScheduledTask as ScheduledTask
+from .schedule import TaskOutcome as TaskOutcome
 
 __all__ = ["Attempt", "Delivery"]

@@ -18,10 +18,12 @@ class Process(models.Model):
     # "web", "worker", "celery" or "tasks".
     kind = fields.CharField(max_length=16)
     threads = models.PositiveIntegerField()
-    # For each a dict of "signal", "name", "line", and a list of "options": see processing/peers.py.
+    # A list of `processing.peers.AnnouncedReceiver`.
     receivers = fields.JSONField()
     started_at = models.DateTimeField(default=timezone.now)
     seen_at = models.DateTimeField()
+    # Set by a process that renews its row less often than usual, because of POLL_SECONDS.
+    live_until = models.DateTimeField(null=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 
