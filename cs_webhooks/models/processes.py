@@ -6,7 +6,7 @@ from django.db import models
 from django.utils import timezone
 
 from . import fields
-from .base import PrimaryManager
+from .managers import PrimaryManager
 
 
 class Process(models.Model):

@@ -6,7 +6,7 @@ from django.db import models
 from django.utils.translation import gettext_lazy as _
 
 from . import fields
-from .base import PrimaryManager
+from .managers import PrimaryManager
 
 
 class TaskOutcome(models.TextChoices):
