@@ -16,7 +16,7 @@ from django.core import checks
 from django.core.management import BaseCommand, get_commands, load_command_class
 from prometheus_client import CollectorRegistry
 
-from cs_webhooks.admin.details import REASONS
+from cs_webhooks.admin.reasons import REASONS
 from cs_webhooks.conf import ENDPOINT_SETTINGS, GLOBAL_SETTINGS
 from cs_webhooks.events import Event
 from cs_webhooks.events.types import TYPES

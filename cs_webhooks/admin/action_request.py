@@ -1,6 +1,5 @@
-"""What the requests that change something share: who asks, for which rows, and whether again."""
+"""A POST that retries, replays, discards or erases: who sent it, for which rows, and its answer."""
 
-from typing import Any
 from urllib.parse import urlencode
 from uuid import uuid4
 
@@ -14,105 +13,121 @@ from ..common.hashing import short_hash
 from ..common.text import storable
 from ..models import Delivery, Trigger
 from ..operations.records import Actor
-from .base import ModelAdmin, delivery_url, keeping_filters, render, viewable
+from .base import ModelAdmin, delivery_url, get_viewable_row, preserve_filters, render
 from .period import Period
+from .permissions import has_permission
 
-_CARRIED = ("action", "select_across", "from_log", "receiver", ACTION_CHECKBOX_NAME)
+#: The fields of the first POST that the confirmation page's form sends again.
+_CARRIED_FIELDS = ("action", "select_across", "from_log", "receiver", ACTION_CHECKBOX_NAME)
+#: A number of more digits may not fit the database's integer.
+MAX_ID_DIGITS = 18
 
 
-def may(request: HttpRequest, action: str, model: str = "delivery") -> bool:
-    user: Any = request.user
-    return bool(user.has_perm(f"cs_webhooks.{action}_{model}"))
-
-
-def actor(request: HttpRequest) -> Actor:
+def get_actor(request: HttpRequest) -> Actor:
     return Actor.of(request.user if request.user.is_authenticated else None)
 
 
-def _across(request: HttpRequest) -> bool:
-    """Read as Django reads it, to which nearly any word means yes."""
+def selects_all_matching(request: HttpRequest) -> bool:
+    """Whether an action is for all rows that match the filters, not only the ticked ones."""
+    # The field is read as Django reads it, to which nearly any word means yes.
     return bool(forms.BooleanField().to_python(request.POST.get("select_across")))
 
 
-def scope_of(request: HttpRequest) -> str:
-    """An action's selection, in words for the audit trail."""
-    if not _across(request):
+def encode_selection(request: HttpRequest) -> str:
+    """Return an action's selection, as the audit trail stores it."""
+    if not selects_all_matching(request):
         return " ".join(f"#{pk}" for pk in request.POST.getlist(ACTION_CHECKBOX_NAME))
-    period = urlencode({name: t.isoformat() for name, t in Period(request.POST).bounds.items()})
-    query = "&".join(filter(None, (request.GET.urlencode(), period)))
+    bounds = Period(request.POST).bounds
+    period = urlencode({name: time.isoformat() for name, time in bounds.items()})
+    query = "&".join(part for part in (request.GET.urlencode(), period) if part)
     return f"all that match ?{query}" if query else "all"
 
 
 class ActionRequest:
-    """One request to do `action` to some rows."""
+    """One request to do `action` to some deliveries."""
 
     def __init__(
-        self, log: ModelAdmin, request: HttpRequest, action: str, rows: QuerySet[Delivery]
+        self, log_admin: ModelAdmin, request: HttpRequest, action: str, rows: QuerySet[Delivery]
     ) -> None:
-        self.log, self.request, self.action = log, request, action
-        self.actor = actor(request)
-        #: Where to go afterwards.
-        self.back = request.get_full_path()
-        self.rows_in_words = scope_of(request)
+        self.log_admin = log_admin
+        self.request = request
+        self.action = action
+        self.actor = get_actor(request)
+        self.return_url = request.get_full_path()
+        self.encoded_selection = encode_selection(request)
+        receiver = request.POST.get("receiver") or request.GET.get("receiver")
         #: The only receiver concerned: that of the button, or else that of the log's filter.
-        name = request.POST.get("receiver") or request.GET.get("receiver")
-        self.receiver = storable(name, 255) or None
+        self.receiver = storable(receiver, 255) or None
         self.period = Period(request.POST)
         # A period that cannot be read must not stand for all time.
-        self.rows = self.period.narrow(rows) if self.period.is_valid() else rows.none()
+        in_period = self.period.narrow(rows) if self.period.is_valid() else rows.none()
         # What arrives after the count was made has not been agreed to.
-        newest = request.POST.get("newest", "")
-        if not (self.confirmed and newest.isdecimal()):
-            newest = str(Delivery.objects.aggregate(newest=Max("pk"))["newest"] or 0)
-        self.newest = newest[:18]
-        self.rows = self.rows.filter(pk__lte=int(self.newest))
+        self.newest_id = self._find_newest_counted_id()
+        self.rows = in_period.filter(pk__lte=self.newest_id)
 
     @classmethod
-    def for_one(
-        cls, log: ModelAdmin, request: HttpRequest, action: str, pk: int
+    def for_one_row(
+        cls, log_admin: ModelAdmin, request: HttpRequest, action: str, pk: int
     ) -> "ActionRequest":
-        if not may(request, action):
+        """Read the POST of a button in one row of the log, or in Call Details."""
+        if not has_permission(request, action):
             raise PermissionDenied
-        viewable(log, request, str(pk))
-        asked = cls(log, request, action, Delivery.objects.filter(pk=pk))
-        page = ("changelist",) if "from_log" in request.POST else ("change", pk)
-        asked.back = keeping_filters(log, request, delivery_url(log, *page))
-        asked.rows_in_words = f"#{pk}"
-        return asked
+        get_viewable_row(log_admin, request, str(pk))
+        action_request = cls(log_admin, request, action, Delivery.objects.filter(pk=pk))
+        if "from_log" in request.POST:
+            return_url = delivery_url(log_admin, "changelist")
+        else:
+            return_url = delivery_url(log_admin, "change", pk)
+        action_request.return_url = preserve_filters(log_admin, request, return_url)
+        action_request.encoded_selection = f"#{pk}"
+        return action_request
 
     @property
     def scope(self) -> str:
-        return (
-            f"only {self.receiver}: {self.rows_in_words}" if self.receiver else self.rows_in_words
-        )
+        """The receiver and the selection, as the audit trail stores them."""
+        if self.receiver:
+            return f"only {self.receiver}: {self.encoded_selection}"
+        return self.encoded_selection
 
     @property
-    def confirmed(self) -> bool:
+    def is_confirmed(self) -> bool:
         """An answer holds for the period that its page counted. A retry may narrow all time."""
-        post, period = self.request.POST, self.period.as_shown
-        counted = post.get("counted", period)
-        agreed = counted == period or (self.action == Trigger.RETRY and not counted.strip("/"))
-        return "confirm" in post and self.period.is_valid() and agreed
+        if "confirm" not in self.request.POST or not self.period.is_valid():
+            return False
+        counted_period = self.request.POST.get("counted", self.period.as_shown)
+        if counted_period == self.period.as_shown:
+            return True
+        counted_all_time = not counted_period.strip("/")
+        return self.action == Trigger.RETRY and counted_all_time
 
     @property
     def token(self) -> str | None:
         """One page's token serves all its buttons, so it is combined with what was asked for."""
-        token = self.request.POST.get("token")
-        purpose = (token, str(self.action), self.scope)
-        return short_hash(ascii(purpose).encode()) if token else None
+        page_token = self.request.POST.get("token")
+        if not page_token:
+            return None
+        return short_hash(ascii((page_token, str(self.action), self.scope)).encode())
 
-    def confirmation(self, template: str, title: object, **context: Any) -> HttpResponse:
-        """A page whose form makes this request again, confirmed."""
-        query, post = self.request.GET, self.request.POST
-        carried = [(name, value) for name in _CARRIED for value in post.getlist(name)]
+    def render_confirmation(self, template: str, title: object, **context: object) -> HttpResponse:
+        """Return a page whose form makes this request again, confirmed."""
+        query = self.request.GET
+        post = self.request.POST
+        carried = [(name, value) for name in _CARRIED_FIELDS for value in post.getlist(name)]
         shared = {
             "title": title,
             "original": str(title),
-            "back": self.back,
+            "return_url": self.return_url,
             "receiver": self.receiver,
-            "error": "error" in query and (query["error"], query.get("place", "")),
-            "period": self.period if _across(self.request) else None,
+            "error": (query["error"], query.get("place", "")) if "error" in query else None,
+            "period": self.period if selects_all_matching(self.request) else None,
             "recounted": "confirm" in post,
-            "fields": [*carried, ("token", uuid4().hex), ("newest", self.newest)],
+            "fields": [*carried, ("token", uuid4().hex), ("newest", str(self.newest_id))],
         }
-        return render(self.log, self.request, template, {**shared, **context})
+        return render(self.log_admin, self.request, template, {**shared, **context})
+
+    def _find_newest_counted_id(self) -> int:
+        """Return the log's newest id when the confirmation page was made, or else now."""
+        counted = self.request.POST.get("newest", "")
+        if self.is_confirmed and counted.isdecimal():
+            return int(counted[:MAX_ID_DIGITS])
+        return Delivery.objects.aggregate(newest=Max("pk"))["newest"] or 0

@@ -1,3 +1,5 @@
+"""The audit trail's list, and the page of one record."""
+
 from typing import Any
 
 from django.contrib import admin
@@ -5,8 +7,8 @@ from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext_lazy as _
 
 from ..models import AuditRecord
-from .base import ReadOnlyAdmin, render, shared_context
-from .formatting import exact_time, visible
+from .base import ReadOnlyAdmin, build_shared_context, render
+from .formatting import format_exact_time, spell_out_controls
 
 
 class AuditRecordAdmin(ReadOnlyAdmin):
@@ -24,20 +26,20 @@ class AuditRecordAdmin(ReadOnlyAdmin):
     def changelist_view(
         self, request: HttpRequest, extra_context: dict[str, Any] | None = None
     ) -> HttpResponse:
-        context = {**shared_context(self, request), "title": _("Audit trail")}
+        context = {**build_shared_context(self, request), "title": _("Audit trail")}
         return super().changelist_view(request, {**context, **(extra_context or {})})
 
-    def show(self, request: HttpRequest, row: AuditRecord) -> HttpResponse:
+    def render_row(self, request: HttpRequest, row: AuditRecord) -> HttpResponse:
         return render(self, request, "audit", {"title": _("Audit record"), "original": row})
 
     @admin.display(description=_("time"), ordering="created_at")
     def when(self, record: AuditRecord) -> str:
-        return exact_time(record.created_at)
+        return format_exact_time(record.created_at)
 
     @admin.display(description=_("user"), ordering="username")
     def who(self, record: AuditRecord) -> str:
-        return visible(record.username)
+        return spell_out_controls(record.username)
 
     @admin.display(description=_("selection"), ordering="scope")
     def selection(self, record: AuditRecord) -> str:
-        return visible(record.scope)
+        return spell_out_controls(record.scope)

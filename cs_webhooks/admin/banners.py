@@ -1,44 +1,56 @@
 """The warnings that stand above the log and above the receivers."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from django.http import HttpRequest
 from django.utils.translation import gettext
 
 from ..models import Process, Receiver
 from ..operations import findings, health
-from .action_request import may
-from .base import ModelAdmin, can_view, delivery_url, log_url, url_of
+from .base import ModelAdmin, admin_url, delivery_url, log_url
+from .permissions import can_view, has_permission
 
 
 class Banner(NamedTuple):
     message: str
-    label: str = ""
-    url: str = ""
+    link_label: str = ""
+    link_url: str = ""
 
 
-def about_work(page: ModelAdmin) -> list[Banner]:
-    """Receivers that hang, and resources that loop."""
-    hung, loops, banners = health.hung_calls(), health.looping_resources(), []
-    for call, finding in zip(hung, findings.about_hung(hung), strict=True):
-        url = log_url(page, receiver=call.receiver, state=call.state)
-        if call.delivery_id:
-            url = delivery_url(page, "change", call.delivery_id)
-        banners.append(Banner(finding.message, gettext("See the delivery"), url))
-    for loop, finding in zip(loops, findings.about_loops(loops), strict=True):
-        url = log_url(page, uid=loop.uid)
-        banners.append(Banner(finding.message, gettext("See its deliveries"), url))
-    return banners
+def warn_about_work(model_admin: ModelAdmin) -> list[Banner]:
+    """Return a banner for each receiver that hangs, and for each resource that loops."""
+    return [*_warn_about_hung_calls(model_admin), *_warn_about_loops(model_admin)]
 
 
-def about_processes(processes: Sequence[Process]) -> list[Banner]:
+def warn_about_processes(processes: Sequence[Process]) -> list[Banner]:
     return [Banner(finding.message) for finding in findings.about_processes(processes)]
 
 
-def paused(log: ModelAdmin, request: HttpRequest) -> dict[str, Any]:
-    may_resume = can_view(log, request, Receiver) and may(request, "pause", "receiver")
-    return {
-        "paused": health.paused_receivers(),
-        "resume_url": may_resume and url_of(log, Receiver, "resume"),
-    }
+def get_resume_url(model_admin: ModelAdmin, request: HttpRequest) -> str | None:
+    """Return where a Resume button posts to, or None if the user may not resume."""
+    if not can_view(model_admin.admin_site, request, Receiver):
+        return None
+    if not has_permission(request, "pause", "receiver"):
+        return None
+    return admin_url(model_admin, Receiver, "resume")
+
+
+def _warn_about_hung_calls(model_admin: ModelAdmin) -> list[Banner]:
+    calls = health.hung_calls()
+    banners = []
+    for call, finding in zip(calls, findings.about_hung(calls), strict=True):
+        if call.delivery_id:
+            url = delivery_url(model_admin, "change", call.delivery_id)
+        else:
+            url = log_url(model_admin, receiver=call.receiver, state=call.state)
+        banners.append(Banner(finding.message, gettext("See the delivery"), url))
+    return banners
+
+
+def _warn_about_loops(model_admin: ModelAdmin) -> list[Banner]:
+    loops = health.looping_resources()
+    return [
+        Banner(finding.message, gettext("See its deliveries"), log_url(model_admin, uid=loop.uid))
+        for loop, finding in zip(loops, findings.about_loops(loops), strict=True)
+    ]

@@ -1,4 +1,4 @@
-"""What the admin's pages share."""
+"""What the admin's pages share: a read-only ModelAdmin, URLs and rendering."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -18,13 +18,16 @@ from django.urls import URLPattern, path, reverse
 
 from ..models import AuditRecord, Delivery, Receiver
 from .checked_changelist import CheckedChangeList
+from .permissions import can_view
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]
 else:
     ModelAdmin = admin.ModelAdmin
 
-_THEMES = ("grappelli", "jazzmin", "unfold")
+_THEME_APPS = ("grappelli", "jazzmin", "unfold")
+#: The models whose pages have a tab, in the order of the tabs.
+_TAB_MODELS: tuple[type[Model], ...] = (Delivery, Receiver, AuditRecord)
 
 
 class ReadOnlyAdmin(ModelAdmin):
@@ -52,13 +55,14 @@ class ReadOnlyAdmin(ModelAdmin):
         # Django's own page has a form, and reads from a replica.
         if request.method not in ("GET", "HEAD"):
             raise PermissionDenied
-        return self.show(request, viewable(self, request, object_id))
+        return self.render_row(request, get_viewable_row(self, request, object_id))
 
-    def show(self, request: HttpRequest, row: Any) -> HttpResponse:
-        """The page of one row."""
+    def render_row(self, request: HttpRequest, row: Any) -> HttpResponse:
+        """Return the page of one row. A subclass that has such a page overrides this."""
         raise Http404
 
-    def route(self, pattern: str, name: str, view: Callable[..., HttpResponse]) -> URLPattern:
+    def build_route(self, pattern: str, name: str, view: Callable[..., HttpResponse]) -> URLPattern:
+        """Return the URL pattern of a view that is for staff only."""
         guarded = self.admin_site.admin_view(view)
         # A receiver must not run inside the request's transaction.
         for alias in connections:
@@ -66,64 +70,72 @@ class ReadOnlyAdmin(ModelAdmin):
         return path(pattern, guarded, name=f"cs_webhooks_{self.opts.model_name}_{name}")
 
 
-def url_of(page: ModelAdmin, model: type[Model], name: str, *args: object) -> str:
-    view = f"admin:cs_webhooks_{model._meta.model_name}_{name}"
-    return reverse(view, args=args, current_app=page.admin_site.name)
+def admin_url(model_admin: ModelAdmin, model: type[Model], view_name: str, *args: object) -> str:
+    """Return the URL of one of `model`'s views, on the admin site of `model_admin`."""
+    full_name = f"admin:cs_webhooks_{model._meta.model_name}_{view_name}"
+    return reverse(full_name, args=args, current_app=model_admin.admin_site.name)
 
 
-def delivery_url(page: ModelAdmin, name: str, *args: object) -> str:
-    return url_of(page, Delivery, name, *args)
+def delivery_url(model_admin: ModelAdmin, view_name: str, *args: object) -> str:
+    return admin_url(model_admin, Delivery, view_name, *args)
 
 
-def log_url(page: ModelAdmin, **query: object) -> str:
-    return f"{delivery_url(page, 'changelist')}?{urlencode(query)}".removesuffix("?")
+def log_url(model_admin: ModelAdmin, **filters: object) -> str:
+    url = delivery_url(model_admin, "changelist")
+    return f"{url}?{urlencode(filters)}" if filters else url
 
 
-def keeping_filters(log: ModelAdmin, request: HttpRequest, url: str) -> str:
-    """The URL with the log's filters carried along, in the admin's own way."""
-    context: Any = {"preserved_filters": log.get_preserved_filters(request), "opts": log.opts}
+def preserve_filters(model_admin: ModelAdmin, request: HttpRequest, url: str) -> str:
+    """Return `url` with the list's filters carried along, in the admin's own way."""
+    context: Any = {
+        "preserved_filters": model_admin.get_preserved_filters(request),
+        "opts": model_admin.opts,
+    }
     return add_preserved_filters(context, url)
 
 
-def can_view(page: ModelAdmin, request: HttpRequest, model: type[Model]) -> bool:
-    """A project's own admin site may have only some of the pages."""
-    site = page.admin_site
-    return site.is_registered(model) and site.get_model_admin(model).has_view_permission(request)
-
-
-def viewable(page: ModelAdmin, request: HttpRequest, pk: str) -> Any:
-    row = page.get_object(request, pk)
-    if not page.has_view_permission(request, row):
+def get_viewable_row(model_admin: ModelAdmin, request: HttpRequest, pk: str) -> Any:
+    """Return the row, or raise PermissionDenied or Http404."""
+    row = model_admin.get_object(request, pk)
+    if not model_admin.has_view_permission(request, row):
         raise PermissionDenied
     if row is None:
         raise Http404
     return row
 
 
-def shared_context(page: ModelAdmin, request: HttpRequest) -> dict[str, Any]:
-    installed = (config.name for config in apps.get_app_configs())
+def build_shared_context(model_admin: ModelAdmin, request: HttpRequest) -> dict[str, object]:
+    """Return the template variables that every page has."""
     return {
-        "cs_theme": next((name for name in installed if name in _THEMES), "stock"),
+        "cs_theme": _detect_theme(),
         "cs_pages": {
-            model._meta.model_name: url_of(page, model, "changelist")
-            for model in (Delivery, Receiver, AuditRecord)
-            if can_view(page, request, model)
+            model._meta.model_name: admin_url(model_admin, model, "changelist")
+            for model in _TAB_MODELS
+            if can_view(model_admin.admin_site, request, model)
         },
-        # It comes back with whichever button is pressed, so that a double click counts once.
+        # The token comes back with whichever button is pressed, so a double click counts once.
         "token": uuid4().hex,
     }
 
 
 def render(
-    page: ModelAdmin, request: HttpRequest, template: str, context: dict[str, Any]
+    model_admin: ModelAdmin, request: HttpRequest, template: str, context: dict[str, object]
 ) -> TemplateResponse:
-    request.current_app = page.admin_site.name
-    context = {
-        **page.admin_site.each_context(request),
-        **shared_context(page, request),
-        "opts": page.opts,
-        "list_url": keeping_filters(page, request, url_of(page, page.model, "changelist")),
+    request.current_app = model_admin.admin_site.name
+    list_url = admin_url(model_admin, model_admin.model, "changelist")
+    full_context = {
+        **model_admin.admin_site.each_context(request),
+        **build_shared_context(model_admin, request),
+        "opts": model_admin.opts,
+        "list_url": preserve_filters(model_admin, request, list_url),
         "crumbs_are_a_list": django.VERSION >= (6, 1),
         **context,
     }
-    return TemplateResponse(request, f"admin/cs_webhooks/{template}.html", context)
+    return TemplateResponse(request, f"admin/cs_webhooks/{template}.html", full_context)
+
+
+def _detect_theme() -> str:
+    for app in apps.get_app_configs():
+        if app.name in _THEME_APPS:
+            return app.name
+    return "stock"

@@ -11,14 +11,14 @@ from django.db import DataError, models
 from django.http import HttpRequest
 from django.utils.translation import gettext
 
-from .formatting import short
+from .formatting import shorten
 
-# Each database has its own dialect of these, and its own error for a bad one.
+# Each database has its own dialect of these lookups, and its own error for a bad one.
 _REFUSED_LOOKUPS = {"regex", "iregex", "range"}
 
 
 class BadLookup(IncorrectLookupParameters):
-    """Its arguments are the parameters at fault."""
+    """A filter in the URL cannot work. The arguments are the names of the parameters at fault."""
 
 
 class CheckedChangeList(ChangeList):
@@ -27,7 +27,7 @@ class CheckedChangeList(ChangeList):
             super().__init__(request, *args, **kwargs)
         except (
             IncorrectLookupParameters,
-            # Django looks at many a value only as it writes or runs the query.
+            # Django checks many values only as it writes or runs the query.
             ArithmeticError,
             DataError,
             FieldError,
@@ -39,17 +39,18 @@ class CheckedChangeList(ChangeList):
             names = error.args if isinstance(error, BadLookup) else self.get_filters_params()
             if names:
                 text = gettext("The list cannot filter by %(names)s as given, so it shows all.")
-                messages.error(request, text % {"names": short(", ".join(names), 200)})
+                messages.error(request, text % {"names": shorten(", ".join(names), 200)})
             elif not isinstance(error, IncorrectLookupParameters):
                 raise
             raise IncorrectLookupParameters(error) from error
 
     def get_queryset(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         opaque = models.JSONField | models.BinaryField
-        columns = {field.name for field in self.opts.fields if isinstance(field, opaque)}
+        opaque_columns = {field.name for field in self.opts.fields if isinstance(field, opaque)}
         for name, values in self.filter_params.items():
             column, *lookups = name.split("__")
             # PostgreSQL cannot even compare a NUL.
-            if column in columns or _REFUSED_LOOKUPS & {*lookups} or "\0" in "".join(values):
+            has_nul = "\0" in "".join(values)
+            if has_nul or column in opaque_columns or _REFUSED_LOOKUPS.intersection(lookups):
                 raise BadLookup(name)
         return super().get_queryset(request, *args, **kwargs)

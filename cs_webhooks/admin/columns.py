@@ -1,6 +1,7 @@
-"""The cells of the log."""
+"""The cells of the log. A column's function name is also its CSS class, as `field-<name>`."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from django.contrib import admin
@@ -16,26 +17,40 @@ from ..events.types import FAIL, START, TYPES
 from ..models import Delivery, Origin, Status, Trigger
 from ..operations.control import waits_for
 from ..operations.receivers import Failure, failing_calls
-from .action_request import may
-from .base import ModelAdmin, delivery_url, keeping_filters
-from .formatting import age, last_name, short, state_label
+from .base import ModelAdmin, delivery_url, preserve_filters
+from .formatting import render_age, shorten, state_label, strip_module
+from .permissions import has_permission
+from .reasons import SHORT_REASONS
 
-_PHASES = {START: _("started"), FAIL: _("failed")}
-_WAITS = {
-    "waiting": _("behind an earlier delivery"),
-    "in_burst": _("in a burst"),
-    "paused": _("its receiver is paused"),
-    "delayed": _("delayed"),
-    "postponed": _("postponed"),
-    "elsewhere": _("left to another process"),
-}
-_MOST_FAILURES = 3
-_NOTHING = mark_safe('<span class="cs-nothing">&ndash;</span>')
+_PHASE_LABELS = {START: _("started"), FAIL: _("failed")}
+_MAX_FAILURES_SHOWN = 3
+_EMPTY_CELL = mark_safe('<span class="cs-nothing">&ndash;</span>')
 
 
-def _cell(main: object, *notes: object) -> str:
-    small = format_html_join("", '<span class="cs-note">{}</span>', ([n] for n in notes if n))
-    return format_html("{}{}", main or _NOTHING, small)
+@dataclass
+class CallProblems:
+    """What a row's status cell shows beyond the row's own columns."""
+
+    failures: list[Failure] = field(default_factory=list)
+    #: A link to the earlier delivery that the row waits for.
+    blocker_link: str = ""
+
+
+def load_call_problems(log_admin: ModelAdmin, rows: Iterable[Delivery]) -> None:
+    """Attach to these rows what fails on them and what they wait for, with no query per row."""
+    unsuccessful = {row.pk: row for row in rows if row.status != Status.SUCCEEDED}
+    for pk, failures in failing_calls(list(unsuccessful)).items():
+        get_call_problems(unsuccessful[pk]).failures = failures
+    waiting_ids = [pk for pk, row in unsuccessful.items() if row.reason == "waiting"]
+    for pk, blocker_id in waits_for(waiting_ids).items():
+        url = delivery_url(log_admin, "change", blocker_id)
+        link = format_html('<a href="{}">#{}</a>', url, str(blocker_id))
+        get_call_problems(unsuccessful[pk]).blocker_link = link
+
+
+def get_call_problems(row: Delivery) -> CallProblems:
+    problems: CallProblems = vars(row).setdefault("cs_call_problems", CallProblems())
+    return problems
 
 
 @admin.display(description=_("Id"))
@@ -45,45 +60,33 @@ def number(row: Delivery) -> str:
 
 @admin.display(description=_("Called at"))
 def called_at(row: Delivery) -> str:
-    return _cell(age(row.received_at), row.origin != Origin.HTTP and row.get_origin_display())
+    origin = None if row.origin == Origin.HTTP else row.get_origin_display()
+    return _render_cell(render_age(row.received_at), origin)
 
 
 @admin.display(description=_("Action"))
 def action(row: Delivery) -> str:
     phase = TYPES[row.event_type][2] if row.event_type in TYPES else ""
-    return _cell(short(row.action.replace("_", " "), 30), _PHASES.get(phase))
+    return _render_cell(shorten(row.action.replace("_", " "), 30), _PHASE_LABELS.get(phase))
 
 
 @admin.display(description=_("Module"))
 def module(row: Delivery) -> str:
-    return _cell(short(row.module.replace("_", " "), 30), short(row.content_type, 30))
+    return _render_cell(shorten(row.module.replace("_", " "), 30), shorten(row.content_type, 30))
 
 
 @admin.display(description=_("Title"))
 def title(row: Delivery) -> str:
     if row.status == Status.REJECTED:
-        return _cell(row.reason.replace("_", " "), short(row.detail, 60))
-    return _cell(short(row.title or row.uid, 80))
+        return _render_cell(row.reason.replace("_", " "), shorten(row.detail, 60))
+    return _render_cell(shorten(row.title or row.uid, 80))
 
 
 @admin.display(description=_("Environment, locale"))
-def place(row: Delivery) -> str:
-    return _cell(
-        *(short(joined.replace(",", ", "), 40) for joined in (row.environment, row.locale))
-    )
-
-
-def load_troubles(log: ModelAdmin, rows: Iterable[Delivery]) -> None:
-    """Find for `call_status` what fails on these rows and what they wait for, all at once."""
-    troubled = {row.pk: row for row in rows if row.status != Status.SUCCEEDED}
-    for pk, failures in failing_calls(list(troubled)).items():
-        vars(troubled[pk])["cs_failures"] = failures
-    waiting = [pk for pk, row in troubled.items() if row.reason == "waiting"]
-    for pk, earlier in waits_for(waiting).items():
-        link = format_html(
-            '<a href="{}">#{}</a>', delivery_url(log, "change", earlier), str(earlier)
-        )
-        vars(troubled[pk])["cs_waits_for"] = link
+def environment_and_locale(row: Delivery) -> str:
+    environments = shorten(row.environment.replace(",", ", "), 40)
+    locales = shorten(row.locale.replace(",", ", "), 40)
+    return _render_cell(environments, locales)
 
 
 @admin.display(description=_("Call status"))
@@ -94,65 +97,86 @@ def call_status(row: Delivery) -> str:
         row.status,
         row.get_status_display(),
     )
-    notes = []
-    if count := row.attempt_count:
-        notes.append(ngettext("%(count)d attempt", "%(count)d attempts", count) % {"count": count})
-    if row.reason in _WAITS:
-        notes.append(format_html("{} {}", _WAITS[row.reason], vars(row).get("cs_waits_for", "")))
-    if row.status == Status.RETRYING and row.next_attempt_at:
-        notes.append(_next_retry(row.next_attempt_at))
-    if count := row.unlogged_rejections:
-        text = ngettext("and %(count)d more request", "and %(count)d more requests", count)
-        notes.append(text % {"count": count})
-    failures = vars(row).get("cs_failures", [])
-    notes += map(_failure, failures[:_MOST_FAILURES])
-    if (count := len(failures) - _MOST_FAILURES) > 0:
-        text = ngettext("and %(count)d more receiver", "and %(count)d more receivers", count)
-        notes.append(text % {"count": count})
-    return _cell(badge, *notes)
+    return _render_cell(badge, *_describe_progress(row), *_describe_failures(row))
 
 
-def _failure(call: Failure) -> str:
-    error = ": ".join(filter(None, (last_name(call.type), call.message)))
-    return format_html(
-        '<span class="cs-fault"><code title="{}">{}</code> <samp>{}</samp></span>',
-        short(call.receiver, 255),
-        short(last_name(call.receiver), 40),
-        short(error or state_label(call.outcome), 80),
-    )
-
-
-def _next_retry(time: datetime) -> str:
-    seconds = (time - timezone.now()).total_seconds()
-    if seconds <= 0:
-        return gettext("next retry is due")
-    wait = gettext("%(seconds)d s") % {"seconds": seconds + 1} if seconds < 60 else timeuntil(time)
-    return gettext("next retry in %(time)s") % {"time": wait}
-
-
-def links(log: ModelAdmin, request: HttpRequest) -> Callable[[Delivery], str]:
-    """The last column, which depends on who is looking."""
-    may_retry = may(request, Trigger.RETRY)
-    # Reversed once for the page, not once for each row.
-    details_url, retry_url = (
-        keeping_filters(log, request, delivery_url(log, page, 0)).rpartition("/0/")
-        for page in ("change", "retry")
-    )
+def make_links_column(log_admin: ModelAdmin, request: HttpRequest) -> Callable[[Delivery], str]:
+    """Return the last column, whose Retry button depends on the user's permissions."""
+    may_retry = has_permission(request, Trigger.RETRY)
+    details_url_for = _make_url_builder(log_admin, request, "change")
+    retry_url_for = _make_url_builder(log_admin, request, "retry")
 
     @admin.display(description=_("Details"))
     def links(row: Delivery) -> str:
-        html = format_html(
-            '<a href="{}/{}/{}">{}</a>', details_url[0], row.pk, details_url[2], _("Call details")
-        )
+        html = format_html('<a href="{}">{}</a>', details_url_for(row), _("Call details"))
         if may_retry and row.status in (Status.FAILED, Status.RETRYING):
             # The row is inside the form for actions, and forms cannot nest.
             html += format_html(
-                ' <button class="cs-button" form="cs-row-form" formaction="{}/{}/{}">{}</button>',
-                retry_url[0],
-                row.pk,
-                retry_url[2],
+                ' <button class="cs-button" form="cs-row-form" formaction="{}">{}</button>',
+                retry_url_for(row),
                 _("Retry"),
             )
         return html
 
     return links
+
+
+def _make_url_builder(
+    log_admin: ModelAdmin, request: HttpRequest, view_name: str
+) -> Callable[[Delivery], str]:
+    """Reverse a delivery's URL once for the page, not once for each row."""
+    sample_url = preserve_filters(log_admin, request, delivery_url(log_admin, view_name, 0))
+    before_id, _sample_id, after_id = sample_url.rpartition("/0/")
+    return lambda row: f"{before_id}/{row.pk}/{after_id}"
+
+
+def _render_cell(main: object, *notes: object) -> str:
+    """Return the main text with each note in small type below it. Empty notes are left out."""
+    markup = '<span class="cs-note">{}</span>'
+    rendered_notes = format_html_join("", markup, ([note] for note in notes if note))
+    return format_html("{}{}", main or _EMPTY_CELL, rendered_notes)
+
+
+def _describe_progress(row: Delivery) -> list[str]:
+    notes = []
+    if row.attempt_count:
+        text = ngettext("%(count)d attempt", "%(count)d attempts", row.attempt_count)
+        notes.append(text % {"count": row.attempt_count})
+    if row.reason in SHORT_REASONS:
+        blocker_link = get_call_problems(row).blocker_link
+        notes.append(format_html("{} {}", SHORT_REASONS[row.reason], blocker_link))
+    if row.status == Status.RETRYING and row.next_attempt_at:
+        notes.append(_describe_next_retry(row.next_attempt_at))
+    if row.unlogged_rejections:
+        count = row.unlogged_rejections
+        text = ngettext("and %(count)d more request", "and %(count)d more requests", count)
+        notes.append(text % {"count": count})
+    return notes
+
+
+def _describe_failures(row: Delivery) -> list[str]:
+    failures = get_call_problems(row).failures
+    notes = [_render_failure(failure) for failure in failures[:_MAX_FAILURES_SHOWN]]
+    not_shown = len(failures) - _MAX_FAILURES_SHOWN
+    if not_shown > 0:
+        text = ngettext("and %(count)d more receiver", "and %(count)d more receivers", not_shown)
+        notes.append(text % {"count": not_shown})
+    return notes
+
+
+def _render_failure(failure: Failure) -> str:
+    error = ": ".join(part for part in (strip_module(failure.type), failure.message) if part)
+    return format_html(
+        '<span class="cs-fault"><code title="{}">{}</code> <samp>{}</samp></span>',
+        shorten(failure.receiver, 255),
+        shorten(strip_module(failure.receiver), 40),
+        shorten(error or state_label(failure.outcome), 80),
+    )
+
+
+def _describe_next_retry(time: datetime) -> str:
+    seconds = (time - timezone.now()).total_seconds()
+    if seconds <= 0:
+        return gettext("next retry is due")
+    wait = gettext("%(seconds)d s") % {"seconds": seconds + 1} if seconds < 60 else timeuntil(time)
+    return gettext("next retry in %(time)s") % {"time": wait}

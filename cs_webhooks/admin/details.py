@@ -1,7 +1,6 @@
 """Call Details: one delivery's request, answer, receivers and attempts."""
 
 import json
-from typing import Any
 
 from django.db.models import Count
 from django.http import HttpRequest, HttpResponse
@@ -12,90 +11,71 @@ from ..operations.control import discardable
 from ..operations.reruns import ELIGIBLE
 from ..receivers.explain import advice
 from . import columns, related
-from .action_request import may
-from .base import ModelAdmin, delivery_url, keeping_filters, render
-from .comparison import compare
-from .formatting import exact_time, short
+from .base import ModelAdmin, delivery_url, preserve_filters, render
+from .comparison import compare_with_previous
+from .formatting import format_exact_time, shorten
 from .highlight import SHOWN_BYTES, highlight
-from .receiver_rows import receivers_of
+from .permissions import has_permission
+from .reasons import REASONS
+from .receiver_rows import Button, build_receiver_rows
 from .reruns import LABELS
 
-REASONS = {
-    "no_receiver": _("Nothing is connected to this event's signal."),
-    "filtered_out": _("Receivers are connected to this event, but their filters did not match."),
-    "waiting": _(
-        "A receiver is waiting until it has finished an earlier delivery of this resource."
-    ),
-    "in_burst": _("This delivery is part of a burst, and has the burst's status."),
-    "paused": _("A receiver is paused. It gets this delivery, in order, once it is resumed."),
-    "delayed": _("A receiver has a delay, which has not yet passed."),
-    "postponed": _("A receiver has asked to be called again later."),
-    "elsewhere": _("A receiver is left to another live process, which has it connected."),
-    "receiver_failed": _("A receiver raised an error."),
-    "receiver_crashed": _("The process died while it ran a receiver."),
-    "receiver_missing": _("A receiver that has not succeeded is no longer connected."),
-    "unreadable": _("The stored row could not be read, so no receiver was called."),
-    "same_bytes": _("An earlier delivery has exactly the same body."),
-    "same_request": _("An earlier delivery has the same event and request id."),
-    "same_event": _("A recent delivery has the same body but for its time."),
-    "superseded": _("A later event had made this one out of date, so it was not run."),
-}
 
-
-def call_details(log: ModelAdmin, request: HttpRequest, row: Delivery) -> HttpResponse:
+def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delivery) -> HttpResponse:
     row.refresh_from_db(fields=["body", "headers"])
-    columns.load_troubles(log, [row])
-    others, bursts = log.get_queryset(request), _bursts(row)
+    columns.load_call_problems(log_admin, [row])
+    log = log_admin.get_queryset(request)
+    bursts = _load_bursts(row)
     attempts = list(Attempt.objects.filter(delivery=row.pk))
-    urls = {
-        action: keeping_filters(log, request, delivery_url(log, action, row.pk))
+    action_urls = {
+        action: preserve_filters(log_admin, request, delivery_url(log_admin, action, row.pk))
         for action in (*LABELS, "discard")
-        if may(request, action)
+        if has_permission(request, action)
     }
-    context = {
+    context: dict[str, object] = {
         "title": _("Call details"),
         "original": row,
         "row": row,
         "call_status": columns.call_status(row),
-        "buttons": _buttons(row, urls),
-        "may_erase": row.uid and may(request, "erase"),
+        "buttons": _choose_buttons(row, action_urls),
+        "may_erase": row.uid and has_permission(request, "erase"),
         "explanation": row.detail or REASONS.get(row.reason),
         "advice": advice(row) if row.status == Status.UNHANDLED else [],
-        "summary": _summary(row),
-        "related": related.links(log, row),
-        "contentstack_url": related.contentstack_url(row),
-        "receivers": receivers_of(row, attempts, bursts, urls),
+        "summary": _list_facts(row),
+        "related": related.list_links(log_admin, row),
+        "contentstack_url": related.build_contentstack_url(row),
+        "receivers": build_receiver_rows(row, attempts, bursts, action_urls),
         "attempts": attempts,
-        "bursts": _with_attempts(bursts),
-        "comparison": compare(row, others),
-        "history": related.history(row, others),
-        **_exchange(row),
+        "bursts": _pair_with_attempts(bursts),
+        "comparison": compare_with_previous(row, log),
+        "history": related.load_history(row, log),
+        **_describe_request_and_response(row),
     }
-    return render(log, request, "details", context)
+    return render(log_admin, request, "details", context)
 
 
-def _buttons(row: Delivery, urls: dict[str, str]) -> list[tuple[object, str]]:
-    buttons: list[tuple[object, str]] = [
-        (label, urls[trigger])
+def _choose_buttons(row: Delivery, action_urls: dict[str, str]) -> list[Button]:
+    buttons = [
+        Button(label, action_urls[trigger])
         for trigger, label in LABELS.items()
-        if trigger in urls and row.status in ELIGIBLE[trigger]
+        if trigger in action_urls and row.status in ELIGIBLE[trigger]
     ]
-    if "discard" in urls and discardable(Delivery.objects.filter(pk=row.pk)).exists():
-        buttons.append((_("Discard"), urls["discard"]))
+    if "discard" in action_urls and discardable(Delivery.objects.filter(pk=row.pk)).exists():
+        buttons.append(Button(_("Discard"), action_urls["discard"]))
     return buttons
 
 
-def _summary(row: Delivery) -> list[tuple[object, str]]:
-    # While a receiver runs, the column holds the end of its lease.
-    due = row.status != Status.PROCESSING and row.next_attempt_at
+def _list_facts(row: Delivery) -> list[tuple[object, str]]:
+    # While a receiver runs, next_attempt_at holds the end of its lease.
+    due_at = None if row.status == Status.PROCESSING else row.next_attempt_at
     facts = [
-        (_("Called at"), exact_time(row.received_at)),
+        (_("Called at"), format_exact_time(row.received_at)),
         (_("Event type"), row.event_type),
         (_("Title"), row.title),
         (_("Uid"), row.uid),
         (_("Content type"), row.content_type),
-        (_("Environment"), short(row.environment.replace(",", ", "), 300)),
-        (_("Locale"), short(row.locale.replace(",", ", "), 300)),
+        (_("Environment"), shorten(row.environment.replace(",", ", "), 300)),
+        (_("Locale"), shorten(row.locale.replace(",", ", "), 300)),
         (_("Branch"), row.branch),
         (_("Release"), row.release_uid),
         (_("Endpoint"), row.endpoint),
@@ -103,25 +83,25 @@ def _summary(row: Delivery) -> list[tuple[object, str]]:
         (_("Request id"), row.request_id),
         (_("Execution"), row.execution_uid),
         (_("Reason code"), row.reason),
-        (_("Next attempt"), due and exact_time(due)),
+        (_("Next attempt"), format_exact_time(due_at) if due_at else ""),
     ]
     return [(label, value) for label, value in facts if value]
 
 
-def _bursts(row: Delivery) -> list[Burst]:
-    mine = memberships().filter(delivery=row.pk).values("burst")
-    bursts = Burst.objects.filter(pk__in=mine).annotate(size=Count("deliveries"))
+def _load_bursts(row: Delivery) -> list[Burst]:
+    burst_ids = memberships().filter(delivery=row.pk).values("burst")
+    bursts = Burst.objects.filter(pk__in=burst_ids).annotate(size=Count("deliveries"))
     return list(bursts.order_by("pk"))
 
 
-def _with_attempts(bursts: list[Burst]) -> list[tuple[Burst, list[Attempt]]]:
+def _pair_with_attempts(bursts: list[Burst]) -> list[tuple[Burst, list[Attempt]]]:
     attempts = list(Attempt.objects.filter(burst__in=[burst.pk for burst in bursts]))
     return [(burst, [each for each in attempts if each.burst_id == burst.pk]) for burst in bursts]
 
 
-def _exchange(row: Delivery) -> dict[str, Any]:
+def _describe_request_and_response(row: Delivery) -> dict[str, object]:
     body = bytes(row.body)
-    answer: dict[str, Any] = {"id": row.pk}
+    answer: dict[str, object] = {"id": row.pk}
     if row.status == Status.REJECTED:
         answer = {"code": row.reason, "detail": row.detail}
     return {

@@ -1,4 +1,4 @@
-"""Downloads. Each is recorded in the audit trail."""
+"""Exports, and the download of a body. Each is recorded in the audit trail."""
 
 from collections.abc import AsyncIterator, Iterator
 
@@ -12,54 +12,57 @@ from django.utils.translation import gettext_lazy as _
 from ..models import AuditRecord, Delivery
 from ..operations.export import FORMATS
 from ..operations.records import audit
-from .action_request import actor, scope_of
-from .base import ModelAdmin, viewable
+from .action_request import encode_selection, get_actor
+from .base import ModelAdmin, get_viewable_row
 
 
 @admin.action(description=_("Export selected deliveries as CSV"), permissions=["view"])
 def export_csv(
-    log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]
+    log_admin: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]
 ) -> StreamingHttpResponse:
     return _export(request, rows, "csv")
 
 
 @admin.action(description=_("Export selected deliveries as JSON Lines"), permissions=["view"])
 def export_jsonl(
-    log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]
+    log_admin: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]
 ) -> StreamingHttpResponse:
     return _export(request, rows, "jsonl")
 
 
-def download_body(log: ModelAdmin, request: HttpRequest, pk: int) -> HttpResponse:
-    row = viewable(log, request, str(pk))
-    audit(AuditRecord.Action.EXPORT, actor(request), 1, f"body of #{pk}")
-    # A stranger may have written it, so no browser may render it.
+def download_body(log_admin: ModelAdmin, request: HttpRequest, pk: int) -> HttpResponse:
+    row = get_viewable_row(log_admin, request, str(pk))
+    audit(AuditRecord.Action.EXPORT, get_actor(request), 1, f"body of #{pk}")
+    # A stranger may have written the body, so no browser may render it.
     return HttpResponse(
         bytes(row.body),
         content_type="application/octet-stream",
-        headers=_attachment(f"delivery-{pk}.json"),
+        headers=_build_attachment_headers(f"delivery-{pk}.json"),
     )
 
 
-def _export(request: HttpRequest, rows: QuerySet[Delivery], name: str) -> StreamingHttpResponse:
-    audit(AuditRecord.Action.EXPORT, actor(request), rows.count(), f"{name}: {scope_of(request)}")
-    write, media_type = FORMATS[name]
-    lines = write(rows)
+def _export(
+    request: HttpRequest, rows: QuerySet[Delivery], format_name: str
+) -> StreamingHttpResponse:
+    scope = f"{format_name}: {encode_selection(request)}"
+    audit(AuditRecord.Action.EXPORT, get_actor(request), rows.count(), scope)
+    write, media_type = FORMATS[format_name]
+    chunks = write(rows)
     return StreamingHttpResponse(
-        _pulled(lines) if isinstance(request, ASGIRequest) else lines,
+        _iterate_async(chunks) if isinstance(request, ASGIRequest) else chunks,
         content_type=media_type,
-        headers=_attachment(f"deliveries.{name}"),
+        headers=_build_attachment_headers(f"deliveries.{format_name}"),
     )
 
 
-async def _pulled(lines: Iterator[str]) -> AsyncIterator[str]:
+async def _iterate_async(chunks: Iterator[str]) -> AsyncIterator[str]:
     """Under ASGI, Django would read a plain iterator into memory before sending any of it."""
-    pull = sync_to_async(lambda: next(lines, ""))
-    while line := await pull():
-        yield line
+    pull = sync_to_async(lambda: next(chunks, ""))
+    while chunk := await pull():
+        yield chunk
 
 
-def _attachment(filename: str) -> dict[str, str]:
+def _build_attachment_headers(filename: str) -> dict[str, str]:
     return {
         "Content-Disposition": f'attachment; filename="{filename}"',
         "X-Content-Type-Options": "nosniff",

@@ -14,35 +14,51 @@ from ..common.text import storable
 from ..models import CallState, Delivery, Status
 from ..operations.receivers import known_names, with_calls
 from .checked_changelist import BadLookup
-from .formatting import last_name, short
+from .formatting import shorten, strip_module
 
 RECENT_ROWS = 5000
-MOST_CHOICES = 40
-_COLUMNS = ("event_type", "content_type", "environment", "locale", "branch", "endpoint")
-_JOINED = ("environment", "locale")
-# How much of a column is read. Only the joined ones can be longer.
-_READ = 256
+MAX_CHOICES = 40
+_FILTER_COLUMNS = ("event_type", "content_type", "environment", "locale", "branch", "endpoint")
+#: These columns can hold several values, joined by commas.
+_JOINED_COLUMNS = ("environment", "locale")
+#: How much of a column is read. Only the joined columns can be longer.
+_MAX_CHARS_READ = 256
 
 
-def _recent_values(request: HttpRequest, column: str) -> list[str]:
-    """The commonest. One query serves all of a page's filters."""
+def _find_commonest_values(request: HttpRequest, column: str) -> list[str]:
+    index = _FILTER_COLUMNS.index(column)
+    counts: Counter[str] = Counter()
+    for row, count in _count_recent_rows(request).items():
+        for value in _split_values(column, row[index]):
+            counts[value] += count
+    return [value for value, _count in counts.most_common(MAX_CHOICES)]
+
+
+def _count_recent_rows(request: HttpRequest) -> Counter[tuple[str, ...]]:
+    """Count each combination of the filter columns. One query serves all of a page's filters."""
     if "cs_recent_rows" not in vars(request):
         recent = Delivery.objects.exclude(status=Status.REJECTED).order_by("-received_at", "-id")
-        starts = (Left(name, _READ) if name in _JOINED else name for name in _COLUMNS)
-        vars(request)["cs_recent_rows"] = Counter(recent.values_list(*starts)[:RECENT_ROWS])
-    found: Counter[str] = Counter()
-    for row, count in vars(request)["cs_recent_rows"].items():
-        text = row[_COLUMNS.index(column)]
-        values = text.split(",") if column in _JOINED else [text]
-        for value in filter(None, values[:-1] if len(text) == _READ else values):
-            found[value] += count
-    return [value for value, _count in found.most_common(MOST_CHOICES)]
+        columns = [
+            Left(name, _MAX_CHARS_READ) if name in _JOINED_COLUMNS else name
+            for name in _FILTER_COLUMNS
+        ]
+        vars(request)["cs_recent_rows"] = Counter(recent.values_list(*columns)[:RECENT_ROWS])
+    counts: Counter[tuple[str, ...]] = vars(request)["cs_recent_rows"]
+    return counts
+
+
+def _split_values(column: str, text: str) -> list[str]:
+    values = text.split(",") if column in _JOINED_COLUMNS else [text]
+    if len(text) == _MAX_CHARS_READ:
+        # The last value may have been cut.
+        values.pop()
+    return [value for value in values if value]
 
 
 def has_value(column: str, value: str) -> Q:
-    """It may be one of several that are joined by commas."""
+    """Match the rows whose column is `value`, or has it among several joined by commas."""
     matches = Q((column, value))
-    if column in _JOINED:
+    if column in _JOINED_COLUMNS:
         matches |= Q((f"{column}__startswith", f"{value},"))
         matches |= Q((f"{column}__contains", f",{value},"))
         matches |= Q((f"{column}__endswith", f",{value}"))
@@ -54,8 +70,8 @@ class ColumnFilter(admin.SimpleListFilter):
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
         # Any other value still works when it is typed into the URL.
-        values = {*_recent_values(request, self.parameter_name), self.value() or ""} - {""}
-        return [(value, short(value, 40)) for value in sorted(values)]
+        values = {*_find_commonest_values(request, self.parameter_name), self.value() or ""} - {""}
+        return [(value, shorten(value, 40)) for value in sorted(values)]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
         value = storable(self.value(), 1000)
@@ -63,28 +79,34 @@ class ColumnFilter(admin.SimpleListFilter):
 
 
 class ReceiverFilter(admin.SimpleListFilter):
-    """Links from the Receivers page narrow it further, to some states or to one error group."""
+    """Links from the Receivers page narrow this filter to some states or to one error group."""
 
     title = _("receiver")
     parameter_name = "receiver"
-    _NARROWING = ("state", "error", "place")
+    _NARROWING_PARAMS = ("state", "error", "place")
 
     def __init__(self, request: HttpRequest, params: dict[str, Any], *args: Any) -> None:
-        given = {name: params.pop(name)[-1] for name in self._NARROWING if name in params}
+        given = {name: params.pop(name)[-1] for name in self._NARROWING_PARAMS if name in params}
         super().__init__(request, params, *args)
         self.states = given["state"].split(",") if "state" in given else []
         self.error = (given["error"], given.get("place", "")) if "error" in given else None
-        if (given and not self.value()) or not {*self.states} <= {*CallState.values}:
+        lacks_receiver = bool(given) and not self.value()
+        has_unknown_state = not set(self.states).issubset(CallState.values)
+        if lacks_receiver or has_unknown_state:
             raise BadLookup(*given)
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
         names = sorted({*known_names(), self.value() or ""} - {""})
-        ends = Counter(map(last_name, names))
-        return [(n, short(last_name(n) if ends[last_name(n)] == 1 else n, 255)) for n in names]
+        uses = Counter(strip_module(name) for name in names)
+        choices = []
+        for name in names:
+            is_unambiguous = uses[strip_module(name)] == 1
+            choices.append((name, shorten(strip_module(name) if is_unambiguous else name, 255)))
+        return choices
 
     def choices(self, changelist: Any) -> Iterator[Any]:
         for name, label in [(None, _("All")), *self.lookup_choices]:
-            query = {**dict.fromkeys(self._NARROWING), "receiver": name}
+            query = {**dict.fromkeys(self._NARROWING_PARAMS), "receiver": name}
             link = changelist.get_query_string(query)
             yield {"selected": name == self.value(), "query_string": link, "display": label}
 
@@ -93,7 +115,7 @@ class ReceiverFilter(admin.SimpleListFilter):
         return with_calls(queryset, name, self.states, error=self.error) if name else queryset
 
 
-def _filter(column: str, title: object) -> type[ColumnFilter]:
+def _make_filter(column: str, title: object) -> type[ColumnFilter]:
     return type(f"{column}_filter", (ColumnFilter,), {"parameter_name": column, "title": title})
 
 
@@ -101,10 +123,10 @@ FILTERS = (
     "status",
     ReceiverFilter,
     "received_at",
-    _filter("event_type", _("event type")),
-    _filter("content_type", _("content type")),
-    _filter("environment", _("environment")),
-    _filter("locale", _("locale")),
-    _filter("branch", _("branch")),
-    _filter("endpoint", _("endpoint")),
+    _make_filter("event_type", _("event type")),
+    _make_filter("content_type", _("content type")),
+    _make_filter("environment", _("environment")),
+    _make_filter("locale", _("locale")),
+    _make_filter("branch", _("branch")),
+    _make_filter("endpoint", _("endpoint")),
 )

@@ -6,10 +6,10 @@ from html import escape
 
 from django.utils.safestring import SafeString, mark_safe
 
-from .formatting import visible
+from .formatting import spell_out_controls
 
 SHOWN_BYTES = 64 * 1024
-_DEEPEST_INDENT = 20
+_MAX_INDENT_LEVELS = 20
 _TOKEN = re.compile(
     r"""(?P<string>"(?:[^"\\]|\\.)*+"?)(?P<key>\s*+:)?
       | (?P<empty>\{\s*+\}|\[\s*+\])
@@ -20,27 +20,34 @@ _TOKEN = re.compile(
 
 
 def highlight(body: bytes) -> SafeString:
-    """Valid JSON keeps its values, so that a copy of the page's text can stand for it."""
-    text = _decoded(body[:SHOWN_BYTES])
-    parts, depth = [], 0
+    """Return the body as HTML. Valid JSON keeps its values, so a copy can stand for the body."""
+    text = _decode(body[:SHOWN_BYTES])
+    parts = []
+    depth = 0
     for token in _TOKEN.finditer(text):
-        kind, source = token.lastgroup, escape(visible(token.group().strip()), quote=False)
-        depth = max(0, depth + (kind == "open") - (kind == "close"))
-        new_line = "\n" + "  " * min(depth, _DEEPEST_INDENT)
-        if kind in ("open", "comma"):
-            parts.append(source + new_line)
+        kind = token.lastgroup
+        source = escape(spell_out_controls(token.group().strip()), quote=False)
+        if kind == "open":
+            depth += 1
         elif kind == "close":
-            parts.append(new_line + source)
+            depth = max(0, depth - 1)
+        line_break = "\n" + "  " * min(depth, _MAX_INDENT_LEVELS)
+        if kind in ("open", "comma"):
+            parts.append(source + line_break)
+        elif kind == "close":
+            parts.append(line_break + source)
         elif kind == "empty":
             parts.append(source[0] + source[-1])
+        elif kind == "key":
+            parts.append(f'<span class="cs-key">{source}</span> ')
         else:
-            parts.append(f'<span class="cs-{kind}">{source}</span>{" " if kind == "key" else ""}')
+            parts.append(f'<span class="cs-{kind}">{source}</span>')
     return mark_safe("".join(parts))
 
 
-def _decoded(body: bytes) -> str:
+def _decode(body: bytes) -> str:
     try:
-        # As the parser reads it.
+        # The event parser decodes a body in the same way.
         return body.decode(json.detect_encoding(body), errors="surrogatepass")
     except UnicodeDecodeError:
         return body.decode(json.detect_encoding(body), errors="replace")

@@ -17,13 +17,20 @@ from django.utils.translation import gettext_lazy as _
 from django.views.decorators.http import require_POST
 
 from ..models import Delivery, Trigger
-from . import changelist, columns, details, exports, filters, removal, reruns
-from .action_request import may
-from .base import ReadOnlyAdmin, shared_context
-from .overview import overview
+from . import changelist, columns, details, exports, filters, removal, reruns, search
+from .action_request import MAX_ID_DIGITS
+from .base import ReadOnlyAdmin, build_shared_context
+from .overview import build_overview
+from .permissions import has_permission
 
+#: The list counts no more rows than this.
 COUNT_LIMIT = 10_000
-_ON_ALL = {"retry": _("Retry all"), "replay": _("Replay all"), "discard": _("Discard all")}
+#: The buttons that act on all the rows that match a filter.
+_ACT_ON_ALL_LABELS = {
+    "retry": _("Retry all"),
+    "replay": _("Replay all"),
+    "discard": _("Discard all"),
+}
 
 
 class CappedPaginator(Paginator):  # type: ignore[type-arg]
@@ -38,7 +45,7 @@ class CappedPaginator(Paginator):  # type: ignore[type-arg]
 
 
 class _ActionForm(ActionForm):
-    # Unfold shows its button only once this has told it of a choice.
+    # Unfold shows its button only once this attribute has told it of a choice.
     action = forms.ChoiceField(label=_("Action:"), widget=forms.Select({"x-model": "action"}))
 
 
@@ -50,7 +57,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
         columns.action,
         columns.module,
         columns.title,
-        columns.place,
+        columns.environment_and_locale,
         columns.call_status,
     )
     list_display_links = None
@@ -77,16 +84,16 @@ class DeliveryAdmin(ReadOnlyAdmin):
         js = ["cs_webhooks/admin.js", "cs_webhooks/log.js"]
 
     def has_retry_permission(self, request: HttpRequest) -> bool:
-        return may(request, Trigger.RETRY)
+        return has_permission(request, Trigger.RETRY)
 
     def has_replay_permission(self, request: HttpRequest) -> bool:
-        return may(request, Trigger.REPLAY)
+        return has_permission(request, Trigger.REPLAY)
 
     def has_discard_permission(self, request: HttpRequest) -> bool:
-        return may(request, "discard")
+        return has_permission(request, "discard")
 
     def has_erase_permission(self, request: HttpRequest) -> bool:
-        return may(request, "erase")
+        return has_permission(request, "erase")
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Delivery]:
         return super().get_queryset(request).defer("body", "headers", "progress")
@@ -95,7 +102,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
         return changelist.LogChangeList
 
     def get_list_display(self, request: HttpRequest) -> Any:
-        return (*super().get_list_display(request), columns.links(self, request))
+        return (*super().get_list_display(request), columns.make_links_column(self, request))
 
     def get_paginator(self, request: HttpRequest, *args: Any, **kwargs: Any) -> CappedPaginator:
         paginator = CappedPaginator(*args, **kwargs)
@@ -108,11 +115,11 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Delivery], search_term: str
     ) -> tuple[QuerySet[Delivery], bool]:
-        return changelist.search(queryset, search_term.strip()), False
+        return search.search_deliveries(queryset, search_term.strip()), False
 
     def response_action(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         selected = request.POST.getlist(ACTION_CHECKBOX_NAME)
-        if not all(pk.isdecimal() and len(pk) <= 18 for pk in selected):
+        if not all(pk.isdecimal() and len(pk) <= MAX_ID_DIGITS for pk in selected):
             messages.warning(request, gettext("Nothing was done: the selection is not of ids."))
             return None
         return super().response_action(request, *args, **kwargs)
@@ -121,29 +128,35 @@ class DeliveryAdmin(ReadOnlyAdmin):
         self, request: HttpRequest, extra_context: dict[str, Any] | None = None
     ) -> HttpResponse:
         context = {
-            **shared_context(self, request),
+            **build_shared_context(self, request),
             "title": _("Webhook log"),
-            "on_all": {name: label for name, label in _ON_ALL.items() if may(request, name)},
-            # The template calls it, so an action or a refusal does not pay for it.
-            "get_overview": partial(overview, self, request),
+            "on_all": {
+                name: label
+                for name, label in _ACT_ON_ALL_LABELS.items()
+                if has_permission(request, name)
+            },
+            # The template calls this function, so an action or a refusal does not pay for it.
+            "get_overview": partial(build_overview, self, request),
         }
         return super().changelist_view(request, {**context, **(extra_context or {})})
 
-    def show(self, request: HttpRequest, row: Delivery) -> HttpResponse:
-        return details.call_details(self, request, row)
+    def render_row(self, request: HttpRequest, row: Delivery) -> HttpResponse:
+        return details.render_call_details(self, request, row)
 
     def get_urls(self) -> list[URLPattern]:
-        def post(name: str, view: Callable[..., HttpResponse], *more: object) -> URLPattern:
+        def build_post_route(
+            name: str, view: Callable[..., HttpResponse], *more: object
+        ) -> URLPattern:
             guarded = require_POST(lambda request, pk: view(self, request, pk, *more))
-            return self.route(f"<int:pk>/{name}/", name, guarded)
+            return self.build_route(f"<int:pk>/{name}/", name, guarded)
 
         def download(request: HttpRequest, pk: int) -> HttpResponse:
             return exports.download_body(self, request, pk)
 
         return [
-            post("retry", reruns.run_one, Trigger.RETRY),
-            post("replay", reruns.run_one, Trigger.REPLAY),
-            post("discard", removal.discard_one),
-            self.route("<int:pk>/body/", "body", download),
+            build_post_route("retry", reruns.run_one, Trigger.RETRY),
+            build_post_route("replay", reruns.run_one, Trigger.REPLAY),
+            build_post_route("discard", removal.discard_one),
+            self.build_route("<int:pk>/body/", "body", download),
             *super().get_urls(),
         ]

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from typing import Any
+from typing import TypedDict
 from urllib.parse import urlencode
 
 from django.db.models import Count
@@ -13,20 +13,64 @@ from django.utils import timezone
 
 from ..conf import get_config
 from ..intake.addresses import endpoint_path
-from ..models import Delivery, Status
-from ..operations.health import is_overdue, rejection_streak
-from .banners import about_work, paused
+from ..models import Delivery, Receiver, Status
+from ..operations import health
+from .banners import Banner, get_resume_url, warn_about_work
 from .base import ModelAdmin
 
 _HOUR = timedelta(hours=1)
-_HEIGHT, _STEP = 60, 20
+# The chart's measures, in the units of its SVG viewBox.
+_CHART_HEIGHT = 60
+_HOUR_WIDTH = 20
+_MIN_BAR_HEIGHT = 2
 # Counting a day of more rows than this is slow enough to be done only once a minute.
-_BUSY_DAY = 20_000
+_BUSY_DAY_ROWS = 20_000
+
+
+class StatusCount(TypedDict):
+    status: Status
+    count: int
+    #: The query string that lists the counted rows.
+    query: str
+
+
+class ChartBar(TypedDict):
+    """One status in one hour. The numbers are text, which a template does not localise."""
+
+    status: Status
+    x: str
+    y: str
+    height: str
+
+
+class ChartHour(TypedDict):
+    """A link over one hour's bars, of the chart's whole height, so that a low bar can be hit."""
+
+    x: str
+    start: datetime
+    stack: list[tuple[Status, int]]
+    query: str
+
+
+class Overview(TypedDict, total=False):
+    paused: list[Receiver]
+    resume_url: str | None
+    #: Each endpoint's URL. Only an empty log has this key, and it has none of those below.
+    endpoint_urls: dict[str, str | None]
+    warnings: list[Banner]
+    is_overdue: bool
+    #: By endpoint, the newest of its latest requests, if all of them were rejected.
+    rejection_streaks: dict[str, Delivery]
+    counted_at: datetime
+    counts: list[StatusCount]
+    bars: list[ChartBar]
+    hours: list[ChartHour]
 
 
 @dataclass(frozen=True)
-class _Day:
+class _DayCounts:
     end: datetime
+    #: The number of deliveries, by the start of their hour and by status.
     counts: dict[tuple[datetime, str], int]
 
     @property
@@ -35,85 +79,117 @@ class _Day:
 
     @property
     def hours(self) -> list[datetime]:
-        """When each begins. The first and the last are partial."""
+        """The start of each hour. The first and the last hour are partial."""
         first = self.start.replace(minute=0, second=0, microsecond=0)
         return [first + index * _HOUR for index in range(25)]
 
-    def stack(self, hour: datetime) -> list[tuple[Status, int]]:
-        return [(status, n) for status in Status if (n := self.counts.get((hour, status)))]
+    def get_stack(self, hour: datetime) -> list[tuple[Status, int]]:
+        """Return the statuses that occur in this hour, each with its count."""
+        return [
+            (status, self.counts[hour, status])
+            for status in Status
+            if (hour, status) in self.counts
+        ]
 
 
 class _Latest:
-    busy_day: _Day | None = None
+    """The latest counts of a busy day, which this process reuses for a minute."""
+
+    busy_day: _DayCounts | None = None
 
 
-def overview(log: ModelAdmin, request: HttpRequest) -> dict[str, Any]:
-    endpoints = get_config().endpoints
+def build_overview(log_admin: ModelAdmin, request: HttpRequest) -> Overview:
+    paused = health.paused_receivers()
+    resume_url = get_resume_url(log_admin, request)
     if not Delivery.objects.exists():
-        paths = {name: endpoint_path(name) for name in endpoints}
-        urls = {name: path and request.build_absolute_uri(path) for name, path in paths.items()}
-        return {"urls": urls, **paused(log, request)}
-    day = _last_day()
-    totals: Counter[str] = Counter()
-    for (_, status), count in day.counts.items():
-        totals[status] += count
-    return {
-        **paused(log, request),
-        "warnings": about_work(log),
-        "overdue": is_overdue(),
-        "refusing": {name: row for name in endpoints if (row := rejection_streak(name))},
-        "counted_at": day.end,
-        "counts": [
-            {
-                "status": status,
-                "count": totals[status],
-                "query": urlencode({"status__exact": status, "received_at__gte": day.start}),
-            }
-            for status in Status
-            if totals[status] or status in (Status.SUCCEEDED, Status.FAILED)
-        ],
-        "bars": _bars(day),
-        "hours": _hours(day),
-    }
+        endpoint_urls = _list_endpoint_urls(request)
+        return Overview(paused=paused, resume_url=resume_url, endpoint_urls=endpoint_urls)
+    day = _count_last_day()
+    return Overview(
+        paused=paused,
+        resume_url=resume_url,
+        warnings=warn_about_work(log_admin),
+        is_overdue=health.is_overdue(),
+        rejection_streaks=_find_rejection_streaks(),
+        counted_at=day.end,
+        counts=_total_by_status(day),
+        bars=_draw_bars(day),
+        hours=_link_hours(day),
+    )
 
 
-def _last_day() -> _Day:
-    now, kept = timezone.now(), _Latest.busy_day
-    if kept and timedelta(0) <= now - kept.end < timedelta(minutes=1):
-        return kept
-    rows = Delivery.objects.filter(received_at__gte=now - 24 * _HOUR)
+def _list_endpoint_urls(request: HttpRequest) -> dict[str, str | None]:
+    urls = {}
+    for name in get_config().endpoints:
+        path = endpoint_path(name)
+        urls[name] = request.build_absolute_uri(path) if path else None
+    return urls
+
+
+def _find_rejection_streaks() -> dict[str, Delivery]:
+    newest = {name: health.rejection_streak(name) for name in get_config().endpoints}
+    return {name: row for name, row in newest.items() if row}
+
+
+def _count_last_day() -> _DayCounts:
+    now = timezone.now()
+    cached = _Latest.busy_day
+    if cached and timedelta(0) <= now - cached.end < timedelta(minutes=1):
+        return cached
+    rows = Delivery.objects.filter(received_at__gte=now - 24 * _HOUR).order_by()
     # In UTC, MariaDB needs no time zone tables.
-    hours = rows.values_list(TruncHour("received_at", tzinfo=UTC), "status").annotate(n=Count("*"))
-    day = _Day(now, {(hour, status): count for hour, status, count in hours.order_by()})
-    _Latest.busy_day = day if sum(day.counts.values()) > _BUSY_DAY else None
+    groups = rows.values_list(TruncHour("received_at", tzinfo=UTC), "status").annotate(n=Count("*"))
+    day = _DayCounts(now, {(hour, status): count for hour, status, count in groups})
+    is_busy = sum(day.counts.values()) > _BUSY_DAY_ROWS
+    _Latest.busy_day = day if is_busy else None
     return day
 
 
-def _bars(day: _Day) -> list[dict[str, Any]]:
-    """A stack of rectangles for each hour."""
-    stacks = [day.stack(hour) for hour in day.hours]
-    tallest = max(sum(count for _, count in stack) for stack in stacks)
+def _total_by_status(day: _DayCounts) -> list[StatusCount]:
+    totals: Counter[str] = Counter()
+    for (_hour, status), count in day.counts.items():
+        totals[status] += count
+    always_shown = (Status.SUCCEEDED, Status.FAILED)
+    return [
+        StatusCount(
+            status=status,
+            count=totals[status],
+            query=urlencode({"status__exact": status, "received_at__gte": day.start}),
+        )
+        for status in Status
+        if totals[status] or status in always_shown
+    ]
+
+
+def _draw_bars(day: _DayCounts) -> list[ChartBar]:
+    """Return a stack of rectangles for each hour."""
+    stacks = [day.get_stack(hour) for hour in day.hours]
+    busiest_hour_count = max(sum(count for _status, count in stack) for stack in stacks)
     bars = []
     for index, stack in enumerate(stacks):
-        # One failure among thousands still has to be seen.
-        heights = [max(count / tallest * _HEIGHT, 2) for _, count in stack]
-        scale, top = min(1, _HEIGHT / (sum(heights) or 1)), float(_HEIGHT)
-        for (status, _), height in zip(stack, heights, strict=True):
+        # A single failure among thousands still has to be seen.
+        heights = [
+            max(count / busiest_hour_count * _CHART_HEIGHT, _MIN_BAR_HEIGHT)
+            for _status, count in stack
+        ]
+        scale = _CHART_HEIGHT / max(sum(heights), _CHART_HEIGHT)
+        x = str(index * _HOUR_WIDTH)
+        top = float(_CHART_HEIGHT)
+        for (status, _count), height in zip(stack, heights, strict=True):
             top -= height * scale
-            shape = {"x": f"{index * _STEP}", "y": f"{top:.1f}", "height": f"{height * scale:.1f}"}
-            bars.append({"status": status, **shape})
+            bars.append(
+                ChartBar(status=status, x=x, y=f"{top:.1f}", height=f"{height * scale:.1f}")
+            )
     return bars
 
 
-def _hours(day: _Day) -> list[dict[str, Any]]:
-    """A link over each stack, of the chart's whole height, so that a low one can be hit."""
-    return [
-        {
-            "x": f"{index * _STEP}",
-            "start": hour,
-            "stack": stack,
-            "query": urlencode({"since": max(hour, day.start), "until": hour + _HOUR}),
-        }
-        for index, hour in enumerate(day.hours)
-        if (stack := day.stack(hour))
-    ]
+def _link_hours(day: _DayCounts) -> list[ChartHour]:
+    links = []
+    for index, hour in enumerate(day.hours):
+        stack = day.get_stack(hour)
+        if stack:
+            query = urlencode({"since": max(hour, day.start), "until": hour + _HOUR})
+            links.append(
+                ChartHour(x=str(index * _HOUR_WIDTH), start=hour, stack=stack, query=query)
+            )
+    return links

@@ -1,4 +1,4 @@
-"""From when to when. The log reads it from its URL, and a confirmation page from its form."""
+"""A period of time. The log reads one from its URL, and a confirmation page from its form."""
 
 from datetime import UTC, datetime
 from typing import Any
@@ -12,7 +12,7 @@ from django.utils.translation import gettext_lazy as _
 from ..models import Delivery
 
 
-class _Moment(forms.DateTimeField):
+class _TimeLimitField(forms.DateTimeField):
     def to_python(self, value: Any) -> datetime | None:
         time: datetime | None = super().to_python(value)
         if time is None or timezone.is_naive(time):
@@ -28,18 +28,18 @@ class _Moment(forms.DateTimeField):
 class Period(forms.Form):
     """A time without an offset is in the admin's time zone. `until` itself is left out."""
 
-    since = _Moment(label=_("From"), required=False)
-    until = _Moment(label=_("To"), required=False)
+    since = _TimeLimitField(label=_("From"), required=False)
+    until = _TimeLimitField(label=_("To"), required=False)
 
     @property
     def bounds(self) -> dict[str, datetime]:
-        """The ends that were given, and could be read."""
+        """The ends of the period that were given, and could be read."""
         self.is_valid()
         return {name: time for name, time in self.cleaned_data.items() if time}
 
     @property
     def inputs(self) -> list[tuple[str, object, str]]:
-        """Name, label and value. A browser shows no value that has an offset."""
+        """Each input's name, label and value. A browser shows no value that has an offset."""
         local = {name: time.replace(tzinfo=None) for name, time in self.bounds.items()}
         return [
             (name, field.label, local[name].isoformat(timespec="seconds") if name in local else "")

@@ -1,9 +1,9 @@
-"""Call Details by receiver: what each has done with the delivery, or what kept it out."""
+"""The Receivers section of Call Details: what each did with the delivery, or what kept it out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import NamedTuple
 
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
@@ -13,82 +13,121 @@ from ..operations.reruns import ELIGIBLE
 from ..receivers.explain import explain
 from ..receivers.registry import signals_for
 
-_RETRY, _RUN = (Trigger.RETRY, _("Retry")), (Trigger.RETRY, _("Run"))
-_AGAIN, _DISCARD = (Trigger.REPLAY, _("Run again")), ("discard", _("Discard"))
-# What can be asked for in each state of a call, if not just Discard. The empty one is of no call.
-_OFFERS: dict[str, Sequence[tuple[str, object]]] = {
-    "": [_RUN],
+
+class _Offer(NamedTuple):
+    action: str
+    label: object
+
+
+_RETRY = _Offer(Trigger.RETRY, _("Retry"))
+_RUN = _Offer(Trigger.RETRY, _("Run"))
+_RUN_AGAIN = _Offer(Trigger.REPLAY, _("Run again"))
+_DISCARD = _Offer("discard", _("Discard"))
+
+#: The buttons for a call in each state. Any other state has Discard alone. None means no call.
+_OFFERS_BY_STATE: dict[str | None, Sequence[_Offer]] = {
+    None: [_RUN],
     CallState.DELAYED: [_RUN, _DISCARD],
     CallState.POSTPONED: [_RUN, _DISCARD],
-    CallState.SUCCEEDED: [_AGAIN],
-    CallState.GATHERED: [_AGAIN],
-    CallState.SKIPPED: [_AGAIN],
+    CallState.SUCCEEDED: [_RUN_AGAIN],
+    CallState.GATHERED: [_RUN_AGAIN],
+    CallState.SKIPPED: [_RUN_AGAIN],
     CallState.FAILED: [_RETRY, _DISCARD],
     CallState.RETRYING: [_RETRY, _DISCARD],
     CallState.DISCARDED: [_RETRY],
 }
+#: In any other state, a call waits for something other than its due time.
+_TIMED_STATES = (CallState.RETRYING, CallState.DELAYED, CallState.POSTPONED)
+
+
+class Button(NamedTuple):
+    label: object
+    url: str
 
 
 @dataclass
 class ReceiverRow:
     name: str
     signal: str
-    #: Empty if it has not had the delivery.
-    state: str = ""
+    #: The state of the receiver's call, or None if the receiver has not had the delivery.
+    state: str | None = None
     due_at: datetime | None = None
-    #: Whether it would get the delivery as it is connected now, and if not, why not.
+    #: Whether the receiver would get the delivery, as it is connected now.
     matches: bool = False
-    why: str = ""
-    buttons: list[tuple[object, str]] = field(default_factory=list)
+    why_not: str = ""
+    buttons: list[Button] = field(default_factory=list)
 
 
-def receivers_of(
-    row: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst], urls: dict[str, str]
-) -> dict[str, list[ReceiverRow]]:
-    """Those on the event's signals as "near", and the rest as "far". `urls` are by action."""
-    if row.status == Status.REJECTED:
-        return {}
-    lines = {(line.signal, line.name): line for line in _had(row, attempts, bursts)}
-    for verdict in explain(row):
-        line = lines.setdefault(
-            (verdict.signal, verdict.name), ReceiverRow(verdict.name, verdict.signal)
+class ReceiverRows(NamedTuple):
+    #: The receivers that have had the delivery, or that are connected to one of its signals.
+    concerned: list[ReceiverRow]
+    on_other_signals: list[ReceiverRow]
+
+
+def build_receiver_rows(
+    delivery: Delivery,
+    attempts: Sequence[Attempt],
+    bursts: Sequence[Burst],
+    action_urls: dict[str, str],
+) -> ReceiverRows:
+    """List every receiver. `action_urls` has the actions that the user is allowed."""
+    if delivery.status == Status.REJECTED:
+        return ReceiverRows([], [])
+    rows = _load_called_receivers(delivery, attempts, bursts)
+    for verdict in explain(delivery):
+        not_called = ReceiverRow(verdict.name, verdict.signal)
+        row = rows.setdefault((verdict.signal, verdict.name), not_called)
+        row.matches = verdict.matches
+        row.why_not = "" if verdict.matches else verdict.why
+
+    signals = signals_for(delivery.event_type)
+    concerned = [row for row in rows.values() if row.state or row.signal in signals]
+    concerned.sort(key=lambda row: (not row.state, not row.matches))
+    for row in concerned:
+        row.buttons = _choose_buttons(row, delivery, action_urls)
+    concerned_names = {row.name for row in concerned}
+    others = [row for row in rows.values() if row.name not in concerned_names]
+    return ReceiverRows(concerned, others)
+
+
+def _load_called_receivers(
+    delivery: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst]
+) -> dict[tuple[str, str], ReceiverRow]:
+    """Return the receivers that have had the delivery, by signal and name."""
+    not_connected = gettext("It is not connected in this process.")
+    rows = {}
+    # A delivery that succeeded under 1.0.0 has attempts, but no calls.
+    for attempt in attempts:
+        for result in attempt.results:
+            name = result["receiver"]
+            signal = result.get("signal", "")
+            rows[signal, name] = ReceiverRow(name, signal, result["outcome"], why_not=not_connected)
+    # A call is newer than any attempt, and a burst's call is newer than its member's.
+    own_calls = Call.objects.filter(delivery=delivery.pk).order_by("number")
+    burst_calls = Call.objects.filter(burst__in=[burst.pk for burst in bursts]).order_by("burst")
+    for call in (*own_calls, *burst_calls):
+        due_at = call.due_at if call.state in _TIMED_STATES else None
+        rows[call.signal, call.receiver] = ReceiverRow(
+            call.receiver, call.signal, call.state, due_at, why_not=not_connected
         )
-        line.matches, line.why = verdict.matches, "" if verdict.matches else verdict.why
-    signals = signals_for(row.event_type)
-    near = [line for line in lines.values() if line.state or line.signal in signals]
-    for line in near:
-        if line.state or line.matches:
-            offers = _OFFERS.get(line.state, [_DISCARD])
-            line.buttons = [(label, urls[a]) for a, label in offers if a in urls and _open(row, a)]
-    near.sort(key=lambda line: (not line.state, not line.matches))
-    names = {line.name for line in near}
-    return {"near": near, "far": [line for line in lines.values() if line.name not in names]}
+    return rows
 
 
-def _had(row: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst]) -> list[ReceiverRow]:
-    """Oldest news first. A delivery that succeeded under 1.0.0 has attempts, but no calls."""
-    gone = gettext("It is not connected in this process.")
-    results: list[dict[str, Any]] = [result for each in attempts for result in each.results]
-    calls = [
-        *Call.objects.filter(delivery=row.pk).order_by("number"),
-        *Call.objects.filter(burst__in=[burst.pk for burst in bursts]).order_by("burst"),
-    ]
+def _choose_buttons(
+    row: ReceiverRow, delivery: Delivery, action_urls: dict[str, str]
+) -> list[Button]:
+    if not row.state and not row.matches:
+        return []
     return [
-        *(ReceiverRow(r["receiver"], r.get("signal", ""), r["outcome"], why=gone) for r in results),
-        *(
-            ReceiverRow(call.receiver, call.signal, call.state, _due(call), why=gone)
-            for call in calls
-        ),
+        Button(offer.label, action_urls[offer.action])
+        for offer in _OFFERS_BY_STATE.get(row.state, [_DISCARD])
+        if offer.action in action_urls and _status_allows(delivery, offer.action)
     ]
 
 
-def _due(call: Call) -> datetime | None:
-    """In other states the call waits for something else than its time."""
-    timed = (CallState.RETRYING, CallState.DELAYED, CallState.POSTPONED)
-    return call.due_at if call.state in timed else None
-
-
-def _open(row: Delivery, action: str) -> bool:
+def _status_allows(delivery: Delivery, action: str) -> bool:
     """What the other receivers have done, or wait for, is no reason to leave one out."""
-    held_up = row.status == Status.PENDING and bool(row.reason)
-    return action == "discard" or held_up or row.status in (*ELIGIBLE[action], Status.SUCCEEDED)
+    if action == "discard":
+        return True
+    is_waiting = delivery.status == Status.PENDING and bool(delivery.reason)
+    return is_waiting or delivery.status in (*ELIGIBLE[action], Status.SUCCEEDED)

@@ -16,70 +16,88 @@ from .action_request import ActionRequest
 from .base import ModelAdmin
 
 LABELS = {Trigger.RETRY: _("Retry"), Trigger.REPLAY: _("Replay")}
-_NOTHING_RAN = _("Nothing was started: it has been asked for already, or no longer applies.")
-_IN_THE_WEB_PROCESS = ("after_response", "before_response")
+_NOTHING_STARTED_MESSAGE = _(
+    "Nothing was started: it has been asked for already, or no longer applies."
+)
+_WEB_PROCESS_RUNNERS = ("after_response", "before_response")
 
 
 @admin.action(description=_("Retry selected deliveries"), permissions=["retry"])
-def retry(log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
-    return _run_many(ActionRequest(log, request, Trigger.RETRY, rows))
+def retry(log_admin: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
+    return _run_many(ActionRequest(log_admin, request, Trigger.RETRY, rows))
 
 
 @admin.action(description=_("Replay selected deliveries"), permissions=["replay"])
-def replay(log: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
-    return _run_many(ActionRequest(log, request, Trigger.REPLAY, rows))
+def replay(log_admin: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]) -> HttpResponse:
+    return _run_many(ActionRequest(log_admin, request, Trigger.REPLAY, rows))
 
 
-def run_one(log: ModelAdmin, request: HttpRequest, pk: int, trigger: Trigger) -> HttpResponse:
-    asked = ActionRequest.for_one(log, request, trigger, pk)
-    selection = select(asked.rows, trigger, asked.receiver)
-    if selection.superseded and not asked.confirmed:
-        return _confirmation(asked, selection)
-    if get_config().runner not in _IN_THE_WEB_PROCESS:
-        return _hand_over(asked, selection.ids)
-    if _queue(asked, selection.ids):
+def run_one(log_admin: ModelAdmin, request: HttpRequest, pk: int, trigger: Trigger) -> HttpResponse:
+    action_request = ActionRequest.for_one_row(log_admin, request, trigger, pk)
+    selection = select(action_request.rows, trigger, action_request.receiver)
+    if selection.superseded and not action_request.is_confirmed:
+        return _ask_for_confirmation(action_request, selection)
+    if get_config().runner not in _WEB_PROCESS_RUNNERS:
+        return _queue_for_runner(action_request, selection.ids)
+    if _queue_rows(action_request, selection.ids):
         # Receivers run in this process anyway, so the next page can show the outcome.
-        for _turn in run_queued([pk]):
+        for _result in run_queued([pk]):
             pass
-        for row in asked.rows.only("status"):
-            text = gettext("Delivery #%(id)d was run again. Its status is now: %(status)s.")
-            level = messages.SUCCESS if row.status == Status.SUCCEEDED else messages.WARNING
-            values = {"id": pk, "status": row.get_status_display()}
-            messages.add_message(request, level, text % values)
-    return HttpResponseRedirect(asked.back)
+        _report_status(request, pk)
+    return HttpResponseRedirect(action_request.return_url)
 
 
-def _run_many(asked: ActionRequest) -> HttpResponse:
-    selection = select(asked.rows, Trigger(asked.action), asked.receiver)
-    if not asked.confirmed:
-        return _confirmation(asked, selection)
-    everything = asked.request.POST["confirm"] == "all"
-    return _hand_over(asked, selection.ids if everything else selection.current)
+def _report_status(request: HttpRequest, pk: int) -> None:
+    row = Delivery.objects.only("status").filter(pk=pk).first()
+    if row is None:
+        # The delivery was erased while it ran.
+        return
+    text = gettext("Delivery #%(id)d was run again. Its status is now: %(status)s.")
+    level = messages.SUCCESS if row.status == Status.SUCCEEDED else messages.WARNING
+    messages.add_message(request, level, text % {"id": pk, "status": row.get_status_display()})
 
 
-def _queue(asked: ActionRequest, ids: list[int]) -> int:
-    trigger = Trigger(asked.action)
-    count = queue_again(ids, trigger, asked.actor, asked.scope, asked.token, asked.receiver)
+def _run_many(action_request: ActionRequest) -> HttpResponse:
+    selection = select(action_request.rows, Trigger(action_request.action), action_request.receiver)
+    if not action_request.is_confirmed:
+        return _ask_for_confirmation(action_request, selection)
+    include_superseded = action_request.request.POST["confirm"] == "all"
+    return _queue_for_runner(
+        action_request, selection.ids if include_superseded else selection.current
+    )
+
+
+def _queue_rows(action_request: ActionRequest, ids: list[int]) -> int:
+    trigger = Trigger(action_request.action)
+    count = queue_again(
+        ids,
+        trigger,
+        action_request.actor,
+        action_request.scope,
+        action_request.token,
+        action_request.receiver,
+    )
     if not count:
-        messages.warning(asked.request, _NOTHING_RAN)
+        messages.warning(action_request.request, _NOTHING_STARTED_MESSAGE)
     return count
 
 
-def _hand_over(asked: ActionRequest, ids: list[int]) -> HttpResponse:
-    if not (count := _queue(asked, ids)):
-        return HttpResponseRedirect(asked.back)
+def _queue_for_runner(action_request: ActionRequest, ids: list[int]) -> HttpResponse:
+    count = _queue_rows(action_request, ids)
+    if not count:
+        return HttpResponseRedirect(action_request.return_url)
     text = ngettext("%(count)d delivery is queued.", "%(count)d deliveries are queued.", count)
-    messages.success(asked.request, text % {"count": count})
-    return RedirectThen(asked.back, runners.wake(asked.request, ids))
+    messages.success(action_request.request, text % {"count": count})
+    return RedirectThen(action_request.return_url, runners.wake(action_request.request, ids))
 
 
-def _confirmation(asked: ActionRequest, selection: Selection) -> HttpResponse:
-    return asked.confirmation(
+def _ask_for_confirmation(action_request: ActionRequest, selection: Selection) -> HttpResponse:
+    return action_request.render_confirmation(
         "confirm_rerun",
-        LABELS[Trigger(asked.action)],
-        replay=asked.action == Trigger.REPLAY,
+        LABELS[Trigger(action_request.action)],
+        replay=action_request.action == Trigger.REPLAY,
         count=len(selection.ids),
-        ineligible=asked.rows.count() - len(selection.ids),
+        ineligible=action_request.rows.count() - len(selection.ids),
         superseded=len(selection.superseded),
         current=len(selection.current),
     )

@@ -1,4 +1,4 @@
-"""The filters of the admin's templates. They are not for other templates."""
+"""The filters of the admin's templates. Other templates must not rely on them."""
 
 from django.template import Library
 
@@ -6,10 +6,10 @@ from ..admin import formatting
 
 register = Library()
 
-register.filter("cs_visible", formatting.visible, is_safe=True)
-register.filter("cs_age", formatting.age)
-register.filter("cs_badge", formatting.badge)
-register.filter("cs_duration", formatting.duration)
-register.filter("cs_error_name", formatting.error_name)
-register.filter("cs_exact_time", formatting.exact_time)
-register.filter("cs_last_name", formatting.last_name)
+register.filter("cs_visible", formatting.spell_out_controls, is_safe=True)
+register.filter("cs_age", formatting.render_age)
+register.filter("cs_badge", formatting.render_badge)
+register.filter("cs_duration", formatting.format_duration)
+register.filter("cs_error_name", formatting.format_error_type)
+register.filter("cs_exact_time", formatting.format_exact_time)
+register.filter("cs_last_name", formatting.strip_module)

@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import given
 
-from cs_webhooks.admin.comparison import differences
+from cs_webhooks.admin.field_diff import find_differences
 from cs_webhooks.testing import build_payload
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.events.test_parsing import ANY_JSON
@@ -16,7 +16,9 @@ def edit(fields, status="succeeded", received_at=None, **options):
 
 
 def marked(old, new):
-    sides = ((c.path, *(s and s.differing for s in (c.old, c.new))) for c in differences(old, new))
+    sides = (
+        (c.path, *(s and s.differing for s in (c.old, c.new))) for c in find_differences(old, new)
+    )
     return list(sides)
 
 
@@ -86,7 +88,9 @@ def test_only_what_differs_is_marked(old, new, expected):
 
 
 def test_a_change_deep_in_a_long_text_is_shown_with_its_surroundings():
-    (change,) = differences(*(f"{'some ' * 9000}{word}{' more' * 9000}" for word in ("old", "new")))
+    (change,) = find_differences(
+        *(f"{'some ' * 9000}{word}{' more' * 9000}" for word in ("old", "new"))
+    )
     assert (change.new.differing, len("".join(change.new))) == ("new", 125)
 
 

@@ -82,7 +82,7 @@ def test_each_count_links_to_its_rows(admin):
 
 
 def test_a_busy_day_is_counted_once_a_minute(admin, monkeypatch, advance):
-    monkeypatch.setattr(overview, "_BUSY_DAY", 1)
+    monkeypatch.setattr(overview, "_BUSY_DAY_ROWS", 1)
     monkeypatch.setattr(overview._Latest, "busy_day", None)
     DeliveryFactory.create_batch(2)
     assert "2 Succeeded" in text(admin.get(LOG))

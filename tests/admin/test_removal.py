@@ -67,7 +67,7 @@ def test_erase_asks_and_then_removes_every_row_about_the_entry(admin):
 
 
 def test_erase_refuses_more_entries_than_can_be_checked(admin, monkeypatch):
-    monkeypatch.setattr(removal, "MOST_UIDS", 2)
+    monkeypatch.setattr(removal, "MAX_UIDS", 2)
     DeliveryFactory.create_batch(3)
     form = {"action": "erase", "select_across": 1, "_selected_action": 0, "confirm": "all"}
     assert "more than 2 uids" in text(admin.post(LOG, form, follow=True))

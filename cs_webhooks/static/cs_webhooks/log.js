@@ -2,7 +2,7 @@
 
 // Auto-refresh: fetch the page again, and put its rows and figures in place of those shown.
 document.addEventListener("DOMContentLoaded", () => {
-  const INTERVAL = 3000;
+  const INTERVAL_MS = 3000;
   const FORM = "#changelist-form, #grp-changelist-form";
   const toggle = document.getElementById("cs-refresh");
   if (!toggle) return;
@@ -51,7 +51,7 @@ document.addEventListener("DOMContentLoaded", () => {
   }
 
   // New rows must not join "all that match" unseen, nor close an open menu.
-  function busy() {
+  function isUserChoosing() {
     const form = document.querySelector(FORM);
     const choosing = form.contains(document.activeElement) && document.activeElement.matches("select, [role=combobox]");
     return choosing || form.elements.select_across?.value === "1";
@@ -67,7 +67,7 @@ document.addEventListener("DOMContentLoaded", () => {
       replace("#cs-overview", page);
       replace("#cs-matching", page);
       replace("#changelist-search .quiet", page);
-      if (!busy()) replace(FORM, page, swapRows);
+      if (!isUserChoosing()) replace(FORM, page, swapRows);
     } catch {
       // The server may be back by the next time.
     } finally {
@@ -77,7 +77,7 @@ document.addEventListener("DOMContentLoaded", () => {
 
   function schedule() {
     clearTimeout(timer);
-    if (toggle.checked) timer = setTimeout(refresh, INTERVAL);
+    if (toggle.checked) timer = setTimeout(refresh, INTERVAL_MS);
   }
 
   toggle.closest("label").hidden = false;

@@ -1,0 +1,35 @@
+"""What each value of a delivery's `reason` column means, in words."""
+
+from django.utils.translation import gettext_lazy as _
+
+#: The explanation in Call Details.
+REASONS = {
+    "no_receiver": _("Nothing is connected to this event's signal."),
+    "filtered_out": _("Receivers are connected to this event, but their filters did not match."),
+    "waiting": _(
+        "A receiver is waiting until it has finished an earlier delivery of this resource."
+    ),
+    "in_burst": _("This delivery is part of a burst, and has the burst's status."),
+    "paused": _("A receiver is paused. It gets this delivery, in order, once it is resumed."),
+    "delayed": _("A receiver has a delay, which has not yet passed."),
+    "postponed": _("A receiver has asked to be called again later."),
+    "elsewhere": _("A receiver is left to another live process, which has it connected."),
+    "receiver_failed": _("A receiver raised an error."),
+    "receiver_crashed": _("The process died while it ran a receiver."),
+    "receiver_missing": _("A receiver that has not succeeded is no longer connected."),
+    "unreadable": _("The stored row could not be read, so no receiver was called."),
+    "same_bytes": _("An earlier delivery has exactly the same body."),
+    "same_request": _("An earlier delivery has the same event and request id."),
+    "same_event": _("A recent delivery has the same body but for its time."),
+    "superseded": _("A later event had made this one out of date, so it was not run."),
+}
+
+#: The note in a row of the log, for the reasons that make a delivery wait.
+SHORT_REASONS = {
+    "waiting": _("behind an earlier delivery"),
+    "in_burst": _("in a burst"),
+    "paused": _("its receiver is paused"),
+    "delayed": _("delayed"),
+    "postponed": _("postponed"),
+    "elsewhere": _("left to another process"),
+}
