@@ -214,10 +214,10 @@ def test_the_log_warns_of_a_receiver_that_has_run_for_15_minutes(admin, advance)
 
 def test_the_log_warns_of_a_loop(admin):
     DeliveryFactory.create_batch(50, uid="spin"), DeliveryFactory()
-    assert "write-back loops" not in text(admin.get(LOG))
+    assert "write-back-loops" not in text(admin.get(LOG))
     last = DeliveryFactory(uid="spin")
     page = admin.get(LOG)
-    assert "write-back loops" in text(page)
+    assert "write-back-loops" in text(page)
     assert behind(admin, page, "See its deliveries")[0] == fresh(last)
 
 
