@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .payloads import build_payload
+from ..samples.payloads import build_payload
 
 if TYPE_CHECKING:
-    from .client import deliver
+    from .delivering import deliver
     from .stack import fake_stack
 
 __all__ = ["build_payload", "deliver", "fake_stack"]
@@ -14,7 +14,7 @@ __all__ = ["build_payload", "deliver", "fake_stack"]
 def __getattr__(name: str) -> Any:
     # These need the models. Building payloads should work before Django is set up.
     if name == "deliver":
-        from .client import deliver
+        from .delivering import deliver
 
         return deliver
     if name == "fake_stack":

@@ -10,7 +10,7 @@ from ..events import parse_event
 from ..events.encoding import encode
 from ..intake.rows import new_delivery
 from ..models import UNFINISHED, Attempt, Delivery, Status, Trigger
-from .payloads import build_payload
+from ..samples.payloads import build_payload
 
 __all__ = ["AttemptFactory", "DeliveryFactory"]
 

@@ -18,8 +18,9 @@ from ..conf import DEFAULT_ENDPOINT, Endpoint, get_config
 from ..conf.validation import suggestion
 from ..models import Delivery
 from ..processing.queue import run_deliveries
-from .client import REQUEST_ID, deliver
-from .payloads import build_payload, fresh_timestamp, stack_key
+from ..samples.payloads import build_payload, fresh_timestamp, stack_key
+from ..samples.sending import REQUEST_ID
+from .delivering import deliver
 from .stack_api import Item, Json, Place, StackApi
 
 

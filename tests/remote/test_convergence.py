@@ -13,8 +13,8 @@ from cs_webhooks.conf import get_config
 from cs_webhooks.models import UNFINISHED, Delivery
 from cs_webhooks.receivers.registry import all_receivers
 from cs_webhooks.remote.delivery_api import DeliveryClient
+from cs_webhooks.samples.payloads import fresh_timestamp
 from cs_webhooks.testing import deliver, fake_stack
-from cs_webhooks.testing.payloads import fresh_timestamp
 from tests.support import manual
 from tests.support.running import command, work
 

@@ -18,9 +18,9 @@ from ...events.types import TYPES, UNKNOWN
 from ...intake.addresses import endpoint_path
 from ...models import Call, Delivery, Status
 from ...processing.queue import run_deliveries
-from ...testing.client import Sent, send_locally, send_over_http
-from ...testing.files import SavedRequest, UnreadableFile, read_requests
-from ...testing.payloads import build_payload, fresh_timestamp, stack_key
+from ...samples.payloads import build_payload, fresh_timestamp, stack_key
+from ...samples.saved_requests import SavedRequest, UnreadableFile, read_requests
+from ...samples.sending import Sent, send_locally, send_over_http
 from ..arguments import endpoint_named
 from ..base import WebhooksCommand, migration_advice
 from ..outcomes import about_a_delivery, about_a_strange_answer, is_ours
