@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
-from django.db.models import Count, Max, QuerySet
+from django.db.models import Count, Max, Q, QuerySet, Subquery
+from django.db.models.functions import Coalesce
 from django.utils import timezone
 
 from ..models import Burst, Call, CallState, Delivery, Job, Origin, Process, Receiver, Status
@@ -38,7 +39,18 @@ def oldest_due_seconds(model: type[Job]) -> float | None:
 
 
 def is_overdue() -> bool:
-    return max(oldest_due_seconds(model) or 0 for model in (Delivery, Burst)) > OVERDUE_SECONDS
+    """Whether any job has been due for longer than `OVERDUE_SECONDS`."""
+    cutoff = timezone.now() - timedelta(seconds=OVERDUE_SECONDS)
+    # The order holds the database to the index, however common it believes such rows to be.
+    oldest_delivery, oldest_burst = (
+        model.objects.filter(next_attempt_at__lt=cutoff)
+        .order_by("next_attempt_at")
+        .values("pk")[:1]
+        for model in (Delivery, Burst)
+    )
+    # One query asks about both tables. Any delivery serves as the row that carries the answer.
+    overdue_id = Coalesce(Subquery(oldest_delivery), Subquery(oldest_burst))
+    return Delivery.objects.values_list(overdue_id, flat=True).first() is not None
 
 
 def rejection_streak(endpoint: str) -> Delivery | None:
@@ -68,14 +80,14 @@ def paused_receivers() -> list[Receiver]:
 
 
 def hung_calls(max_running: float = MAX_RUNNING_SECONDS) -> list[Call]:
-    """Those running for longer, oldest first. One whose process has died is overdue instead."""
-    now, found = timezone.now(), list[Call]()
-    running = Call.objects.filter(state=CallState.RUNNING)
-    for column, model in (("delivery", Delivery), ("burst", Burst)):
-        leased = model.objects.filter(status=Status.PROCESSING, next_attempt_at__gt=now)
-        found += running.filter(**{f"{column}__in": leased.values("pk")})
-    hung = [call for call in found if (now - call.changed_at).total_seconds() > max_running]
-    return sorted(hung, key=lambda call: call.changed_at)
+    """Return the calls that have run for longer, oldest first. A dead process's are overdue."""
+    now = timezone.now()
+    began_before = now - timedelta(seconds=max_running)
+    running = Call.objects.filter(state=CallState.RUNNING, changed_at__lt=began_before)
+    leased = Q(status=Status.PROCESSING, next_attempt_at__gt=now)
+    on_deliveries = running.filter(delivery__in=Delivery.objects.filter(leased).values("pk"))
+    on_bursts = running.filter(burst__in=Burst.objects.filter(leased).values("pk"))
+    return sorted(on_deliveries.union(on_bursts, all=True), key=lambda call: call.changed_at)
 
 
 def looping_resources() -> list[Loop]:

@@ -126,7 +126,7 @@ def test_the_list_makes_a_fixed_number_of_queries_and_reads_no_body(admin):
         return [query["sql"] for query in captured]
 
     few, many = queries(1), queries(40)
-    assert len(few) == len(many) == 18
+    assert len(few) == len(many) == 16
     assert connection.ops.quote_name("body") not in " ".join(many)
 
 
