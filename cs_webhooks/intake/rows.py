@@ -6,12 +6,16 @@ from django.utils import timezone
 
 from ..common.hashing import short_hash
 from ..common.text import storable
+from ..common.url_paths import normalize_path
 from ..events import Event
+from ..events.lookup import dig, first_text
 from ..models import Delivery, sql
 
 _LONGEST_NAME = 255
 # It leaves room for the count of the rest within 10,000 characters.
 _JOINED_LIMIT = 9_970
+_MAX_VERSION = 2**63 - 1
+_MODULES_WITH_URL = ("entry", "entry_variant", "workflow", "asset")
 
 
 def resource_of(endpoint: str, api_key: str | None, branch: str | None, uid: str | None) -> str:
@@ -39,11 +43,24 @@ def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Del
         "locale": _joined(event.locales),
         "variant_uid": storable(event.variant_uid, 255),
         "release_uid": storable(event.release_uid, 255),
+        "version": _get_storable_version(event),
+        "content_path": _get_content_path(event),
     }
     delivery = sql.build(Delivery, **{**columns, **values})
     # Already parsed.
     vars(delivery)["event"] = event
     return delivery
+
+
+def _get_storable_version(event: Event) -> int | None:
+    if event.version is None or not 0 <= event.version <= _MAX_VERSION:
+        return None
+    return event.version
+
+
+def _get_content_path(event: Event) -> str | None:
+    url = first_text(dig(event.subject, "url")) if event.module in _MODULES_WITH_URL else None
+    return normalize_path(url) if url and not url.isspace() else None
 
 
 def _joined(names: tuple[str, ...]) -> str:

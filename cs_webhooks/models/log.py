@@ -50,7 +50,7 @@ class Delivery(Job):
     """One request, and what became of it."""
 
     endpoint = fields.CharField(_("endpoint"), max_length=64)
-    received_at = models.DateTimeField(_("called at"), default=timezone.now)
+    received_at = models.DateTimeField(_("received"), default=timezone.now)
     origin = fields.CharField(_("origin"), max_length=8, choices=Origin, default=Origin.HTTP)
     method = fields.CharField(max_length=16, default="POST")
     url = fields.CharField(max_length=500, blank=True)
@@ -77,6 +77,10 @@ class Delivery(Job):
     locale = fields.TextField(_("locale"), blank=True)
     variant_uid = fields.CharField(max_length=255, blank=True)
     release_uid = fields.CharField(max_length=255, blank=True)
+    # The next two are NULL if the event has no such value, and in rows stored before 1.2.0.
+    version = models.BigIntegerField(_("version"), null=True, blank=True)
+    # The `url` field of the entry or asset, as common/url_paths.py spells it for the log's search.
+    content_path = fields.CharField(_("URL path"), max_length=255, null=True, blank=True)
     request_id = fields.CharField(max_length=255, blank=True)
     execution_uid = fields.CharField(max_length=255, null=True, blank=True)
 
@@ -103,7 +107,8 @@ class Delivery(Job):
     class Meta:
         base_manager_name = "objects"
         verbose_name = _("delivery")
-        verbose_name_plural = _("deliveries")
+        # The admin's menus use this as the name of the page.
+        verbose_name_plural = _("webhook log")
         default_permissions = ("view",)
         permissions = [
             ("retry_delivery", "Can retry delivery"),
@@ -132,6 +137,8 @@ class Delivery(Job):
             models.Index(fields=["uid"], name="cs_delivery_uid"),
             models.Index(fields=["release_uid"], name="cs_delivery_release"),
             models.Index(fields=["request_id"], name="cs_delivery_request"),
+            # Where the database can, its migration leaves out the rows that have no path.
+            models.Index(fields=["content_path"], name="cs_delivery_path"),
         ]
 
     def __str__(self) -> str:
