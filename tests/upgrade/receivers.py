@@ -3,6 +3,8 @@
 import os
 import signal
 
+from cs_webhooks import exceptions
+
 #: The (receiver, uid, version) of each call, or ("rebuild", uids) for a burst.
 calls = []
 #: While this is true, a receiver misbehaves if the entry's field of its name says so.
@@ -16,6 +18,9 @@ def _act(name, event):
         os.kill(os.getpid(), signal.SIGKILL)
     if fault == "fail":
         raise ConnectionError(f"The {name} is down.")
+    if fault == "postpone":
+        # Not imported by name, because 1.0.0 does not have it.
+        raise exceptions.Postpone(90)
 
 
 def cache(event, **kwargs):
@@ -28,6 +33,20 @@ def index(event, **kwargs):
 
 def rebuild(events, **kwargs):
     calls.append(("rebuild", [event.uid for event in events]))
+    if broken and any(event.subject.get("rebuild") == "fail" for event in events):
+        raise ConnectionError("The build is down.")
+
+
+def preview(event, **kwargs):
+    _act("preview", event)
+
+
+def mail(event, **kwargs):
+    _act("mail", event)
+
+
+def transcode(event, **kwargs):
+    _act("transcode", event)
 
 
 #: Each function's signals and options.
@@ -36,3 +55,12 @@ CONNECTIONS = [
     ("entry_published entry_unpublished", index, {}),
     ("burst_settled", rebuild, {"from_release": True, "quiet": 600, "max_wait": 3600}),
 ]
+#: The site as it was with 1.1.0, whose new options these use.
+CONNECTIONS_1_1 = [
+    *CONNECTIONS,
+    ("entry_created", preview, {"delay": 120, "latest_only": True}),
+    ("entry_updated", preview, {"latest_only": True}),
+    ("entry_deleted", mail, {}),
+]
+#: Only that site's worker had this receiver.
+WORKERS_CONNECTION = ("asset_published", transcode, {})

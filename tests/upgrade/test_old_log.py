@@ -1,15 +1,9 @@
 """A log that 1.0.0 wrote is migrated, read and finished. write_log.py makes the fixture."""
 
 import json
-from datetime import datetime
 
 import pytest
 from django.apps import apps
-from django.core.management import call_command
-from django.core.management.color import no_style
-from django.db import connection, models, transaction
-from django.db.migrations.loader import MigrationLoader
-from django.utils import timezone
 
 from cs_webhooks.models import Burst, Delivery
 from tests.admin.pages import LOG, details, text
@@ -17,36 +11,19 @@ from tests.app.models import Member
 from tests.support.running import command, outcomes, work
 from tests.support.sending import send
 
-from . import receivers, release
+from . import receivers
+from .release import RELEASE_1_0
+from .stored_log import load_and_migrate, rows_of
 
-FIXTURE = json.loads(release.LOG.read_text())
+FIXTURE = RELEASE_1_0.read_log()
 # The queue's own notes on a row that has yet to finish. All else must stay as it was.
 BOOKKEEPING = {"progress", "request", "revision", "next_attempt_at"}
-
-
-def rows_of(model):
-    def value(field, stored):
-        return stored.encode() if isinstance(field, models.BinaryField) else field.to_python(stored)
-
-    return [
-        {name: value(model._meta.get_field(name), stored) for name, stored in row.items()}
-        for row in FIXTURE["tables"][model._meta.label]
-    ]
 
 
 @pytest.fixture
 def calls(old_database, connect, configure, advance, monkeypatch):
     """Load the log, migrate it, and set the clock to the moment when 1.0.0 stopped."""
-    old_apps = MigrationLoader(connection).project_state(release.MIGRATION).apps
-    old_models = [old_apps.get_model(label) for label in FIXTURE["tables"]]
-    with transaction.atomic(), connection.constraint_checks_disabled():
-        for model in old_models:
-            model._base_manager.bulk_create(model(**row) for row in rows_of(model))
-    with connection.cursor() as cursor:
-        for statement in connection.ops.sequence_reset_sql(no_style(), old_models):
-            cursor.execute(statement)
-    advance((datetime.fromisoformat(FIXTURE["written_at"]) - timezone.now()).total_seconds())
-    call_command("migrate", verbosity=0)
+    load_and_migrate(RELEASE_1_0, advance)
     configure(RUNNER="worker", RETRY_DELAYS=[60, 60])
     for names, function, options in receivers.CONNECTIONS:
         connect(names, function, **options)
@@ -64,7 +41,7 @@ def test_the_fixture_has_every_status_of_the_release():
 def test_every_row_is_whole_and_opens(calls, client):
     for label in FIXTURE["tables"]:
         model = apps.get_model(label)
-        for row in rows_of(model):
+        for row in rows_of(FIXTURE, model):
             if row.get("next_attempt_at"):
                 row = {name: value for name, value in row.items() if name not in BOOKKEEPING}
             assert model._base_manager.values(*row).get(pk=row["id"]) == row

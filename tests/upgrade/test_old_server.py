@@ -1,4 +1,7 @@
-"""A server of 1.0.0 goes on running while the site is upgraded around it."""
+"""A server of an earlier release goes on running while the site is upgraded around it."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from django.core.management import call_command
@@ -7,15 +10,16 @@ from cs_webhooks.models import Call, Delivery
 from tests.app.models import Effect
 from tests.deployments.servers import history, publish
 from tests.support.processes import Processes, kill
-from tests.support.running import ago, outcomes, statuses, wait_for
+from tests.support.running import ago, command, outcomes, statuses, wait_for
 
-from . import release
+from .release import RELEASE_1_1, RELEASES
 
 pytestmark = pytest.mark.processes
+each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
 
 @pytest.fixture
-def old_code(tmp_path):
+def old_code(release, tmp_path):
     try:
         return release.unpack(tmp_path / "release")
     except LookupError as error:
@@ -23,9 +27,9 @@ def old_code(tmp_path):
 
 
 @pytest.fixture
-def processes(old_code, old_database, tmp_path):
+def processes(release, old_code, old_database, tmp_path):
     processes = Processes(tmp_path)
-    processes.webhooks = release.settings_for_it(processes.webhooks)
+    processes.webhooks = release.known_settings(processes.webhooks)
     yield processes
     processes.stop_all()
     print(processes.output()[-3000:])
@@ -85,6 +89,7 @@ def test_it_stores_after_migrate_and_all_that_it_leaves_is_run(processes, old_co
     assert outcomes(Delivery.objects.filter(uid="crashed").earliest("pk"))[0] == ["crashed"]
 
 
+@each_release
 def test_old_and_new_processes_share_the_work_and_keep_its_order(processes, old_code):
     processes.webhooks.update(RETRY_DELAYS=[0.3])
     old = processes.server(cwd=old_code)
@@ -104,3 +109,72 @@ def test_old_and_new_processes_share_the_work_and_keep_its_order(processes, old_
             f"start{v} error{v} " * (v % 5 == number) + f"start{v} end{v}" for v in range(12)
         )
     assert Effect.objects.count() == 36
+
+
+@each_release
+def test_the_old_server_acknowledges_and_runs_webhooks_all_through_the_migration(
+    processes, old_code
+):
+    processes.webhooks.update(RETRY_DELAYS=[0.3] * 5)
+    old = processes.server(cwd=old_code)
+    migrated = threading.Event()
+    sent = []
+
+    def publish_until_migrated():
+        while not migrated.wait(0.02):
+            publish(old, "entry", len(sent))
+            sent.append(len(sent))
+
+    with ThreadPoolExecutor(1) as executor:
+        sender = executor.submit(publish_until_migrated)
+        try:
+            wait_for(lambda: sent or sender.done())
+            call_command("migrate", "cs_webhooks", verbosity=0)
+            count_when_migrated = len(sent)
+            wait_for(lambda: len(sent) > count_when_migrated + 2 or sender.done())
+        finally:
+            migrated.set()
+    sender.result()
+
+    processes.worker()
+    wait_for(lambda: statuses() == ["succeeded"] * len(sent))
+    assert history(processes, "entry") == " ".join(f"start{v} end{v}" for v in sent)
+    assert list(Effect.objects.order_by("pk").values_list("version", flat=True)) == sent
+
+
+@pytest.mark.parametrize("release", [RELEASE_1_1], ids=["1.1.0"])
+def test_new_code_finishes_what_an_old_worker_leaves_after_migrate(processes, old_code, tmp_path):
+    gate = tmp_path / "gate"
+    processes.webhooks.update(RUNNER="worker", RETRY_DELAYS=[600], LEASE_SECONDS=600)
+    server = processes.server(cwd=old_code)
+    worker = processes.start("django", "cs_webhooks_worker", "--interval=0.1", cwd=old_code)
+    publish(server, "across", 1, fail_once=True)
+    wait_for(lambda: history(processes, "across") == "start1 error1")
+
+    call_command("migrate", verbosity=0)
+
+    publish(server, "across", 2)
+    publish(server, "line", 1, fail_once=True)
+    publish(server, "line", 2)
+    blocked = [("retrying", "receiver_failed"), ("pending", "waiting")]
+    wait_for(lambda: state("line") == state("across") == blocked)
+
+    # The old worker obeys a pause that the new code has written.
+    command("pause", "tests.app.receivers.take_effect")
+    publish(server, "paused", 1)
+    wait_for(lambda: state("paused") == [("pending", "paused")])
+    publish(server, "crashed", 1, gate=str(gate))
+    wait_for(lambda: history(processes, "crashed"))
+    kill(worker)
+    gate.touch()
+    publish(server, "crashed", 2)
+
+    processes.settings["CLOCK_AHEAD_SECONDS"] = 601
+    processes.run("django", "cs_webhooks_pause", "take_effect", "--resume")
+    processes.worker("--threads=3")
+    wait_for(lambda: set(statuses()) == {"succeeded"})
+    expected = dict.fromkeys(["across", "line"], "start1 error1 start1 end1 start2 end2")
+    expected.update(crashed="start1 start1 end1 start2 end2", paused="start1 end1")
+    assert {uid: history(processes, uid) for uid in expected} == expected
+    effects = sorted(Effect.objects.values_list("uid", "version"))
+    assert effects == sorted((row.uid, row.event.version) for row in Delivery.objects.all())

@@ -6,6 +6,7 @@ Every row comes from its view, admin, commands and public methods.
 import json
 import os
 import sys
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from unittest import mock
 
@@ -24,7 +25,8 @@ from tests.support.contentstack import TOKEN, Contentstack
 from tests.support.running import ago, command, work
 from tests.support.sending import STACK, body_of, post, send
 
-from . import receivers, release
+from . import receivers
+from .release import RELEASE_1_0, ROOT
 
 START = datetime(2025, 3, 3, 9, tzinfo=UTC)
 
@@ -60,13 +62,18 @@ def write_finished_work(ada):
     command("export", "--status=failed")
 
 
+def missed_publish(execution_uid, uid):
+    """What the Management API lists for a webhook that the site did not accept."""
+    payload = build_payload("entry_published", uid=uid, concise=True)
+    time = ago(minutes=5).isoformat()
+    execution = {"uid": execution_uid, "created_at": time, "updated_at": time, "status": 503}
+    return {**execution, "event_data": payload}
+
+
 def write_skipped(api):
     """A publish that never arrived, and that an unpublish has outdated."""
     publish("withdrawn", kind="entry_unpublished")
-    payload = build_payload("entry_published", uid="withdrawn", concise=True)
-    time = ago(minutes=5).isoformat()
-    execution = {"uid": "x1", "created_at": time, "updated_at": time, "status": 503}
-    api.executions.append({**execution, "event_data": payload})
+    api.executions.append(missed_publish("x1", "withdrawn"))
     command("backfill")
 
 
@@ -88,7 +95,7 @@ def write_unfinished_work(ada):
         admin.post(f"/admin/cs_webhooks/delivery/{requested.pk}/retry/")
 
 
-def dump():
+def dump(release):
     def plain(value):
         return value.decode() if isinstance(value, bytes) else str(value)
 
@@ -102,24 +109,36 @@ def dump():
         for model in (get_user_model(), *ours)
     )
     # Tracebacks name the files of whoever runs this.
-    tables = tables.replace(str(release.ROOT), "/srv/site").replace(os.getcwd(), "/srv/packages")
+    tables = tables.replace(str(ROOT), "/srv/site").replace(os.getcwd(), "/srv/packages")
     tables = tables.replace(sys.prefix, "/srv/venv")
-    release.LOG.write_text(f'{{"written_at": "{timezone.now()}", "tables": {{\n{tables}\n}}}}\n')
+    release.log_file.write_text(
+        f'{{"written_at": "{timezone.now()}", "tables": {{\n{tables}\n}}}}\n'
+    )
 
 
-@mock.patch("django.utils.timezone.datetime", Clock)
-def write():
+@contextmanager
+def site_of(release, connections):
+    """Set the site up, yield its operator and its Management API, and then write its log."""
     call_command("migrate", verbosity=0)
-    for names, function, options in receivers.CONNECTIONS:
+    for names, function, options in connections:
         for name in names.split():
             getattr(signals, name).connect(function, **options)
-    receivers.broken, api = True, Contentstack()
-    webhooks = release.settings_for_it(settings.CS_WEBHOOKS)
+    receivers.broken = True
+    api = Contentstack()
+    webhooks = release.known_settings(settings.CS_WEBHOOKS)
     webhooks.update(RETRY_DELAYS=[60, 60], STACK_API_KEYS=[STACK], WEBHOOK_UID="hook1")
     webhooks.update(MANAGEMENT_TOKEN=TOKEN, MANAGEMENT_API_URL=api.url)
     ada = get_user_model().objects.create(email="ada@example.com", is_superuser=True)
-    with override_settings(CS_WEBHOOKS=webhooks, ALLOWED_HOSTS=["*"]):
+    with (
+        mock.patch("django.utils.timezone.datetime", Clock),
+        override_settings(CS_WEBHOOKS=webhooks, ALLOWED_HOSTS=["*"]),
+    ):
+        yield ada, api
+        dump(release)
+
+
+def write():
+    with site_of(RELEASE_1_0, receivers.CONNECTIONS) as (ada, api):
         write_finished_work(ada)
         write_skipped(api)
         write_unfinished_work(ada)
-        dump()
