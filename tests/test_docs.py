@@ -1,8 +1,10 @@
 """The manual's examples run, and the manual lacks nothing that is public."""
 
 import dataclasses
+import logging.config
 import os
 import re
+import shlex
 import sys
 import time
 import unittest
@@ -13,7 +15,8 @@ from unittest.mock import MagicMock, call
 import jwt
 import pytest
 from django.core import checks
-from django.core.management import BaseCommand, get_commands, load_command_class
+from django.core.management import BaseCommand, call_command, get_commands, load_command_class
+from django.utils.timezone import now
 from prometheus_client import CollectorRegistry
 
 from cs_webhooks.admin.reasons import REASONS
@@ -22,15 +25,16 @@ from cs_webhooks.events import Event
 from cs_webhooks.events.types import TYPES
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
 from cs_webhooks.metrics import WebhookCollector
-from cs_webhooks.models import Delivery, Status, Trigger
+from cs_webhooks.models import Delivery, Origin, Status, Trigger
 from cs_webhooks.receivers.options import FILTERS
 from cs_webhooks.receivers.registry import SIGNALS, all_receivers
-from cs_webhooks.testing import deliver
+from cs_webhooks.testing import deliver, fake_stack
+from cs_webhooks.testing.factories import DeliveryFactory
 from tests.security.keys import KEY, OTHER_KEY, pem
 from tests.settings import NOWHERE
 from tests.support.manual import EXAMPLES, PAGES, PATHS, example
 from tests.support.processes import ROOT
-from tests.support.running import fresh, work
+from tests.support.running import fresh, statuses, work
 from tests.support.sending import body_of, post
 
 SOURCE = "\n".join(path.read_text("utf-8") for path in (ROOT / "cs_webhooks").rglob("*.py"))
@@ -53,9 +57,11 @@ def run(db, mysite, settings, monkeypatch):
             monkeypatch.setenv(name, "a-value")
         module = ModuleType("mysite.auth")
         monkeypatch.setitem(sys.modules, module.__name__, module)
-        vars(module).update(INSTALLED_APPS=[], urlpatterns=[], DATABASES={"default": {}})
+        databases = {"default": {"ENGINE": "django.db.backends.sqlite3"}}
+        vars(module).update(INSTALLED_APPS=[], urlpatterns=[], DATABASES=databases)
         exec(code, vars(module))
-        if values := vars(module).get("CS_WEBHOOKS"):
+        values = vars(module).get("CS_WEBHOOKS")
+        if values:
             settings.CS_WEBHOOKS = values if "ENDPOINTS" in values else {**values, **NOWHERE}
         return module
 
@@ -64,7 +70,8 @@ def run(db, mysite, settings, monkeypatch):
         receiver.signal.disconnect(receiver.function())
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+# The tutorial's examples build on each other, so test_tutorial.py runs them in a real project.
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if not name.startswith("tutorial")])
 def test_every_example_runs(run, connect, advance, name):
     module = run(EXAMPLES[name])
     assert checks.run_checks() == []
@@ -128,6 +135,50 @@ def test_the_recipes_do_what_they_say(run, mysite, settings, mailoutbox, connect
     assert len(mailoutbox) == 1
 
 
+def test_the_logging_example_prints_a_receivers_error(run, connect, capsys, monkeypatch):
+    logger = logging.getLogger("cs_webhooks")
+    monkeypatch.setattr(logger, "handlers", [])
+    # dictConfig would otherwise close pytest's own handlers.
+    monkeypatch.setattr(logging, "shutdown", lambda handlers: None)
+    level = logger.level
+    try:
+        logging.config.dictConfig(run(example("LOGGING = ")).LOGGING)
+        connect(errors=[ConnectionError("The index is down.")])
+        deliver("entry_published", raise_errors=False)
+    finally:
+        logger.setLevel(level)
+    assert re.search("ERROR cs_webhooks: .*The index is down", capsys.readouterr().err, re.S)
+
+
+def test_the_purge_waits_for_contentstacks_cdn(run, mysite):
+    run(example("def purge_when_fresh"))
+    with fake_stack() as stack:
+        stack.lag()
+        stack.publish("a")
+        assert mysite.cdn.purge.call_args_list == []
+        stack.catch_up()
+    assert mysite.cdn.purge.call_args_list == [call("a")]
+
+
+def test_a_copy_of_the_database_runs_nothing_after_the_advised_discard(db, connect, advance):
+    spy = connect(errors=[ConnectionError()])
+    deliver("entry_published", uid="retrying", raise_errors=False)
+    deliver("entry_published", uid="retrying")
+    for status in ("pending", "processing"):
+        DeliveryFactory(event_type="entry_published", uid=status, status=status)
+    Delivery.objects.filter(uid__in=["pending", "processing"]).update(next_attempt_at=now())
+    call_command(*command_line("how-to/deploy", "cs_webhooks_discard"))
+    advance(3600)
+    work()
+    assert statuses() == ["discarded"] * 4
+    assert len(spy.calls) == 1
+
+
+def command_line(page, name):
+    """Return the arguments of the page's first example of this command, starting with its name."""
+    return shlex.split(re.search(rf"manage\.py ({name}.*)", PAGES[page])[1])
+
+
 def commands_and_flags():
     common = BaseCommand().create_parser("", "").format_usage()
     for name in (name for name, app in get_commands().items() if app == "cs_webhooks"):
@@ -151,8 +202,9 @@ MUST_NAME = {
         *GLOBAL_SETTINGS,
         *(f"cs_webhooks.{id}" for id in re.findall(r'[".]([EW]0\d\d)"', SOURCE)),
     ],
-    "how-to/troubleshoot": [*CODES, *REASONS],
-    "reference/admin": [*Status.values, *Trigger.values],
+    "reference/reason-codes": [*CODES, *REASONS],
+    "reference/models": [*Trigger.values, *Origin.values],
+    "explanation/guarantees": [*Status.values, "same_bytes", "same_request", "same_event"],
 }
 
 
@@ -163,9 +215,19 @@ def test_nothing_is_undocumented(page):
 
 
 def test_every_command_flag_and_gauge_is_documented():
-    names = [*commands_and_flags(), *(gauge.name for gauge in WebhookCollector().describe())]
-    assert len(names) > 40
+    names = list(commands_and_flags())
+    gauges = [f"`{gauge.name}`" for gauge in WebhookCollector().describe()]
+    assert len(names + gauges) > 40
     assert [name for name in names if name not in PAGES["reference/commands"]] == []
+    assert [name for name in gauges if name not in PAGES["reference/monitoring"]] == []
+
+
+def test_every_command_line_has_valid_arguments(db):
+    lines = re.findall(r"manage\.py (cs_webhooks_[^`|#\n]*)", "\n".join(PAGES.values()))
+    assert len(lines) > 20
+    for line in lines:
+        name, *arguments = shlex.split(line)
+        load_command_class("cs_webhooks", name).create_parser("", name).parse_args(arguments)
 
 
 def test_the_list_of_public_names_is_the_codes():
@@ -179,9 +241,14 @@ def test_the_list_of_public_names_is_the_codes():
 
 
 def test_the_documented_columns_exist():
-    table = PAGES["reference/admin"].partition("## The models")[2]
+    table = PAGES["reference/models"].partition("## Delivery")[2].partition("## Attempt")[0]
     cells = " ".join(re.findall(r"^\| (`.*?) \|", table, re.M))
+    assert "`body`" in cells
     assert [name for name in re.findall(r"`(\w+)", cells) if not hasattr(Delivery, name)] == []
+
+
+def anchor_of(heading):
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -191,5 +258,12 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             headings = re.findall("^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [anchor_of(heading) for heading in headings]
     assert page in ("README", "index") or f"({page}.md)" in PAGES["index"]
+    assert page == "README" or f" {page}.md\n" in (ROOT / "mkdocs.yml").read_text("utf-8")
+
+
+def test_the_pages_that_the_source_names_exist():
+    paths = set(re.findall(r"docs/[\w/-]+\.md", SOURCE))
+    assert paths
+    assert [path for path in paths if not (ROOT / path).exists()] == []

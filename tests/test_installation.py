@@ -1,4 +1,4 @@
-"""The wheel, and a new project that follows only the README."""
+"""The wheel, and new projects that follow only the README or the tutorial."""
 
 import os
 import subprocess
@@ -14,8 +14,8 @@ from tests.support.ports import free_port, is_listening
 from tests.support.processes import ROOT, kill
 from tests.support.running import wait_for
 from tests.support.sending import STACK, body_of, post_to
+from tests.support.tutorial import NOT_INHERITED, check_tutorial
 
-NOT_INHERITED = ("DJANGO_SETTINGS_MODULE", "PYTHONPATH")
 MORE_RECEIVERS = """
 from cs_webhooks import signals
 
@@ -59,6 +59,12 @@ def wheel(tmp_path_factory):
     return next(folder.glob("*.whl"))
 
 
+@pytest.fixture(params=["wheel", "git"])
+def package(request):
+    """What a user gives to pip."""
+    return request.getfixturevalue("wheel") if request.param == "wheel" else f"git+{ROOT.as_uri()}"
+
+
 def test_the_wheel_holds_the_whole_app_and_nothing_else(wheel):
     with zipfile.ZipFile(wheel) as archive:
         names = {name for name in archive.namelist() if ".dist-info/" not in name}
@@ -72,14 +78,21 @@ def test_the_wheel_holds_the_whole_app_and_nothing_else(wheel):
 
 @pytest.mark.processes
 @pytest.mark.needs(service="pypi")
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_a_new_project_works_by_following_the_readme(wheel, tmp_path, source):
+def test_a_new_project_works_by_following_the_tutorial(package, tmp_path):
+    reader = check_tutorial(tmp_path, package)
+    imported_from = reader.run("python -c 'import cs_webhooks; print(cs_webhooks.__file__)'")
+    assert imported_from.startswith(str(tmp_path / ".venv"))
+
+
+@pytest.mark.processes
+@pytest.mark.needs(service="pypi")
+def test_a_new_project_works_by_following_the_readme(package, tmp_path):
     environment = {k: v for k, v in os.environ.items() if k not in NOT_INHERITED}
     environment.update(CONTENTSTACK_HMAC_SECRET=HMAC_SECRET, CONTENTSTACK_API_KEY=STACK)
     environment.update(PYTHONUNBUFFERED="1")
-    here, python = {"cwd": tmp_path, "env": environment}, tmp_path / "venv/bin/python"
+    here = {"cwd": tmp_path, "env": environment}
+    python = tmp_path / "venv/bin/python"
     run(sys.executable, "-m", "venv", tmp_path / "venv")
-    package = wheel if source == "wheel" else f"git+{ROOT.as_uri()}"
     run(python, "-m", "pip", "install", "--no-compile", package, "gunicorn", **here)
     run(python, "-m", "django", "startproject", "mysite", ".", **here)
     run(python, "manage.py", "startapp", "blog", **here)
@@ -93,7 +106,9 @@ def test_a_new_project_works_by_following_the_readme(wheel, tmp_path, source):
             file.write(code)
     run(python, "manage.py", "migrate", **here)
     assert "Purge" in run(python, "manage.py", "cs_webhooks_send", "entry_published", **here)
-    port, output, heard = free_port(), tmp_path / "output", tmp_path / "heard"
+    port = free_port()
+    output = tmp_path / "output"
+    heard = tmp_path / "heard"
     heard.write_text("")
     with output.open("w") as out:
         command = [python, "-m", "gunicorn", "mysite.wsgi", f"--bind=127.0.0.1:{port}"]
@@ -102,9 +117,8 @@ def test_a_new_project_works_by_following_the_readme(wheel, tmp_path, source):
     uids = {"entry_published": "e1"}
     try:
         wait_for(lambda: is_listening(port))
-        assert {post_to(port, body_of(kind, uid=uids.get(kind, kind)))[0] for kind in TYPES} == {
-            200
-        }
+        answers = {post_to(port, body_of(kind, uid=uids.get(kind, kind)))[0] for kind in TYPES}
+        assert answers == {200}
         # There is no worker, and no further request.
         wait_for(lambda: len(heard.read_text().splitlines()) >= len(expected))
     finally:
