@@ -16,7 +16,7 @@ from ..common.text import printable
 from ..conf import get_config
 from ..intake.responses import RedirectThen
 from ..models import Delivery, Process, Receiver
-from ..operations import control
+from ..operations import pausing
 from ..operations.health import live_processes
 from ..operations.receivers import UnknownReceiver, resolve
 from ..processing import runners
@@ -67,7 +67,7 @@ class ReceiverAdmin(ReadOnlyAdmin):
         self._require_permission(request, "pause", "receiver")
         name = _resolve_posted_name(request)
         if name is not None:
-            control.pause(name, get_actor(request))
+            pausing.pause(name, get_actor(request))
             text = gettext("The receiver %(name)s is paused. Its calls gather until it is resumed.")
             messages.success(request, text % {"name": printable(name)})
         return HttpResponseRedirect(self._get_return_url(request))
@@ -77,7 +77,7 @@ class ReceiverAdmin(ReadOnlyAdmin):
         name = _resolve_posted_name(request)
         if name is None:
             return HttpResponseRedirect(self._get_return_url(request))
-        due_ids = control.resume(name, get_actor(request))
+        due_ids = pausing.resume(name, get_actor(request))
         text = gettext(
             "The receiver %(name)s is resumed. The calls that have gathered run in order."
         )

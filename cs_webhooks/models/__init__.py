@@ -17,6 +17,7 @@ from .log import memberships as memberships
 from .memory import HandledExecution as HandledExecution
 from .memory import LastState as LastState
 from .memory import SyncCursor as SyncCursor
+from .notices import Notice as Notice
 from .processes import Process as Process
 from .schedule import ScheduledTask as ScheduledTask
 from .schedule import TaskOutcome as TaskOutcome

@@ -13,11 +13,11 @@ from .managers import PrimaryManager
 
 
 class Call(models.Model):
-    """One receiver's work on one delivery or burst. Only processing/store.py writes it."""
+    """One receiver's work on one delivery or burst. processing/store.py changes its state."""
 
     delivery = models.ForeignKey(Delivery, models.CASCADE, null=True, related_name="calls")
     burst = models.ForeignKey(Burst, models.CASCADE, null=True, related_name="calls")
-    # Its place among the calls of its delivery or burst.
+    # The calls of a delivery or burst are numbered from 0.
     number = models.PositiveIntegerField()
     signal = fields.CharField(max_length=40)
     receiver = fields.CharField(_("receiver"), max_length=255)
@@ -29,15 +29,17 @@ class Call(models.Model):
     position = models.BigIntegerField()
     due_at = models.DateTimeField(null=True)
     planned_at = models.DateTimeField(null=True)
-    # When its latest try began or ended, or else when it was planned.
+    # When the latest try began or ended, or else when the call was planned.
     changed_at = models.DateTimeField()
 
-    # Of the latest try. The attempts have every try, and the whole traceback.
+    # These describe the latest try. The attempts have every try, and the whole traceback.
     outcome = fields.CharField(max_length=16, blank=True)
     duration = models.FloatField(null=True)
     error_type = fields.CharField(max_length=200, blank=True)
     error_place = fields.CharField(max_length=200, blank=True)
     error_message = fields.CharField(max_length=500, blank=True)
+    # True on a failed call for which `delivery_failed` has been sent, or stored as a notice.
+    announced = models.BooleanField(null=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 

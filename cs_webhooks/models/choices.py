@@ -18,6 +18,7 @@ class Status(models.TextChoices):
 
 
 UNFINISHED = (Status.PENDING, Status.PROCESSING, Status.RETRYING)
+UNSUCCESSFUL = (Status.FAILED, Status.RETRYING)
 
 
 class Origin(models.TextChoices):
@@ -39,7 +40,7 @@ class Trigger(models.TextChoices):
 
 
 class CallState(models.TextChoices):
-    """processing/transitions.py says how a call goes from one to another."""
+    """processing/transitions.py and processing/blockers.py move a call between these."""
 
     QUEUED = "queued", _("Queued")
     RUNNING = "running", _("Running")
@@ -54,3 +55,16 @@ class CallState(models.TextChoices):
     FAILED = "failed", _("Failed")
     SKIPPED = "skipped", _("Skipped")
     DISCARDED = "discarded", _("Discarded")
+
+
+#: A call in one of these states waits for its `due_at`.
+TIMED_STATES = (CallState.DELAYED, CallState.POSTPONED, CallState.RETRYING)
+#: A call in one of these states waits to be woken. It gives its job no due time, and costs nothing.
+PARKED_STATES = (CallState.WAITING, CallState.PAUSED)
+FINISHED_STATES = (
+    CallState.SUCCEEDED,
+    CallState.GATHERED,
+    CallState.FAILED,
+    CallState.SKIPPED,
+    CallState.DISCARDED,
+)

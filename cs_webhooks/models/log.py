@@ -27,23 +27,29 @@ class Job(models.Model):
     status = fields.CharField(_("status"), max_length=16, choices=Status, default=Status.PENDING)
     reason = fields.CharField(_("reason"), max_length=32, blank=True)
     attempt_count = models.PositiveIntegerField(_("attempts"), default=0)
-    # When to look at the row again: its next attempt, or the end of its lease.
+    # When the job is next due: for a call, or for a takeover because its lease ends then. A process
+    # that has read a batch of new jobs also moves it on for a moment, to reserve them.
     next_attempt_at = models.DateTimeField(_("next attempt"), null=True, blank=True)
-    # Jobs with the same resource form a line, and run one at a time.
+    # Jobs with the same resource run one at a time.
     resource = fields.CharField(max_length=32, blank=True)
     # The resource again while the job runs. Being unique makes it a lock on every database.
     held_resource = fields.CharField(max_length=32, null=True, blank=True)
     # Every write names the revision that it expects, which shuts out a former holder.
     revision = models.PositiveIntegerField(default=0)
-    # The state of each receiver and of the attempt under way: see processing/formats.py.
+    # NULL until the job is planned. During a run it holds the attempt: see processing/formats.py.
     progress = fields.JSONField(null=True, blank=True)
-    # A retry or replay that was asked for and has not begun.
+    # Retries and replays that were asked for and have not begun: see processing/run_requests.py.
     request = fields.JSONField(null=True, blank=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 
     class Meta:
         abstract = True
+
+    @property
+    def foreign_key(self) -> str:
+        """The column by which a call, an attempt or a notice refers to this job."""
+        return f"{self._meta.model_name}_id"
 
 
 class Delivery(Job):
@@ -98,6 +104,8 @@ class Delivery(Job):
     known_superseded = models.BooleanField(default=False)
     # The W3C trace context of the request, if it was traced.
     traceparent = fields.CharField(max_length=55, null=True, blank=True)
+    # The name of the one receiver that gets this delivery. NULL for all that match, as is usual.
+    only_receiver = fields.CharField(max_length=255, null=True, blank=True)
 
     if TYPE_CHECKING:
         # Django adds these, which a type checker without its plugin cannot know.
@@ -171,7 +179,11 @@ class Delivery(Job):
         from ..operations.reruns import run_again
 
         accepted = run_again(self, trigger, user)
-        self.refresh_from_db()
+        try:
+            self.refresh_from_db()
+        except Delivery.DoesNotExist:
+            # The delivery has been erased or pruned since it was loaded.
+            return False
         return accepted
 
 

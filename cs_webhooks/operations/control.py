@@ -1,97 +1,69 @@
-"""Stepping in: pausing a receiver, discarding work, and finding what is in a delivery's way."""
+"""Discarding unfinished and failed work, and finding what is in a delivery's way."""
 
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from django.db import IntegrityError, transaction
 from django.db.models import Exists, F, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
+from ..common.hashing import hash_name
+from ..events.superseding import covers
 from ..models import (
     UNFINISHED,
     AuditRecord,
     Burst,
     Call,
+    CallState,
     Delivery,
     Job,
-    Receiver,
     Status,
-    database,
     memberships,
 )
+from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from ..models.history import COLUMNS
 from ..models.locks import retry_on_db_error, short_transaction
-from ..processing import store, transitions
-from ..processing.failures import announce_failure
+from ..processing import (
+    duplicates,
+    notices,
+    peers,
+    planning,
+    run_requests,
+    store,
+    transitions,
+)
+from ..processing.formats import build_progress
+from ..processing.jobs import DeliveryAdapter
+from ..processing.store import JobChanges
+from ..processing.transitions import CallSnapshot, Outcome
 from .records import Actor, audit
 
-# The soonest of a paused receiver's calls are parked at once, and the rest as they come due.
-_PARKED_AT_ONCE = 500
-_DONE = (transitions.SUCCEEDED, transitions.SKIPPED, transitions.DISCARDED)
+#: A call in one of these states has nothing left to discard.
+_SETTLED_STATES = (CallState.SUCCEEDED, CallState.SKIPPED, CallState.DISCARDED, CallState.GATHERED)
+_DISCARDABLE_STATUSES = (*UNFINISHED, Status.FAILED)
+_BATCH_SIZE = 100
 
 
 class Discarded(NamedTuple):
     count: int  # type: ignore[assignment]
-    #: The deliveries that were waiting behind them, and are now due.
+    #: The deliveries that were waiting behind the discarded ones, and are now due.
     freed: list[int]
 
 
-def pause(name: str, actor: Actor) -> bool:
-    """False if it is paused already. A call that is running is left to finish."""
-    resting = Call.objects.filter(
-        receiver=name, state__in=(*transitions.RESTING, transitions.QUEUED, transitions.ELSEWHERE)
-    )
-    try:
-        with transaction.atomic(database()):
-            Receiver.objects.create(name=name, key=store.key_of(name), paused_by=actor.username)
-            audit(AuditRecord.Action.PAUSE, actor, resting.count(), name)
-    except IntegrityError:
-        return False
-
-    def park(call: transitions.CallSnapshot) -> transitions.CallSnapshot:
-        if call.receiver != name or call.state == transitions.WAITING:
-            return call
-        return transitions.arrange(call, transitions.Blockers(paused=[call.key]), timezone.now())
-
-    soonest = resting.filter(line__isnull=False).order_by("due_at")[:_PARKED_AT_ONCE]
-    for delivery, burst in soonest.values_list("delivery", "burst"):
-        model: type[Job] = Delivery if delivery else Burst
-        _briefly(
-            partial(store.amend, model, delivery or burst, park, Q(held_resource__isnull=True))
-        )
-    return True
-
-
-def resume(name: str, actor: Actor) -> list[int] | None:
-    """The deliveries that are now due, or None if it was not paused."""
-
-    def work() -> list[int] | None:
-        if not Receiver.objects.filter(key=store.key_of(name)).delete()[0]:
-            return None
-        parked = Call.objects.filter(receiver=name, state=transitions.PAUSED)
-        ids = sorted(set(parked.filter(delivery__isnull=False).values_list("position", flat=True)))
-        store.wake(Delivery.objects.filter(pk__in=parked.values("delivery")))
-        store.wake(Burst.objects.filter(pk__in=parked.values("burst")))
-        audit(AuditRecord.Action.RESUME, actor, len(ids), name)
-        return ids
-
-    return retry_on_db_error(transaction.atomic(database())(work))
-
-
 def discardable(deliveries: QuerySet[Delivery], receiver: str | None = None) -> QuerySet[Delivery]:
-    owed = _unsettled_memberships(receiver).filter(delivery=OuterRef("pk"))
-    # One that has had a call discarded may still be in a burst.
-    in_burst = Q(Exists(owed), status=Status.DISCARDED)
-    rows = deliveries.filter(Q(status__in=(*UNFINISHED, Status.FAILED)) | in_burst)
+    """Return the deliveries that have unfinished or failed work, for any receiver or for one."""
+    rows = _with_work_to_discard(deliveries)
     if receiver is None:
         return rows
     calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
-    open_call = Exists(calls.exclude(state__in=(*_DONE, transitions.GATHERED))) | Exists(owed)
-    # Another receiver that is running must not lose its result.
-    return rows.filter(
-        Q(open_call, held_resource__isnull=True) | Exists(calls.filter(state=transitions.RUNNING))
-    )
+    unplanned = rows.filter(~Exists(calls), progress__isnull=True)
+    would_call_it = [
+        pk
+        for pk, planned in _plan_calls(unplanned)
+        if any(call.receiver == receiver for call in planned)
+    ]
+    return rows.filter(_has_open_call(receiver) | Q(pk__in=would_call_it))
 
 
 def discard(
@@ -101,77 +73,203 @@ def discard(
     token: str | None = None,
     receiver: str | None = None,
 ) -> Discarded:
-    """Nothing is discarded if the `token` has been used before."""
+    """Discard all work on the deliveries, or one receiver's. A used `token` discards nothing."""
     ids = list(discardable(deliveries, receiver).order_by("pk").values_list("pk", flat=True))
     if not ids or not audit(AuditRecord.Action.DISCARD, actor, len(ids), scope, token):
         return Discarded(0, [])
-    return _discard(ids, receiver)
+    return _discard_each(ids, receiver, plan_first=True)
 
 
 def retire(ids: Collection[int]) -> list[int]:
-    """End these deliveries' unfinished work, without a record. Returns those that it frees."""
-    return _discard(sorted(ids), None).freed
+    """End the work of deliveries that are about to be erased. Return the ids that this frees."""
+    return _discard_each(sorted(ids), None, plan_first=False).freed
+
+
+def store_missing_calls(deliveries: QuerySet[Delivery]) -> None:
+    """Give calls to the deliveries that 1.1.0 discarded before their first run.
+
+    Without calls, a retry of one receiver would make such a delivery look as if all had succeeded.
+    """
+    unplanned = Q(status=Status.DISCARDED, progress__isnull=True)
+    for pk, planned in _plan_calls(deliveries.filter(unplanned)):
+        with short_transaction():
+            delivery = store.lock_job(Delivery, pk, unplanned)
+            if isinstance(delivery, Delivery):
+                changes = _list_changes_for_whole_discard(delivery)
+                store.amend(delivery, transitions.discard, changes, add_calls=planned)
+
+
+def count_skipped_for(deliveries: QuerySet[Delivery], receiver: str | None = None) -> int:
+    """Count the earlier calls that `latest_only` skipped for calls that a discard would give up.
+
+    They stay skipped, because an old publish could put withdrawn content back online. So the
+    receiver would get none of those events.
+    """
+    open_calls = Call.objects.filter(delivery__in=deliveries.values("pk"))
+    open_calls = open_calls.exclude(state__in=_SETTLED_STATES)
+    if receiver:
+        open_calls = open_calls.filter(receiver=receiver)
+    skipped = Call.objects.filter(state=CallState.SKIPPED, outcome=Outcome.SUPERSEDED)
+    skipped_before = skipped.filter(
+        receiver=OuterRef("receiver"),
+        delivery__resource=OuterRef("delivery__resource"),
+        position__lt=OuterRef("position"),
+    )
+    counted: set[int] = set()
+    for pk, name in open_calls.filter(Exists(skipped_before)).values_list("delivery", "receiver"):
+        counted.update(_find_skipped_for(Delivery.objects.only(*COLUMNS).get(pk=pk), name))
+    return len(counted)
 
 
 def waits_for(delivery_ids: Collection[int]) -> dict[int, int]:
-    """For each of these that waits, the first delivery of its line: the one to mend or discard."""
-    first = Call.objects.filter(line=OuterRef("line")).order_by("position").values("position")[:1]
-    waiting = Call.objects.filter(delivery__in=delivery_ids, state=transitions.WAITING)
-    pairs = waiting.values_list("position", Subquery(first)).order_by("-number")
-    return {pk: head for pk, head in pairs if head not in (None, pk)}
+    """Map each waiting delivery to the first of its line, which is the one to mend or discard."""
+    line = Call.objects.filter(line=OuterRef("line")).order_by("position")
+    waiting = Call.objects.filter(delivery__in=delivery_ids, state=CallState.WAITING)
+    pairs = waiting.values_list("position", Subquery(line.values("position")[:1]))
+    return {pk: first for pk, first in pairs.order_by("-number") if first not in (None, pk)}
 
 
-def _discard(ids: Sequence[int], receiver: str | None) -> Discarded:
+def _find_skipped_for(delivery: Delivery, receiver: str) -> list[int]:
+    """Return the ids of the earlier deliveries whose skipped call only this delivery stands for."""
+    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
+    history = Delivery.objects.filter(resource=delivery.resource, pk__lt=delivery.pk)
+    history = history.annotate(
+        was_skipped=Exists(calls.filter(outcome=Outcome.SUPERSEDED)),
+        has_succeeded=Exists(calls.filter(state=CallState.SUCCEEDED)),
+    )
+    found = []
+    succeeded_since: list[Delivery] = []
+    for batch in in_batches(history.only(*COLUMNS), _BATCH_SIZE, newest_first=True):
+        for row in batch:
+            if row.has_succeeded and covers(row, delivery):
+                # The receiver has had all that came before this one.
+                return found
+            if row.has_succeeded:
+                succeeded_since.append(row)
+            was_skipped_for_it = row.was_skipped and covers(delivery, row)
+            if was_skipped_for_it and not any(covers(later, row) for later in succeeded_since):
+                found.append(row.pk)
+    return found
+
+
+def _with_work_to_discard(deliveries: QuerySet[Delivery]) -> QuerySet[Delivery]:
+    # A delivery that has had one call discarded may still be in a burst.
+    in_a_burst = Exists(_unsettled_memberships(None).filter(delivery=OuterRef("pk")))
+    has_open_status = Q(status__in=_DISCARDABLE_STATUSES)
+    return deliveries.filter(has_open_status | Q(in_a_burst, status=Status.DISCARDED))
+
+
+def _has_open_call(receiver: str) -> Q:
+    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
+    in_its_burst = Exists(_unsettled_memberships(receiver).filter(delivery=OuterRef("pk")))
+    is_open = Exists(calls.exclude(state__in=_SETTLED_STATES)) | in_its_burst
+    # A discard ends the whole run, so another receiver that is running would lose its result.
+    is_running = Exists(calls.filter(state=CallState.RUNNING))
+    return Q(is_open, held_resource__isnull=True) | Q(is_running)
+
+
+def _plan_calls(unplanned: QuerySet[Delivery]) -> Iterator[tuple[int, list[CallSnapshot]]]:
+    """Yield each delivery's id with the calls that its first run would create."""
+    for batch in in_batches(with_small_bodies(unplanned.defer(None)), _BATCH_SIZE):
+        remote_receivers = peers.absent()
+        load_small_bodies(batch)
+        while batch:
+            # Each row is dropped as soon as it is done with, as its body may be large.
+            adapter = DeliveryAdapter(batch.pop(0))
+            matches = adapter.find_matches(remote_receivers)
+            yield adapter.job.pk, planning.create_calls(adapter, matches, timezone.now())
+
+
+def _discard_each(ids: Sequence[int], receiver: str | None, *, plan_first: bool) -> Discarded:
     resources = set()
     count = 0
-    # Newest first, so that none of them is woken, and run, before its own turn here.
+    # Newest first, so that none of them is woken, and run, before it is discarded.
     for pk in reversed(ids):
-        had_failed = receiver and Delivery.objects.filter(pk=pk, status=Status.FAILED).exists()
-        if job := _briefly(partial(_discard_one, pk, receiver)):
+        # Filters can be the project's own code, so they are tested before any lock is taken.
+        unplanned = Delivery.objects.filter(pk=pk, progress__isnull=True)
+        planned = dict(_plan_calls(unplanned)).get(pk, []) if plan_first else []
+        job = retry_on_db_error(partial(_discard_one, pk, receiver, planned))
+        if job:
             count += 1
             resources.add(job.resource)
-            if not had_failed:
-                # Another receiver's failure may be all that is left of it.
-                announce_failure(job, logging.WARNING)
+            # Another receiver's failure may be all that is left of the delivery.
+            notices.send_notices_of(job, logging.WARNING)
     due = Delivery.objects.filter(next_attempt_at__lte=timezone.now(), held_resource__isnull=True)
     rows = due.values_list("pk", "resource").order_by("pk")
     return Discarded(count, [pk for pk, resource in rows if resource in resources])
 
 
-def _discard_one(pk: int, receiver: str | None) -> Any:
-    row = Delivery.objects.filter(pk=pk)
-    # The update is the lock.
-    if not row.update(revision=F("revision")) or not discardable(row, receiver).exists():
+@short_transaction()
+def _discard_one(pk: int, receiver: str | None, planned: list[CallSnapshot]) -> Job | None:
+    """`planned` are the calls that the delivery would get, if it has not had its first run."""
+    delivery = _lock_if_discardable(pk, receiver, planned)
+    if delivery is None:
         return None
-    owed = _unsettled_memberships(receiver).filter(delivery=pk)
-    bursts = dict(owed.values_list("burst", "burst__receiver"))
-    # With the lock, no delivery can join a burst that is about to be found empty.
+    if delivery.progress is not None:
+        planned = []
+    left_bursts = _leave_bursts(pk, receiver)
+
+    def discard_call(call: CallSnapshot) -> CallSnapshot:
+        if receiver not in (None, call.receiver):
+            return call
+        left_its_burst = call.signal == "burst_settled" and call.receiver in left_bursts.values()
+        return transitions.discard(call, left_its_burst)
+
+    to_discard = [call for call in planned if receiver in (None, call.receiver)]
+    has_no_other_receiver = bool(planned) and to_discard == planned
+    if receiver is None or has_no_other_receiver:
+        changes = _list_changes_for_whole_discard(delivery)
+    else:
+        changes = JobChanges(request=run_requests.remove_receiver(delivery.request, receiver))
+    store.amend(delivery, discard_call, changes, add_calls=to_discard)
+    _discard_empty_bursts(left_bursts)
+    return delivery
+
+
+def _lock_if_discardable(
+    pk: int, receiver: str | None, planned: Sequence[CallSnapshot]
+) -> Delivery | None:
+    row = Delivery.objects.filter(pk=pk)
+    # This UPDATE takes the row's lock, and leaves a run that is under way its revision.
+    row.update(revision=F("revision"))
+    row = _with_work_to_discard(row)
+    if receiver:
+        has_work = _has_open_call(receiver)
+        if any(call.receiver == receiver for call in planned):
+            has_work |= Q(progress__isnull=True)
+        row = row.filter(has_work)
+    job = store.lock_job(Delivery, pk) if row.exists() else None
+    return job if isinstance(job, Delivery) else None
+
+
+def _list_changes_for_whole_discard(delivery: Delivery) -> JobChanges:
+    # With its hashes, the duplicate rules can see a delivery that has never run.
+    return {**_discarded_status(), "progress": build_progress(), **duplicates.identify(delivery)}
+
+
+def _discarded_status() -> JobChanges:
+    return JobChanges(status=Status.DISCARDED.value, reason="", next_attempt_at=None, request=None)
+
+
+def _leave_bursts(pk: int, receiver: str | None) -> dict[int, str]:
+    """Take a delivery out of its unsettled bursts. Return their receivers' names by their ids."""
+    joined = _unsettled_memberships(receiver).filter(delivery=pk)
+    bursts = dict(joined.values_list("burst", "burst__receiver"))
+    # With this lock, no delivery can join a burst that is about to be found empty.
     Burst.objects.filter(pk__in=bursts).update(revision=F("revision"))
     memberships().filter(delivery=pk, burst__in=bursts).delete()
+    return bursts
 
-    def change(call: transitions.CallSnapshot) -> transitions.CallSnapshot:
-        left_its_burst = call.signal == "burst_settled" and call.receiver in bursts.values()
-        return (
-            transitions.discard(call, left_its_burst) if receiver in (None, call.receiver) else call
-        )
 
-    whole: dict[str, Any] = {
-        "status": Status.DISCARDED.value,
-        "reason": "",
-        "next_attempt_at": None,
-        "request": None,
-    }
-    job = store.amend(Delivery, pk, change, **({} if receiver else whole))
-    for burst in bursts:
-        if not memberships().filter(burst=burst).exists():
-            store.amend(Burst, burst, transitions.discard, **whole, open_resource=None)
-    return job
+def _discard_empty_bursts(ids: Collection[int]) -> None:
+    for pk in ids:
+        is_empty = not memberships().filter(burst=pk).exists()
+        burst = store.lock_job(Burst, pk) if is_empty else None
+        if burst:
+            changes: JobChanges = {**_discarded_status(), "progress": build_progress()}
+            store.amend(burst, transitions.discard, {**changes, "open_resource": None})
 
 
 def _unsettled_memberships(receiver: str | None) -> QuerySet[Any]:
-    owed = memberships().filter(burst__status__in=(*UNFINISHED, Status.FAILED))
-    return owed.filter(burst__resource=store.key_of(receiver)) if receiver else owed
-
-
-def _briefly(work: Callable[[], Any]) -> Any:
-    return retry_on_db_error(short_transaction()(work))
+    unsettled = memberships().filter(burst__status__in=_DISCARDABLE_STATUSES)
+    return unsettled.filter(burst__resource=hash_name(receiver)) if receiver else unsettled

@@ -1,26 +1,34 @@
-"""Retry and replay as people ask for them: recorded first, then queued."""
+"""Retry and replay as people ask for them: chosen, recorded in the audit trail, then queued."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet
-from django.utils import timezone
 
-from ..models import Call, Delivery, Status, Trigger, database, memberships
+from ..common.hashing import hash_name
+from ..models import Call, CallState, Delivery, Status, Trigger, database, memberships
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from ..models.choices import TIMED_STATES, UNSUCCESSFUL
 from ..models.history import COLUMNS, superseded_among
-from ..processing import formats, peers, store, transitions
+from ..models.locks import own_transaction
+from ..processing import legacy, peers, run_requests
+from ..processing.formats import RunRequest
 from ..processing.jobs import DeliveryAdapter
 from ..processing.queue import run_queued
+from . import control
 from .records import Actor, audit
 
-_BATCH = 500
-_AGAIN = (transitions.FAILED, transitions.DISCARDED, *transitions.RESTING)
-_NOT_SUCCEEDED = (*store.UNSUCCESSFUL, Status.UNHANDLED, Status.DISCARDED)
+_BATCH_SIZE = 500
+_BATCH_SIZE_WITH_BODIES = 100
+#: A retry of one receiver runs its calls that are in these states.
+_STATES_TO_RETRY = (CallState.FAILED, CallState.DISCARDED, *TIMED_STATES)
+#: A retry also runs a pending delivery with one of these reasons, without further waiting.
+_REASONS_TO_RETRY = (CallState.DELAYED, CallState.POSTPONED)
+_NOT_SUCCEEDED = (*UNSUCCESSFUL, Status.UNHANDLED, Status.DISCARDED)
 
 #: The statuses from which each kind of run may start. A rejected row is in none.
 ELIGIBLE: dict[str, tuple[Status, ...]] = {
@@ -44,14 +52,17 @@ class Selection:
 def select(
     deliveries: QuerySet[Delivery], trigger: Trigger, receiver: str | None = None
 ) -> Selection:
-    """With a `receiver`, only those for which it has something to do."""
+    """Choose the deliveries that can be run again. A `receiver` must have work on each."""
     selection = Selection([], set())
-    eligible = deliveries.filter(_eligible(trigger, receiver))
-    rows = with_small_bodies(eligible.defer(None)) if receiver else eligible.only(*COLUMNS)
-    for batch in in_batches(rows, _BATCH // 5 if receiver else _BATCH):
-        if chosen := _owed_to(receiver, batch, trigger) if receiver else batch:
-            selection.ids.extend(row.pk for row in chosen)
-            selection.superseded.update(superseded_among(chosen, Delivery.objects.all()))
+    eligible = deliveries.filter(_is_eligible(trigger, receiver))
+    if receiver:
+        with_bodies = in_batches(with_small_bodies(eligible.defer(None)), _BATCH_SIZE_WITH_BODIES)
+        batches = (_keep_those_for(receiver, batch, trigger) for batch in with_bodies)
+    else:
+        batches = (batch for batch in in_batches(eligible.only(*COLUMNS), _BATCH_SIZE))
+    for batch in filter(None, batches):
+        selection.ids.extend(row.pk for row in batch)
+        selection.superseded.update(superseded_among(batch, Delivery.objects.all()))
     return selection
 
 
@@ -63,76 +74,92 @@ def queue_again(
     token: str | None = None,
     receiver: str | None = None,
 ) -> int:
-    """Returns how many were queued: none if the `token` has been used before."""
+    """Return how many deliveries were queued, which is none if the `token` has been used before."""
     if not ids:
         return 0
-    request = {
-        "trigger": trigger.value,
-        **asdict(actor),
-        **({"receiver": receiver} if receiver else {}),
-    }
-    eligible = Delivery.objects.filter(_eligible(trigger, receiver))
+    request = RunRequest(trigger=trigger.value, user_id=actor.user_id, username=actor.username)
+    batches = [
+        Delivery.objects.filter(pk__in=ids[start : start + _BATCH_SIZE])
+        for start in range(0, len(ids), _BATCH_SIZE)
+    ]
+    if receiver:
+        request["receiver"] = receiver
+        for batch in batches:
+            control.store_missing_calls(batch)
     # One transaction, so that nothing runs off the record and nothing is recorded in vain.
-    with transaction.atomic(database()):
+    with own_transaction():
         if not audit(trigger.value, actor, len(ids), scope, token):
             return 0
-        count = sum(
-            store.request_run(eligible.filter(pk__in=ids[start : start + _BATCH]), request)
-            for start in range(0, len(ids), _BATCH)
-        )
+        count = 0
+        for batch in batches:
+            eligible = batch.filter(_is_eligible(trigger, receiver))
+            count += run_requests.request_run(eligible, request)
         transaction.set_rollback(not count, database())
     return count
 
 
 def run_again(delivery: Delivery, trigger: Trigger, user: AbstractBaseUser | None) -> bool:
+    """Queue one delivery and run it in this thread. Return whether anything was done."""
     queued = queue_again([delivery.pk], trigger, Actor.of(user), f"#{delivery.pk}")
-    # A delivery that is merely waiting for a runner gets its turn as well.
-    turns = [turn.job for turn in run_queued([delivery.pk])]
-    return bool(queued) or delivery in turns
+    # A delivery that is merely waiting for a runner is run as well.
+    jobs_run = [result.job for result in run_queued([delivery.pk])]
+    return bool(queued) or delivery in jobs_run
 
 
-def _eligible(trigger: Trigger, receiver: str | None) -> Q:
+def _is_eligible(trigger: Trigger, receiver: str | None) -> Q:
     eligible = Q(status__in=ELIGIBLE[trigger])
     if receiver:
         # What the other receivers have done, or wait for, is no reason to leave this one out.
-        waiting = Q(status=Status.PENDING, progress__isnull=False, request__isnull=True)
-        return eligible | Q(status=Status.SUCCEEDED) | waiting
+        pending = Q(status=Status.PENDING, progress__isnull=False)
+        return eligible | Q(status=Status.SUCCEEDED) | pending
+    # A waiting request for one receiver does not stand in for a request for all.
+    eligible |= Q(status=Status.PENDING, request__has_any_keys=["receiver", "excluding"])
     if trigger == Trigger.RETRY:
         # A failed call can stand beside one that waits, or that is paused.
-        failed = Exists(Call.objects.filter(delivery=OuterRef("pk"), state=transitions.FAILED))
-        resting = Q(reason__in=(transitions.DELAYED, transitions.POSTPONED))
-        eligible |= Q(resting | failed, status=Status.PENDING, request__isnull=True)
+        has_failed_call = Exists(
+            Call.objects.filter(delivery=OuterRef("pk"), state=CallState.FAILED)
+        )
+        has_work = Q(reason__in=_REASONS_TO_RETRY) | has_failed_call
+        eligible |= Q(has_work, status=Status.PENDING, request__isnull=True)
     return eligible
 
 
-def _owed_to(name: str, batch: list[Delivery], trigger: Trigger) -> list[Delivery]:
+def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> list[Delivery]:
+    """Return the deliveries on which a retry or replay has something to do for this receiver."""
     load_small_bodies(batch)
-    absent = peers.absent()
-    states: dict[int, set[str]] = defaultdict(set)
-    for pk, receiver, state in Call.objects.filter(delivery__in=batch, receiver=name).values_list(
-        "delivery", "receiver", "state"
-    ):
-        states[pk] |= {state} if receiver == name else set()
-    in_bursts = memberships().filter(delivery__in=batch, burst__resource=store.key_of(name))
-    failed = in_bursts.filter(burst__status__in=store.UNSUCCESSFUL)
-    in_failed_burst = set(failed.values_list("delivery", flat=True))
-    owed = []
+    remote_receivers = peers.absent()
+    states = _read_call_states(receiver, batch)
+    in_its_bursts = memberships().filter(delivery__in=batch, burst__resource=hash_name(receiver))
+    unsuccessful = in_its_bursts.filter(burst__status__in=UNSUCCESSFUL)
+    in_unsuccessful_burst = set(unsuccessful.values_list("delivery", flat=True))
+    kept = []
     for row in batch:
-        had = states[row.pk]
-        with suppress(AttributeError, KeyError, TypeError):
-            if formats.is_old(row.progress):
-                had = {
-                    c.state
-                    for c in formats.converted(row, (), timezone.now())
-                    if c.receiver == name
-                }
-        if trigger == Trigger.RETRY and had:
-            wanted = row.pk in in_failed_burst or not had.isdisjoint(_AGAIN)
+        if trigger == Trigger.RETRY and states[row.pk]:
+            has_call_to_retry = not states[row.pk].isdisjoint(_STATES_TO_RETRY)
+            has_work = has_call_to_retry or row.pk in in_unsuccessful_burst
         else:
-            matches = DeliveryAdapter(row).matches(absent)
-            wanted = any(match.receiver.name == name and not match.declined for match in matches)
-        # Only the columns are needed from here on.
-        for large in ("event", "body"):
-            vars(row).pop(large, None)
-        owed += [row] * wanted
-    return owed
+            matches = DeliveryAdapter(row).find_matches(remote_receivers).values()
+            has_work = any(each.receiver.name == receiver and not each.declined for each in matches)
+        # Only the columns are needed from here on, and a body can be large.
+        vars(row).pop("event", None)
+        vars(row).pop("body", None)
+        if has_work:
+            kept.append(row)
+    return kept
+
+
+def _read_call_states(receiver: str, batch: list[Delivery]) -> dict[int, set[str]]:
+    """Return the states of the receiver's calls, by delivery."""
+    states: dict[int, set[str]] = defaultdict(set)
+    calls = Call.objects.filter(delivery__in=batch, receiver=receiver)
+    for pk, name, state in calls.values_list("delivery", "receiver", "state"):
+        # MariaDB compares without regard to case.
+        if name == receiver:
+            states[pk].add(state)
+    for row in batch:
+        # A row whose progress is damaged keeps the states of its stored calls.
+        with suppress(AttributeError, KeyError, TypeError):
+            if legacy.is_from_1_0_0(row):
+                old_calls = legacy.read_calls_of_1_0_0(row)
+                states[row.pk] = {call.state for call in old_calls if call.receiver == receiver}
+    return states

@@ -4,27 +4,29 @@ import asyncio
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
-from typing import Any, TypeVar, overload
+from typing import TypeVar, overload
 
 from django.db import connections
 from django.db.models import Case, Exists, F, OuterRef, QuerySet, Value, When
 from django.utils import timezone
 
-from ..common.hashing import short_hash
+from ..common.hashing import hash_name
+from ..events import Event
 from ..models import Burst, Delivery, Job, Status, memberships
 from ..receivers.options import Options
 from .databases import DatabaseTarget
+from .summary import IN_BURST
 
 T = TypeVar("T")
 
-#: The reason on a delivery whose own receivers have succeeded, and whose bursts have not yet.
-IN_BURST = "in_burst"
+#: How many deliveries of a burst are in memory at a time.
 CHUNK = 25
 
 
 def join(delivery: Delivery, receiver: str, options: Options) -> None:
-    """Add a delivery to the receiver's open burst, and put that off. Call it in a transaction."""
-    resource, now = short_hash(receiver.encode()), timezone.now()
+    """Add a delivery to the receiver's open burst, and delay the burst. Use a transaction."""
+    resource = hash_name(receiver)
+    now = timezone.now()
     # The row lock keeps a claim from closing the burst before this member is committed.
     burst, _ = Burst.objects.select_for_update().get_or_create(
         open_resource=resource,
@@ -43,7 +45,7 @@ def members(burst: Burst) -> QuerySet[Delivery]:
     return Delivery.objects.filter(pk__in=memberships().filter(burst=burst.pk).values("delivery"))
 
 
-def follow(job: Job) -> None:
+def update_status_of_members(job: Job) -> None:
     """Give a delivery, or a burst's deliveries, the status of the worst of their bursts."""
     deliveries = members(job) if isinstance(job, Burst) else Delivery.objects.filter(pk=job.pk)
 
@@ -65,18 +67,17 @@ def follow(job: Job) -> None:
     following.filter(status=Status.SUCCEEDED).update(reason="")
 
 
-def arguments(burst: Burst) -> dict[str, Any]:
-    """The `events` and `deliveries` of a `burst_settled` call, in order of arrival."""
-    rows = _Rows(list(members(burst).order_by("pk").values_list("pk", flat=True)))
-    return {
-        "events": LazySequence(len(rows.ids), lambda index: rows.get(index).event),
-        "deliveries": LazySequence(len(rows.ids), rows.get),
-    }
+def load_members_lazily(burst: Burst) -> tuple[Sequence[Event], Sequence[Delivery]]:
+    """Return the `events` and `deliveries` of a `burst_settled` call, in order of arrival."""
+    rows = _ChunkedDeliveries(list(members(burst).order_by("pk").values_list("pk", flat=True)))
+    events = LazySequence(len(rows.ids), lambda index: rows.get(index).event)
+    return events, LazySequence(len(rows.ids), rows.get)
 
 
 class LazySequence(Sequence[T]):
     def __init__(self, length: int, get: Callable[[int], T]) -> None:
-        self._positions, self._get = range(length), get
+        self._positions = range(length)
+        self._get = get
 
     def __len__(self) -> int:
         return len(self._positions)
@@ -94,12 +95,12 @@ class LazySequence(Sequence[T]):
         return self._get(self._positions[index])
 
 
-class _Rows:
+class _ChunkedDeliveries:
     """Deliveries by position, of which one chunk at a time is in memory."""
 
     def __init__(self, ids: list[int]) -> None:
         self.ids = ids
-        self._place = DatabaseTarget.current()
+        self._target = DatabaseTarget.current()
         self._chunk = self._load(0)
 
     def get(self, index: int) -> Delivery:
@@ -111,7 +112,7 @@ class _Rows:
             else:
                 # An async receiver iterates on an event loop, where Django allows no queries.
                 with ThreadPoolExecutor(1) as thread:
-                    thread.submit(self._place.enter)
+                    thread.submit(self._target.enter)
                     loaded = thread.submit(self._load, index)
                     thread.submit(connections.close_all)
                 self._chunk = loaded.result()

@@ -1,11 +1,17 @@
-"""Whether a delivery is to run at all. It is decided at its first turn, under the lock."""
+"""Deciding whether a delivery repeats a stored one, and so must not run.
+
+This is decided at the delivery's first run, under its resource's lock, which keeps the request at
+one INSERT. In doubt a delivery runs.
+"""
 
 import json
+from collections.abc import Iterator
 from datetime import timedelta
+from enum import StrEnum
 from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 
 from ..common.hashing import short_hash
 from ..conf import get_config
@@ -14,121 +20,182 @@ from ..events.superseding import comes_after, is_backdated, is_outdated, may_und
 from ..models import Delivery, Status, Trigger
 from ..models.batches import in_batches
 from ..models.history import COLUMNS, rows_after
-from .store import request_run
+from .run_requests import request_run
+from .store import JobChanges
 
-# Unsigned, so they can tell two events apart, but never prove anything.
+# These headers are unsigned. They can tell two events apart, but never prove anything.
 _HINT_HEADERS = (
     "X-Contentstack-Request-Id",
     "X-Contentstack-Timestamp",
     "X-Contentstack-Signature",
     "Contentstack-Signature",
 )
-_SAME_BYTES, _SAME_REQUEST, _SAME_EVENT = "same_bytes", "same_request", "same_event"
-_NEARBY = 20
-_canonical = json.JSONEncoder(sort_keys=True, check_circular=False, default=str).encode
+_COLUMNS = (*COLUMNS, "fingerprint", "request_id", "headers", "reason", "duplicate_of")
+_BATCH_SIZE = 20
+_encode_canonically = json.JSONEncoder(sort_keys=True, check_circular=False, default=str).encode
+
+
+class Sameness(StrEnum):
+    """In what way a delivery repeats another. The value is the duplicate's `reason`."""
+
+    SAME_BYTES = "same_bytes"
+    SAME_REQUEST = "same_request"
+    SAME_EVENT = "same_event"
+
+
+class _Repeat(NamedTuple):
+    #: The stored delivery that is repeated. It may be a duplicate itself.
+    of: Delivery
+    sameness: Sameness
 
 
 def fingerprint(event: Event, resource: str) -> str:
-    """The same for every retry of an event, which Contentstack stamps with a new time."""
+    """Hash an event without its time, which Contentstack changes on each retry."""
     timeless = {key: value for key, value in event.payload.items() if key != "triggered_at"}
-    return short_hash((resource + _canonical(timeless)).encode())
+    return short_hash((resource + _encode_canonically(timeless)).encode())
 
 
-def hashes(delivery: Delivery) -> dict[str, Any]:
+def compute_hashes(delivery: Delivery) -> JobChanges:
+    """Return the delivery's `fingerprint`, and the `digest` of its exact bytes."""
     try:
         event = delivery.event
     except InvalidPayload:
         # A damaged body repeats nothing. Its calls fail with the cause.
-        return {"fingerprint": short_hash(b"%d" % delivery.pk), "digest": ""}
+        return JobChanges(fingerprint=short_hash(b"%d" % delivery.pk), digest="")
     # Without a time in them, equal bytes may well be two events.
     digest = short_hash(bytes(delivery.body)) if event.payload.get("triggered_at") else ""
-    return {"fingerprint": fingerprint(event, delivery.resource), "digest": digest}
+    return JobChanges(fingerprint=fingerprint(event, delivery.resource), digest=digest)
 
 
-def identify(delivery: Delivery) -> dict[str, Any]:
-    values = hashes(delivery)
-    known = Delivery.objects.filter(fingerprint=values["fingerprint"]).exists()
-    return {**values, "first_of_fingerprint": None if known else True}
+def identify(delivery: Delivery) -> JobChanges:
+    """Return the columns that make a delivery visible to these rules, unless it has them."""
+    if delivery.fingerprint:
+        return JobChanges()
+    changes = compute_hashes(delivery)
+    is_known = Delivery.objects.filter(fingerprint=changes["fingerprint"]).exists()
+    changes["first_of_fingerprint"] = None if is_known else True
+    return changes
 
 
-def screen(delivery: Delivery) -> dict[str, Any] | None:
-    """The final values of a delivery that repeats another, or that was outdated when it came."""
+def rule_out(delivery: Delivery) -> JobChanges | None:
+    """Return the final status of a delivery that must not run, or None if it is to run."""
     if is_backdated(delivery):
-        # Whoever stored it has checked this too, but a live delivery may have slipped in since.
-        earlier = rows_after([delivery], Delivery.objects.filter(pk__lt=delivery.pk))
-        skip = is_outdated(delivery, earlier)
-        return {"status": Status.SKIPPED.value, "reason": "superseded"} if skip else None
-    found = None if delivery.first_of_fingerprint else _find_twin(delivery)
-    if found is None:
+        return _rule_out_if_outdated(delivery)
+    repeat = None if delivery.first_of_fingerprint else _find_repeat(delivery)
+    if repeat is None:
         return None
-    twin, reason = found
-    row = Delivery.objects.filter(pk=twin.duplicate_of_id or twin.pk)
-    # The lock keeps prune from deleting it before this row's reference to it is committed.
-    original = row.select_for_update().only(*COLUMNS).first()
-    # An exact copy may be anyone's replay. Retrying what has been overtaken would undo the news.
-    if original and original.status == Status.FAILED and reason != _SAME_BYTES:
-        overtaken = reason == _SAME_REQUEST and _is_overtaken(original, but=delivery)
-        if not (overtaken or original.known_superseded):
-            request_run(row, {"trigger": Trigger.RESENT.value})
-    pk = original.pk if original else None
-    return {"status": Status.DUPLICATE.value, "reason": reason, "duplicate_of_id": pk}
+    original_row = Delivery.objects.filter(pk=repeat.of.duplicate_of_id or repeat.of.pk)
+    # The lock keeps prune from deleting the original before the reference to it is committed.
+    original = original_row.select_for_update().only(*COLUMNS).first()
+    if original and _should_retry_original(original, delivery, repeat.sameness):
+        request_run(original_row, {"trigger": Trigger.RESENT.value})
+    return JobChanges(
+        status=Status.DUPLICATE.value,
+        reason=repeat.sameness.value,
+        duplicate_of_id=original.pk if original else None,
+    )
 
 
-def _find_twin(delivery: Delivery) -> tuple[Delivery, str] | None:
-    """A stored delivery that this one repeats, and the reason for saying so.
+def _rule_out_if_outdated(delivery: Delivery) -> JobChanges | None:
+    """Backfill or reconcile has checked this too, but a webhook may have come in since."""
+    stored_before = Delivery.objects.filter(pk__lt=delivery.pk)
+    if is_outdated(delivery, rows_after([delivery], stored_before)):
+        return JobChanges(status=Status.SKIPPED.value, reason="superseded")
+    return None
 
-    Only rows that have had their turn have a fingerprint. So of two copies that arrive together,
+
+def _should_retry_original(original: Delivery, copy: Delivery, sameness: Sameness) -> bool:
+    """Contentstack's copy of a failed delivery retries it, unless that would undo a later event."""
+    # An exact copy may be anyone's replay of a captured request.
+    if original.status != Status.FAILED or sameness == Sameness.SAME_BYTES:
+        return False
+    if original.known_superseded:
+        return False
+    if sameness == Sameness.SAME_EVENT:
+        # `_find_recent_original` has already made sure that nothing has undone the original.
+        return True
+    others_that_ran = Delivery.objects.exclude(fingerprint="").exclude(pk=copy.pk)
+    later = rows_after([original], others_that_ran)
+    return not any(comes_after(row, original) and may_undo(row, original) for row in later)
+
+
+def _find_repeat(delivery: Delivery) -> _Repeat | None:
+    """Find the stored delivery that this one repeats.
+
+    A delivery gets its fingerprint at its first run. So of two copies that arrive together,
     whichever is claimed first is the original.
     """
-    columns = (*COLUMNS, "fingerprint", "request_id", "headers", "reason", "duplicate_of")
-    others = Delivery.objects.exclude(pk=delivery.pk).only(*columns)
+    # An operator who discards a later copy before it has run means to keep this delivery.
+    discarded_copies = Q(status=Status.DISCARDED, attempt_count=0, pk__gt=delivery.pk)
+    others = Delivery.objects.exclude(pk=delivery.pk).exclude(discarded_copies).only(*_COLUMNS)
     # With `=`, the database may go by the fingerprint's index and read every copy there has been.
-    alike = others.filter(fingerprint__contains=delivery.fingerprint)
+    same_content = others.filter(fingerprint__contains=delivery.fingerprint)
     if delivery.digest:
-        for twin in alike.filter(digest=delivery.digest)[:1]:
-            return twin, _SAME_BYTES
+        # Unlike `first()`, a slice adds no ordering, which would cost the digest's index.
+        exact_copies = list(same_content.filter(digest=delivery.digest)[:1])
+        if exact_copies:
+            return _Repeat(exact_copies[0], Sameness.SAME_BYTES)
     if delivery.request_id:
-        for twin in alike.filter(request_id=delivery.request_id)[:10]:
+        for row in same_content.filter(request_id=delivery.request_id)[:10]:
             # MariaDB compares without regard to case.
-            if twin.request_id == delivery.request_id:
-                return twin, _SAME_REQUEST
-    recent = _recent_twin(delivery, others.filter(resource=delivery.resource))
-    return (recent, _SAME_EVENT) if recent else None
+            if row.request_id == delivery.request_id:
+                return _Repeat(row, Sameness.SAME_REQUEST)
+    original = _find_recent_original(delivery, others.filter(resource=delivery.resource))
+    return _Repeat(original, Sameness.SAME_EVENT) if original else None
 
 
-def _recent_twin(delivery: Delivery, history: QuerySet[Delivery]) -> Delivery | None:
-    """Walk back to a twin, or to something that may have undone it, or to the window's start."""
-    if not (window := timedelta(seconds=get_config().duplicate_window)):
+def _find_recent_original(delivery: Delivery, history: QuerySet[Delivery]) -> Delivery | None:
+    """Walk back through the resource's history to the same event, within `DUPLICATE_WINDOW`.
+
+    The walk stops at an event that may have undone it, so publish, unpublish, publish all run.
+    """
+    window = timedelta(seconds=get_config().duplicate_window)
+    if not window:
         return None
-    since = delivery.received_at - window
-    backdated: list[Delivery] = []
-    # A copy with a higher id may have been committed, and claimed, sooner.
-    later = reversed(list(history.filter(pk__gt=delivery.pk).order_by("pk")[:_NEARBY]))
-    earlier = in_batches(history.filter(pk__lt=delivery.pk), _NEARBY, newest_first=True)
-    for row in filter(lambda row: row.fingerprint, chain(later, chain.from_iterable(earlier))):
-        # A copy that was judged by this same walk vouches for all that lies before it.
-        counts = row.status != Status.DUPLICATE or row.reason == _SAME_EVENT
-        if counts and row.fingerprint == delivery.fingerprint and _hints_agree(row, delivery):
-            twin = history.filter(pk=row.duplicate_of_id).first() if row.duplicate_of_id else row
-            if twin is None or twin.status == Status.DUPLICATE or twin.received_at <= since:
+    window_start = delivery.received_at - window
+    # The ids of backfilled and reconciled rows do not tell when their events happened.
+    backdated_undoers: list[Delivery] = []
+    for row in _walk_back(delivery, history):
+        if _is_same_event(row, delivery):
+            original = _resolve_original(row, history)
+            if original is None or original.received_at <= window_start:
                 return None
-            return None if any(comes_after(each, twin) for each in backdated) else twin
-        undoes = row.status != Status.DUPLICATE and may_undo(row, delivery)
+            was_undone = any(comes_after(undoer, original) for undoer in backdated_undoers)
+            return None if was_undone else original
+        is_undoer = row.status != Status.DUPLICATE and may_undo(row, delivery)
         if is_backdated(row):
-            backdated += [row] * undoes
-        elif undoes or row.received_at <= since:
+            if is_undoer:
+                backdated_undoers.append(row)
+        elif is_undoer or row.received_at <= window_start:
             return None
     return None
 
 
-def _hints_agree(twin: Delivery, delivery: Delivery) -> bool:
-    """A row that was read from Contentstack's log has no headers to differ in."""
-    return is_backdated(twin) or all(
-        twin.headers.get(name) == delivery.headers.get(name) for name in _HINT_HEADERS
-    )
+def _walk_back(delivery: Delivery, history: QuerySet[Delivery]) -> Iterator[Delivery]:
+    """Yield the rows of the history that have been ruled on, newest first."""
+    # A copy with a higher id may have been committed, and claimed, sooner.
+    later = list(history.filter(pk__gt=delivery.pk).order_by("pk")[:_BATCH_SIZE])
+    earlier = in_batches(history.filter(pk__lt=delivery.pk), _BATCH_SIZE, newest_first=True)
+    for row in chain(reversed(later), chain.from_iterable(earlier)):
+        # 1.1.0 gave no fingerprint to a delivery that was discarded before its first run.
+        if row.fingerprint or row.status == Status.DISCARDED:
+            yield row
 
 
-def _is_overtaken(original: Delivery, but: Delivery) -> bool:
-    """Whether something has run since `original` that may have undone it."""
-    rows = rows_after([original], Delivery.objects.exclude(fingerprint="").exclude(pk=but.pk))
-    return any(comes_after(row, original) and may_undo(row, original) for row in rows)
+def _is_same_event(row: Delivery, delivery: Delivery) -> bool:
+    # A duplicate counts only if this same walk judged it. It then vouches for the rows before it.
+    counts = row.status != Status.DUPLICATE or row.reason == Sameness.SAME_EVENT
+    return counts and row.fingerprint == delivery.fingerprint and _hints_agree(row, delivery)
+
+
+def _hints_agree(row: Delivery, delivery: Delivery) -> bool:
+    if is_backdated(row):
+        # A row that was read from Contentstack's log has no headers to differ in.
+        return True
+    return all(row.headers.get(name) == delivery.headers.get(name) for name in _HINT_HEADERS)
+
+
+def _resolve_original(row: Delivery, history: QuerySet[Delivery]) -> Delivery | None:
+    """Return the row, or the original of a duplicate. None if that has been deleted."""
+    original = history.filter(pk=row.duplicate_of_id).first() if row.duplicate_of_id else row
+    return original if original and original.status != Status.DUPLICATE else None

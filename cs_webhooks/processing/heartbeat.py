@@ -12,7 +12,7 @@ from ..conf import get_config
 from ..models import Job
 from ..models.locks import short_transaction
 from .databases import DatabaseTarget, close_connections, leave_the_pool
-from .store import expiry
+from .store import lease_expiry
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -67,7 +67,7 @@ def _renew(lease: _Lease) -> None:
         held = type(job).objects.filter(pk=job.pk, held_resource__isnull=False)
         with short_transaction():
             # It misses if the holder has just written, and is then tried again soon.
-            if held.filter(revision=job.revision).update(next_attempt_at=expiry()):
+            if held.filter(revision=job.revision).update(next_attempt_at=lease_expiry()):
                 lease.renewed_at = time.monotonic()
                 return
     except Exception as error:

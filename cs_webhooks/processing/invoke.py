@@ -15,8 +15,7 @@ from ..common.text import storable
 from ..exceptions import DoNotRetry, RetryAfter
 from ..models import database, in_transaction
 from ..receivers.event_loop import CouldNotStart as CouldNotStart
-from . import transitions
-from .transitions import TryResult
+from .transitions import ErrorSummary, Outcome, TryResult
 
 _TRACEBACK_LIMIT = 20_000
 _OURS = (__package__, "cs_webhooks.receivers")
@@ -25,7 +24,9 @@ _GONE = (
     "This receiver is no longer connected, or its filters no longer match. Connect it again and "
     "retry, or replay to start afresh with the receivers that are connected now."
 )
-MISSING = TryResult(transitions.MISSING, traceback=_GONE, error=("No longer connected", "", _GONE))
+MISSING = TryResult(
+    Outcome.MISSING, traceback=_GONE, error=ErrorSummary("No longer connected", "", _GONE)
+)
 
 
 def call_plainly(run: Callable[[], object]) -> None:
@@ -70,10 +71,10 @@ def failure(error: BaseException, duration: float | None) -> TryResult:
     with suppress(Exception):
         message = str(error)
     return TryResult(
-        transitions.FAILED,
+        Outcome.FAILED,
         duration,
         storable(text, _TRACEBACK_LIMIT),
-        (
+        ErrorSummary(
             storable(type(error).__name__, 200),
             storable(_place(frames), 200),
             storable(message, 500),

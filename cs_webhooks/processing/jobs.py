@@ -1,106 +1,116 @@
-"""The two kinds of job. All that differs between a delivery and a burst is here."""
+"""One interface to the two kinds of job: which receivers each has, and how they are called."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from copy import copy
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from typing import Any
 
+from ..conf import get_config
 from ..events.superseding import is_backdated
-from ..models import Burst, Delivery, Job, Origin, Status, Trigger
+from ..models import Burst, Delivery, Job, Origin, Trigger
 from ..receivers.options import Options
 from ..receivers.registry import Receiver, receivers_for, signals_for
 from ..signals import burst_settled
-from . import bursts, duplicates, invoke, transitions
+from . import bursts, invoke
+from .host_exits import is_host_exit
 from .peers import RemoteReceiver
 
-_FIRST_TRIGGERS: dict[str, str] = {Origin.BACKFILL: Trigger.BACKFILL, Origin.SYNC: Trigger.SYNC}
+_FIRST_TRIGGERS: dict[str, Trigger] = {Origin.BACKFILL: Trigger.BACKFILL, Origin.SYNC: Trigger.SYNC}
 
 
 @dataclass(frozen=True)
 class Match:
-    """A receiver whose filters let a job in."""
+    """A receiver whose filters let a job in, with the options that apply to it."""
 
     signal: str
     receiver: Receiver | RemoteReceiver
     options: Options
-    #: What was raised in deciding that. It is this receiver's failure, and no other's.
+    #: What was raised while the filters were tested. It counts as this receiver's failure.
     error: BaseException | None = None
-    #: Whether its `when` then said no.
+    #: Whether the other filters passed, and `when` then declined the event.
     declined: bool = False
 
 
+#: By the key that a receiver shares with its call.
 Matches = dict[str, Match]
 
 
 @dataclass(frozen=True)
 class Work:
-    """What a call does, and its outcome if that returns."""
+    """What a call does."""
 
     run: Callable[[], object]
+    #: Whether its writes are committed together with the record of its success.
     atomic: bool
-    outcome: str = transitions.SUCCEEDED
+    #: Whether it only adds the delivery to a burst, and calls none of the project's code.
+    joins_burst: bool = False
 
 
 class DeliveryAdapter:
     def __init__(self, job: Delivery) -> None:
         self.job = job
         self.first_trigger = _FIRST_TRIGGERS.get(job.origin, Trigger.RECEIVED)
-        self.about = {"delivery_id": job.pk, "event_type": job.event_type}
+        self.log_fields = {"delivery_id": job.pk, "event_type": job.event_type}
         self.traceparent = job.traceparent
 
     def arrived_at(self, planned_at: datetime) -> datetime:
+        """A backfilled or reconciled row has its event's time, so it counts from its planning."""
         return planned_at if is_backdated(self.job) else self.job.received_at
 
-    def matches(self, absent: list[RemoteReceiver]) -> Iterator[Match]:
-        signals = signals_for(self.job.event_type)
-        candidates: list[tuple[str, Receiver | RemoteReceiver]]
-        candidates = [(each.signal.name, each) for each in receivers_for(self.job)]
-        candidates += [(each.signal, each) for each in absent if each.signal in signals]
-        # A database that fails to give a large body is no receiver's fault.
+    def find_matches(self, remote_receivers: Sequence[RemoteReceiver]) -> Matches:
+        """Test each receiver's filters. `when` is the project's code, so hold no lock meanwhile."""
+        candidates = self._list_candidates(remote_receivers)
         if candidates and "body" not in vars(self.job):
+            # The body is loaded here, because a database that fails to is no receiver's fault.
             self.job.refresh_from_db(fields=["body"])
-        for signal, receiver in candidates:
-            try:
-                event, endpoint = self.job.event, self.job.endpoint
-                asks = any(each.when for each in receiver.options)
-                with invoke.connections_restored() if asks else nullcontext():
-                    options = receiver.options_for(event, endpoint)
-                if options:
-                    yield Match(signal, receiver, options)
-                elif any(each.when and each.matches(event, endpoint) for each in receiver.options):
-                    yield Match(signal, receiver, receiver.options[0], declined=True)
-            except (Exception, SystemExit) as error:
-                yield Match(signal, receiver, receiver.options[0], error)
+        matches = [self._match(signal, receiver) for signal, receiver in candidates]
+        return {match.receiver.key: match for match in matches if match}
 
-    def required(self) -> list[str]:
-        return []
+    def list_call_keys(self, matches: Matches) -> list[str]:
+        return [key for key, match in matches.items() if not match.declined]
 
-    def on_claim(self) -> dict[str, Any]:
-        return {} if self.job.fingerprint else duplicates.identify(self.job)
-
-    def screen(self) -> dict[str, Any] | None:
-        return duplicates.screen(self.job)
-
-    def unhandled(self) -> dict[str, Any]:
-        reason = "filtered_out" if receivers_for(self.job) else "no_receiver"
-        return {"status": Status.UNHANDLED.value, "reason": reason}
-
-    def work(self, receiver: Receiver, options: Options) -> Work:
+    def prepare_work(self, receiver: Receiver, options: Options) -> Work:
         if receiver.signal is burst_settled:
-            return Work(
-                partial(bursts.join, self.job, receiver.name, options), True, transitions.GATHERED
-            )
-        # Each receiver gets objects of its own, so that none can spoil them for the next.
+            join = partial(bursts.join, self.job, receiver.name, options)
+            return Work(join, atomic=True, joins_burst=True)
+        # Each receiver gets a delivery and an event of its own, so that none can spoil the next's.
+        # The copy takes the parsed event with it, and the job parses its body again if asked.
         delivery = copy(self.job)
         vars(self.job).pop("event", None)
-        arguments = {"sender": Delivery, "event": delivery.event, "delivery": delivery}
-        return Work(partial(receiver.call, **arguments), options.atomic)
+        call = partial(receiver.call, sender=Delivery, event=delivery.event, delivery=delivery)
+        return Work(call, options.atomic)
 
     def last_delivery(self) -> Delivery | None:
         return self.job
+
+    def _list_candidates(
+        self, remote_receivers: Sequence[RemoteReceiver]
+    ) -> list[tuple[str, Receiver | RemoteReceiver]]:
+        """Return each receiver of the event's type, with the name of its signal."""
+        signals = signals_for(self.job.event_type)
+        candidates: list[tuple[str, Receiver | RemoteReceiver]] = []
+        candidates += [(each.signal.name, each) for each in receivers_for(self.job)]
+        candidates += [(each.signal, each) for each in remote_receivers if each.signal in signals]
+        only = self.job.only_receiver
+        return [(signal, each) for signal, each in candidates if not only or each.name == only]
+
+    def _match(self, signal: str, receiver: Receiver | RemoteReceiver) -> Match | None:
+        options_with_when = [each for each in receiver.options if each.when]
+        try:
+            event = self.job.event
+            with invoke.connections_restored() if options_with_when else nullcontext():
+                options = receiver.options_for(event, self.job.endpoint)
+            if options:
+                return Match(signal, receiver, options)
+            if any(each.matches(event, self.job.endpoint) for each in options_with_when):
+                return Match(signal, receiver, receiver.options[0], declined=True)
+        except (Exception, SystemExit) as error:
+            if is_host_exit(error):
+                raise
+            return Match(signal, receiver, receiver.options[0], error)
+        return None
 
 
 class BurstAdapter:
@@ -109,45 +119,46 @@ class BurstAdapter:
 
     def __init__(self, job: Burst) -> None:
         self.job = job
-        self.about = {"burst_id": job.pk}
+        self.log_fields = {"burst_id": job.pk}
 
     def arrived_at(self, planned_at: datetime) -> datetime:
         return planned_at
 
-    def matches(self, absent: list[RemoteReceiver]) -> Iterator[Match]:
-        theirs = [each for each in absent if each.signal == burst_settled.name]
-        receivers: list[Receiver | RemoteReceiver] = [*burst_settled.connected(), *theirs]
-        for receiver in receivers:
-            if receiver.name == self.job.receiver:
-                yield Match(burst_settled.name, receiver, receiver.options[0])
+    def find_matches(self, remote_receivers: Sequence[RemoteReceiver]) -> Matches:
+        """A burst belongs to one receiver, whose filters were tested as each delivery joined."""
+        remote = [each for each in remote_receivers if each.signal == burst_settled.name]
+        receivers: list[Receiver | RemoteReceiver] = [*burst_settled.connected(), *remote]
+        return {
+            receiver.key: Match(burst_settled.name, receiver, receiver.options[0])
+            for receiver in receivers
+            if receiver.name == self.job.receiver
+        }
 
-    def required(self) -> list[str]:
-        """It gets a call even if its receiver has gone, which then counts as missing."""
+    def list_call_keys(self, matches: Matches) -> list[str]:
+        """A burst gets its call even if the receiver is gone. The call then fails as missing."""
         return [f"{burst_settled.name}:{self.job.receiver}"]
 
-    def on_claim(self) -> dict[str, Any]:
-        return {"open_resource": None}
-
-    def screen(self) -> dict[str, Any] | None:
-        return None
-
-    def unhandled(self) -> dict[str, Any]:
-        return {}
-
-    def work(self, receiver: Receiver, options: Options) -> Work:
-        arguments = bursts.arguments(self.job)
-        return Work(partial(receiver.call, sender=Delivery, **arguments), options.atomic)
+    def prepare_work(self, receiver: Receiver, options: Options) -> Work:
+        events, deliveries = bursts.load_members_lazily(self.job)
+        call = partial(receiver.call, sender=Delivery, events=events, deliveries=deliveries)
+        return Work(call, options.atomic)
 
     def last_delivery(self) -> Delivery | None:
         return bursts.members(self.job).order_by("pk").last()
 
 
 JobAdapter = DeliveryAdapter | BurstAdapter
-_KINDS: dict[type[Job], Callable[[Any], JobAdapter]] = {
-    Delivery: DeliveryAdapter,
-    Burst: BurstAdapter,
-}
 
 
 def adapter_for(job: Job) -> JobAdapter:
-    return _KINDS[type(job)](job)
+    if isinstance(job, Delivery):
+        return DeliveryAdapter(job)
+    assert isinstance(job, Burst)
+    return BurstAdapter(job)
+
+
+def retry_delays_of(match: Match | None) -> tuple[float, ...]:
+    """Return the receiver's own `retry_delays`, or else the setting."""
+    if match and match.options.retry_delays is not None:
+        return match.options.retry_delays
+    return get_config().retry_delays

@@ -1,12 +1,11 @@
-"""`latest_only`: a delivery skips the calls ahead of its own, if it leaves nothing of theirs."""
+"""`latest_only`: a new delivery skips the calls ahead of its own that it fully supersedes."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
 
-from .. import models
 from ..events import InvalidPayload
 from ..events.superseding import comes_after, covers
-from ..models import Delivery, Job
+from ..models import Call, Delivery, Job
 from ..models.history import COLUMNS
 from ..receivers.registry import Receiver, all_receivers
 from . import store, transitions
@@ -15,35 +14,59 @@ from .peers import RemoteReceiver
 from .transitions import CallSnapshot
 
 
-def skip_superseded(
-    job: Job, calls: list[CallSnapshot], matches: Matches, absent: list[RemoteReceiver]
+def skip_superseded_calls(
+    job: Job,
+    calls: Sequence[CallSnapshot],
+    matches: Matches,
+    remote_receivers: Sequence[RemoteReceiver],
 ) -> list[Job]:
-    """Returns the earlier deliveries that it has changed."""
-    sure = [c for c in calls if c.key in matches and not matches[c.key].error]
-    names = {matches[call.key].receiver.line for call in sure}
-    known: list[Receiver | RemoteReceiver] = [*all_receivers(), *absent]
-    receivers = [r for r in known if r.line in names and any(o.latest_only for o in r.options)]
-    if not (receivers and isinstance(job, Delivery)):
+    """Skip what the job's unfinished `calls` supersede. Return the deliveries that were changed."""
+    # A call whose filter raised may never get the event, so it cannot stand in for another.
+    calls = [call for call in calls if call.key in matches and not matches[call.key].error]
+    function_names = {matches[call.key].receiver.line for call in calls}
+    receivers = _find_latest_only_receivers(function_names, remote_receivers)
+    if not receivers or not isinstance(job, Delivery):
         return []
-    lines = {call.line for call in sure}
-    ahead = models.Call.objects.filter(line__in=lines, position__lt=job.pk)
+    lines = {call.line for call in calls if call.line}
+    changed = []
+    for earlier in _find_superseded_deliveries(job, lines):
+        keys = {receiver.key for receiver in receivers if _may_skip(receiver, earlier)}
+        locked = store.lock_job(Delivery, earlier.pk) if keys else None
+        if locked:
+            store.amend(locked, partial(_skip, keys, lines))
+            changed.append(locked)
+    return changed
+
+
+def _find_latest_only_receivers(
+    function_names: Collection[str], remote_receivers: Sequence[RemoteReceiver]
+) -> list[Receiver | RemoteReceiver]:
+    """Return the functions' receivers on every signal, as an unpublish can skip a publish."""
+    known: list[Receiver | RemoteReceiver] = [*all_receivers(), *remote_receivers]
+    return [
+        receiver
+        for receiver in known
+        if receiver.line in function_names and any(each.latest_only for each in receiver.options)
+    ]
+
+
+def _find_superseded_deliveries(delivery: Delivery, lines: Collection[str]) -> list[Delivery]:
+    ahead = Call.objects.filter(line__in=lines, position__lt=delivery.pk)
     ids = set(ahead.values_list("position", flat=True))
-    amended = []
-    for row in Delivery.objects.filter(pk__in=ids).only(*COLUMNS).order_by("pk"):
-        outdated = comes_after(job, row) and covers(job, row)
-        if outdated and (keys := {each.key for each in receivers if _may_skip(each, row)}):
-            amended.append(store.amend(Delivery, row.pk, partial(_skip, keys, lines)))
-    return [each for each in amended if each]
+    rows = Delivery.objects.filter(pk__in=ids).only(*COLUMNS).order_by("pk")
+    return [row for row in rows if comes_after(delivery, row) and covers(delivery, row)]
 
 
-def _may_skip(receiver: Receiver | RemoteReceiver, row: Delivery) -> bool:
-    """Of stacked decorators, each that can have let the row in must allow it."""
+def _may_skip(receiver: Receiver | RemoteReceiver, delivery: Delivery) -> bool:
+    """With stacked decorators, each one that matches the delivery must have `latest_only`."""
+    wanting_every_event = [each for each in receiver.options if not each.latest_only]
     try:
-        others = (each for each in receiver.options if not each.latest_only)
-        return not any(each.matches(row.event, row.endpoint) for each in others)
+        return not any(
+            options.matches(delivery.event, delivery.endpoint) for options in wanting_every_event
+        )
     except InvalidPayload:
         return False
 
 
-def _skip(keys: Collection[str], lines: Collection[str | None], call: CallSnapshot) -> CallSnapshot:
+def _skip(keys: Collection[str], lines: Collection[str], call: CallSnapshot) -> CallSnapshot:
     return transitions.supersede(call) if call.key in keys and call.line in lines else call

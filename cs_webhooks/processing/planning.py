@@ -1,211 +1,262 @@
-"""Taking a job: lock its resource, gather the facts, and let the rules say what is to run."""
+"""Deciding what a run does: which calls the job has, and which of them can be made now."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from typing import Any
 
 from django.utils import timezone
 
-from ..conf import get_config
-from ..models import Delivery, Job, Status, Trigger, sql
+from ..models import CallState, Delivery, Job, Status, Trigger, sql
 from ..models.batches import in_batches
-from . import duplicates, formats, store, transitions
-from .jobs import JobAdapter, Match, Matches
-from .latest_only import skip_superseded
+from ..receivers.registry import receivers_for
+from . import attempts, duplicates, gates, legacy, lines, run_requests, transitions
+from .blockers import Blockers, apply_blockers
+from .formats import OpenAttempt, RunRequest, StartedBy
+from .jobs import JobAdapter, Matches, retry_delays_of
+from .latest_only import skip_superseded_calls
 from .peers import RemoteReceiver
-from .store import JobWriter
-from .transitions import Blockers, CallSnapshot, TryResult
+from .store import JobChanges, JobWriter
+from .transitions import CallSnapshot, ErrorSummary, Outcome, TryResult
 
-_DIED = "The process died, or fell silent for LEASE_SECONDS, while it ran this receiver."
-_CRASH = TryResult(transitions.CRASHED, traceback=_DIED, error=("Process died", "", _DIED))
-_MANUAL = (Trigger.RETRY, Trigger.REPLAY)
+_CRASH_TEXT = "The process died, or fell silent for LEASE_SECONDS, while it ran this receiver."
+_CRASH = TryResult(
+    Outcome.CRASHED, traceback=_CRASH_TEXT, error=ErrorSummary("Process died", "", _CRASH_TEXT)
+)
 
 
-class NotNext(Exception):
-    """Another job of the same resource has to have its turn first."""
+class OtherJobFirst(Exception):
+    """Another job of the same resource has to be planned before this one can run."""
 
     def __init__(self, pk: int) -> None:
         self.pk = pk
 
 
+@dataclass(frozen=True)
+class RunCause:
+    """Why a job is being run. This is read before the claim, which overwrites the columns."""
+
+    #: The job has never been planned.
+    is_first_run: bool
+    #: The job's lease has expired, because the process that was running it died.
+    is_takeover: bool
+    #: The job's due time has come.
+    is_due: bool
+    #: The retry or replay that was asked for, if any.
+    request: RunRequest | None
+    #: An operator has discarded a receiver's call before the first run, so that call is stored.
+    may_have_stored_calls: bool
+
+    @classmethod
+    def of(cls, job: Job, now: datetime) -> "RunCause":
+        return cls(
+            is_first_run=job.progress is None,
+            is_takeover=job.status == Status.PROCESSING,
+            is_due=job.next_attempt_at is not None and job.next_attempt_at <= now,
+            request=job.request,
+            may_have_stored_calls=job.progress is not None or job.revision > 0,
+        )
+
+    @property
+    def adds_calls(self) -> bool:
+        return self.is_first_run or bool(self.request)
+
+
 @dataclass
 class Plan:
+    #: All of the job's calls. The `queued` ones are to be made now.
     calls: list[CallSnapshot]
-    #: The attempt that this turn is, as `progress` holds it. None if nothing is to run.
-    attempt: dict[str, Any] | None = None
-    #: The final values of a job that has no receiver to call.
-    settled: dict[str, Any] = field(default_factory=dict)
-    #: Whether nothing was in its way, and the claim that has yet to be written to prove it.
-    alone: bool = False
-    claim: dict[str, Any] = field(default_factory=dict)
-    #: Earlier jobs that have had a call skipped for this one.
-    amended: list[Job] = field(default_factory=list)
+    #: The attempt that records this run. None if the run has nothing to record.
+    attempt: OpenAttempt | None = None
+    #: The status and reason of a job that gets no calls, such as a duplicate.
+    status_without_calls: JobChanges = field(default_factory=JobChanges)
+    #: The earlier deliveries that had a call skipped for this one, by `latest_only`.
+    superseded_jobs: list[Job] = field(default_factory=list)
 
 
-def delays_of(match: Match | None) -> tuple[float, ...]:
-    own = match.options.retry_delays if match else None
-    return get_config().retry_delays if own is None else own
+def plan_new_delivery(adapter: JobAdapter, matches: Matches) -> Plan:
+    """Plan a new delivery without any query, as if nothing were in its way. The claim checks."""
+    now = timezone.now()
+    calls = create_calls(adapter, matches, now, with_delays=True)
+    calls = _assign_lines(adapter.job, calls, matches)
+    blockers = Blockers(elsewhere=_list_remote_calls(matches))
+    return _build_plan(adapter, calls, blockers, {"trigger": Trigger.RECEIVED.value}, now)
 
 
-def plan_if_alone(kind: JobAdapter, matches: Matches) -> Plan | None:
-    """Plan the usual case, a new delivery with nothing in its way, without a single query.
-
-    The plan's first write is then the whole claim, and it fails if there is something after all.
-    """
-    job, now = kind.job, timezone.now()
-    is_new = job.progress is None and job.request is None and job.status == Status.PENDING
-    if not (is_new and isinstance(job, Delivery) and kind.first_trigger == Trigger.RECEIVED):
-        return None
-    calls = _lined_up(job, _wanted(kind, matches, now, delayed=True), matches)
-    obstacles = Blockers(elsewhere=_elsewhere(matches))
-    plan = _plan(kind, calls, obstacles, {"trigger": Trigger.RECEIVED}, now)
-    hashes = duplicates.hashes(job)
-    claim = sql.Claim(
-        fingerprint=hashes["fingerprint"],
-        and_no_later=any(match.options.latest_only for match in matches.values()),
-        lines=[call.line for call in calls if call.line],
-        receivers=[store.key_of(call.receiver) for call in calls],
-    )
-    plan.alone = True
-    plan.claim = {**hashes, "first_of_fingerprint": True, "claim": claim}
-    return plan
-
-
-def plan_in_line(
-    writer: JobWriter, kind: JobAdapter, matches: Matches, absent: list[RemoteReceiver]
+def plan_run(
+    writer: JobWriter,
+    adapter: JobAdapter,
+    cause: RunCause,
+    matches: Matches,
+    remote_receivers: Sequence[RemoteReceiver],
 ) -> Plan:
-    """Call it in a transaction, so that a claim that cannot go on leaves no trace."""
-    job, now = writer.job, timezone.now()
-    request, first, taken_over = job.request, job.progress is None, job.status == Status.PROCESSING
-    is_due = bool(job.next_attempt_at and job.next_attempt_at <= now)
-    # A heartbeat, or a new member of a burst, puts the time off without a new revision.
-    timed = taken_over or not (request or isinstance(job, Delivery))
-    claim = sql.Claim(due_by=now if timed else None)
-    writer.write(claim=claim, request=None, **holding(job), **kind.on_claim())
-    earlier = _first_unplanned(job, pk__lt=job.pk)
-    # An abandoned job has the lock that the other one needs. It gives way once it is put in order.
-    if earlier and not taken_over:
-        raise NotNext(earlier)
-    calls = [] if first else writer.load()
-    if first and not request and (settled := kind.screen()):
-        return Plan([], settled=settled)
-    started_by = request or {"trigger": kind.first_trigger if first else Trigger.SCHEDULE}
-    if taken_over:
-        calls, started_by = _after_crash(job, calls, matches, now), {"trigger": Trigger.TAKEOVER}
-    if first or request:
-        calls = _admitted(kind, calls, matches, request, now)
-    elif is_due:
-        calls = transitions.bring_forward(calls, now)
-    calls = _lined_up(job, calls, matches)
+    """Plan any job, inside the transaction that has claimed it. May raise `OtherJobFirst`."""
+    job = writer.job
+    now = timezone.now()
+    must_yield = _check_for_earlier_job(job, cause)
+    calls = writer.load_calls(lock=cause.is_takeover) if cause.may_have_stored_calls else []
+
+    if cause.is_first_run and not cause.request and isinstance(job, Delivery):
+        status = duplicates.rule_out(job)
+        if status:
+            return Plan([], status_without_calls=status)
+
+    if cause.is_takeover:
+        calls = _record_crash(job, calls, matches, now)
+    calls = _update_calls(adapter, cause, calls, matches, now)
+    calls = _assign_lines(job, calls, matches)
     unfinished = [call for call in calls if not call.finished]
-    amended = skip_superseded(job, unfinished, matches, absent) if first or request else []
-    yielding = [call.key for call in unfinished if earlier]
-    latest_only = [
-        c.key for c in unfinished if c.key in matches and matches[c.key].options.latest_only
-    ]
-    # A later delivery can only supersede this one once it has been planned.
-    if latest_only and not request and (later := _first_unplanned(job, pk__gt=job.pk)):
-        if not (first or taken_over or formats.is_old(job.progress)):
-            raise NotNext(later)
-        yielding += latest_only
-    behind, paused = store.behind(job, unfinished), store.paused(unfinished)
-    plan = _plan(
-        kind, calls, Blockers(behind, paused, _elsewhere(matches), yielding), started_by, now
+
+    superseded_jobs = []
+    if cause.adds_calls:
+        superseded_jobs = skip_superseded_calls(job, unfinished, matches, remote_receivers)
+    yielding = _check_for_later_job(job, cause, unfinished, matches)
+    if must_yield:
+        yielding = [call.key for call in unfinished]
+    blockers = replace(load_blockers(job, unfinished, matches), yielding=yielding)
+
+    plan = _build_plan(adapter, calls, blockers, _name_trigger(adapter, cause), now)
+    plan.superseded_jobs = superseded_jobs
+    return plan
+
+
+def create_calls(
+    adapter: JobAdapter, matches: Matches, now: datetime, *, with_delays: bool = False
+) -> list[CallSnapshot]:
+    """Return an untried call for each receiver that matches the job."""
+    calls = []
+    for number, key in enumerate(adapter.list_call_keys(matches)):
+        signal, _, receiver = key.partition(":")
+        delay = matches[key].options.delay if with_delays and key in matches else 0
+        due_at = adapter.arrived_at(now) + timedelta(seconds=delay) if delay else None
+        calls.append(CallSnapshot(number, signal, receiver, now, due_at=due_at, planned_at=now))
+    return calls
+
+
+def load_blockers(job: Job, calls: Sequence[CallSnapshot], matches: Matches) -> Blockers:
+    """Read what is in the way of these calls. blockers.py says what follows from it."""
+    return Blockers(
+        behind=lines.find_calls_behind_others(job, calls),
+        paused=gates.find_paused_calls(calls),
+        elsewhere=_list_remote_calls(matches),
     )
-    plan.amended = amended
-    return plan
 
 
-def holding(job: Job) -> dict[str, Any]:
-    status = Status.PROCESSING.value
-    return {"status": status, "held_resource": job.resource, "next_attempt_at": store.expiry()}
+def _check_for_earlier_job(job: Job, cause: RunCause) -> bool:
+    """Jobs enter their lines in order of arrival. Return whether this job's calls must yield."""
+    earlier = _find_unplanned_job(job, pk__lt=job.pk)
+    if earlier is None:
+        return False
+    if cause.is_takeover:
+        # The abandoned job holds the resource's lock, which the earlier job needs. So this run
+        # records the crash and releases the lock, and makes no call.
+        return True
+    raise OtherJobFirst(earlier)
 
 
-def _plan(
-    kind: JobAdapter,
-    calls: list[CallSnapshot],
-    obstacles: Blockers,
-    started_by: dict[str, Any],
-    now: datetime,
-) -> Plan:
-    plan = Plan([transitions.arrange(call, obstacles, now) for call in calls])
-    if not calls:
-        plan.settled = kind.unhandled()
-    if transitions.next_call(plan.calls) or started_by["trigger"] in _MANUAL:
-        plan.attempt = {**started_by, "started": now.timestamp(), "results": []}
-        for call in plan.calls:
-            if call.state == transitions.WAITING:
-                plan.attempt = formats.with_result(
-                    plan.attempt, call, TryResult(transitions.WAITING)
-                )
-    return plan
+def _check_for_later_job(
+    job: Job, cause: RunCause, calls: Sequence[CallSnapshot], matches: Matches
+) -> list[str]:
+    """Return the keys of the `latest_only` calls that must yield to an unplanned later delivery.
+
+    That delivery may supersede them, which is only found out when it is planned.
+    """
+    keys = [c.key for c in calls if c.key in matches and matches[c.key].options.latest_only]
+    if not keys or cause.request:
+        return []
+    later = _find_unplanned_job(job, pk__gt=job.pk)
+    if later is None:
+        return []
+    # The later delivery cannot be planned until this run has stored the job's calls.
+    must_store_calls = cause.is_first_run or cause.is_takeover or legacy.is_from_1_0_0(job)
+    if must_store_calls:
+        return keys
+    raise OtherJobFirst(later)
 
 
-def _first_unplanned(job: Job, **position: int) -> int | None:
-    """The first job whose calls are not yet in their lines."""
-    others = store.due_jobs(job).filter(**position).only("progress", "request")
+def _find_unplanned_job(job: Job, **id_range: int) -> int | None:
+    """Return the id of the resource's first job whose calls are not yet in their lines."""
+    others = lines.scheduled_jobs_of_resource(job).filter(**id_range).only("progress", "request")
     for batch in in_batches(others, 5):
         for other in batch:
-            if other.progress is None or other.request or formats.is_old(other.progress):
+            if other.progress is None or other.request or legacy.is_from_1_0_0(other):
                 return int(other.pk)
     return None
 
 
-def _wanted(
-    kind: JobAdapter, matches: Matches, now: datetime, *, delayed: bool
+def _record_crash(
+    job: Job, calls: list[CallSnapshot], matches: Matches, now: datetime
 ) -> list[CallSnapshot]:
-    keys = [key for key, match in matches.items() if not match.declined]
-    calls = []
-    for number, key in enumerate(keys or kind.required()):
-        signal, _, name = key.partition(":")
-        delay = matches[key].options.delay if delayed and key in matches else 0
-        due = kind.arrived_at(now) + timedelta(seconds=delay) if delay else None
-        calls.append(CallSnapshot(number, signal, name, now, due_at=due, planned_at=now))
+    """Store the attempt that the dead process could not, and count its running call as failed."""
+    attempt = attempts.build_row_for_unfinished_run(job, calls, _CRASH)
+    if attempt:
+        sql.insert(attempt)
+    return [
+        transitions.conclude(call, _CRASH, now, retry_delays_of(matches.get(call.key)))
+        if call.state == CallState.RUNNING
+        else call
+        for call in calls
+    ]
+
+
+def _update_calls(
+    adapter: JobAdapter, cause: RunCause, calls: list[CallSnapshot], matches: Matches, now: datetime
+) -> list[CallSnapshot]:
+    """Add and queue the calls that this run's cause asks for.
+
+    A receiver that was connected after the first run may have seen later events already. So only an
+    operator's request adds its call.
+    """
+    if cause.request:
+        new_calls = create_calls(adapter, matches, now)
+        return run_requests.apply_requests(cause.request, calls, new_calls)
+    if cause.is_first_run:
+        new_calls = create_calls(adapter, matches, now, with_delays=True)
+        return calls + transitions.list_additions(calls, new_calls)
+    if cause.is_due:
+        return transitions.bring_forward(calls, now)
     return calls
 
 
-def _admitted(
-    kind: JobAdapter,
-    calls: list[CallSnapshot],
-    matches: Matches,
-    request: dict[str, Any] | None,
-    now: datetime,
-) -> list[CallSnapshot]:
-    """A receiver that is new since the first turn may have seen later events: a person adds it."""
-    trigger, only = (request["trigger"], request.get("receiver")) if request else (None, None)
-    resent = trigger == Trigger.RESENT
-    wanted = _wanted(kind, matches, now, delayed=not request) if not (resent and calls) else []
-    if resent:
-        # Contentstack's copy does not overrule an operator.
-        kept = [call for call in calls if call.state == transitions.DISCARDED]
-        return (
-            transitions.run_again([c for c in calls if c not in kept], wanted, replay=False) + kept
-        )
-    return transitions.run_again(calls, wanted, replay=trigger == Trigger.REPLAY, only=only)
+def _assign_lines(job: Job, calls: list[CallSnapshot], matches: Matches) -> list[CallSnapshot]:
+    def assign_line(call: CallSnapshot) -> CallSnapshot:
+        if call.finished or call.line:
+            return call
+        match = matches.get(call.key)
+        function_name = match.receiver.line if match else call.receiver
+        return replace(call, line=lines.name_line(job, function_name))
+
+    return [assign_line(call) for call in calls]
 
 
-def _lined_up(job: Job, calls: list[CallSnapshot], matches: Matches) -> list[CallSnapshot]:
-    def line(call: CallSnapshot) -> str:
-        name = matches[call.key].receiver.line if call.key in matches else call.receiver
-        return store.key_of(f"{job.resource}:{name}")
-
-    return [c if c.finished or c.line else replace(c, line=line(c)) for c in calls]
-
-
-def _elsewhere(matches: Matches) -> list[str]:
+def _list_remote_calls(matches: Matches) -> list[str]:
     return [key for key, match in matches.items() if isinstance(match.receiver, RemoteReceiver)]
 
 
-def _after_crash(
-    job: Job, calls: list[CallSnapshot], matches: Matches, now: datetime
-) -> list[CallSnapshot]:
-    """Write the record that the former holder could not."""
-    attempt, result = (job.progress or {}).get("attempt"), []
-    for call in calls:
-        if call.state == transitions.RUNNING:
-            attempt = attempt and formats.with_result(attempt, call, _CRASH)
-            call = transitions.conclude(call, _CRASH, now, delays_of(matches.get(call.key)))
-        result.append(call)
-    if attempt:
-        sql.insert(formats.record(job, attempt))
-    return result
+def _name_trigger(adapter: JobAdapter, cause: RunCause) -> StartedBy:
+    if cause.is_takeover:
+        return {"trigger": Trigger.TAKEOVER.value}
+    if cause.request:
+        return cause.request
+    trigger = adapter.first_trigger if cause.is_first_run else Trigger.SCHEDULE
+    return {"trigger": trigger.value}
+
+
+def _build_plan(
+    adapter: JobAdapter,
+    calls: list[CallSnapshot],
+    blockers: Blockers,
+    started_by: StartedBy,
+    now: datetime,
+) -> Plan:
+    plan = Plan([apply_blockers(call, blockers, now) for call in calls])
+    if not calls:
+        reason = "filtered_out" if receivers_for(adapter.job) else "no_receiver"
+        plan.status_without_calls = JobChanges(status=Status.UNHANDLED.value, reason=reason)
+    # An operator's request is recorded even if no call can be made yet.
+    is_manual = started_by["trigger"] in (Trigger.RETRY, Trigger.REPLAY)
+    if is_manual or any(call.state == CallState.QUEUED for call in plan.calls):
+        plan.attempt = attempts.open_attempt(started_by, now)
+        for call in plan.calls:
+            if call.state == CallState.WAITING:
+                plan.attempt = attempts.add_result(plan.attempt, call, TryResult(Outcome.WAITING))
+    return plan

@@ -10,16 +10,18 @@ from itertools import chain, islice
 from typing import Any
 
 from django.db import connections
-from django.db.models import Exists, Min, OuterRef, Q
+from django.db.models import Exists, OuterRef, Q
 from django.utils import timezone
 
 from ..common.text import printable
 from ..conf import get_config
-from ..models import Burst, Call, Delivery, Job, Status, database
+from ..models import Burst, Call, CallState, Delivery, Job, Notice, Status, database
 from ..models.batches import load_small_bodies, with_small_bodies
+from ..models.choices import PARKED_STATES
 from ..models.locks import DATABASE_TROUBLE, short_transaction
-from . import transitions
+from . import notices
 from .context import RunContext
+from .due_times import read_due_times
 from .project_code import load_project_code
 from .run_job import RunResult, run_job
 
@@ -108,17 +110,19 @@ class Backlog:
             # No job could be run, so none is reserved.
             return []
         groups: dict[str, Group] = {}
-        times, now = [], time.monotonic()
+        now = time.monotonic()
         for resource, until in list(self._left_until.items()):
             if until < now:
                 del self._left_until[resource]
+        due_times = read_due_times()
+        if Notice in due_times and due_times[Notice] <= timezone.now():
+            notices.send_due_notices()
         for model in self._models:
-            soonest = model.objects.aggregate(time=Min("next_attempt_at"))["time"]
-            times += [soonest] if soonest else []
+            soonest = due_times.get(model)
             if soonest and soonest <= timezone.now():
                 for job in self._read(model, size, [*busy, *list(self._left_until)]):
                     groups.setdefault(job.resource, []).append(job)
-        self.soonest = min(times, default=None)
+        self.soonest = min(due_times.values(), default=None)
         return list(groups.values())
 
     def run(self, group: Group) -> Iterator[RunResult]:
@@ -212,11 +216,9 @@ def _reserve(ids: list[int], seconds: float) -> None:
 
 def _only_for_others(model: type[Job], absent: Collection[str], now: datetime) -> Q:
     calls: Any = Call.objects.filter(**{str(model._meta.model_name): OuterRef("pk")})
-    theirs = calls.filter(state=transitions.ELSEWHERE, receiver__in=absent)
+    theirs = calls.filter(state=CallState.ELSEWHERE, receiver__in=absent)
     ours = (
-        calls.filter(due_at__lte=now)
-        .exclude(state__in=transitions.PARKED)
-        .exclude(receiver__in=absent)
+        calls.filter(due_at__lte=now).exclude(state__in=PARKED_STATES).exclude(receiver__in=absent)
     )
     return Q(Exists(theirs), ~Exists(ours), request__isnull=True)
 

@@ -1,219 +1,308 @@
-"""Turns the rules' decisions into guarded writes. Nothing else changes a call."""
+"""Writing a job together with its calls. Every change of a call's state is written here.
+
+Each write names the revision of the job that it expects, and raises `LeaseLost` if the job has
+another. So a process that has lost a job to a takeover or a discard can no longer change it.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields, replace
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, TypedDict
 
 from django.db.models import F, Q, QuerySet
 from django.db.models.signals import post_delete
 from django.dispatch import receiver
 from django.utils import timezone
 
-from .. import models
-from ..common.hashing import short_hash
 from ..conf import get_config
-from ..models import UNFINISHED, Attempt, Burst, Delivery, Job, Status, Trigger, memberships, sql
+from ..models import UNFINISHED, Attempt, Burst, Call, CallState, Delivery, Job, Notice, Status
+from ..models.choices import PARKED_STATES
+from ..models.job_sql import ClaimConditions, NewRow, update_job
 from ..models.locks import short_transaction
-from . import bursts, formats, transitions
-from .transitions import CallSnapshot
+from . import attempts, bursts, gates, legacy, lines, notices, transitions
+from .formats import Progress, RunRequest, build_progress
+from .summary import name_failure, summarise
+from .transitions import CallSnapshot, Outcome, TryResult
 
-_FIELDS = [field.name for field in fields(CallSnapshot)]
-UNSUCCESSFUL = (Status.FAILED, Status.RETRYING)
+#: The reason of a job that failed because its own row could not be understood.
+UNREADABLE = "unreadable"
+
+_CALL_FIELDS = [field.name for field in fields(CallSnapshot)]
 
 
 class LeaseLost(Exception):
     """Someone else has written to the job since it was read, or is doing so now."""
 
 
-def expiry() -> datetime:
+class JobChanges(TypedDict, total=False):
+    """New values for the columns of a delivery or burst."""
+
+    status: str
+    reason: str
+    attempt_count: int
+    next_attempt_at: datetime | None
+    held_resource: str | None
+    progress: Progress
+    request: RunRequest | None
+    # Of a delivery only.
+    fingerprint: str
+    digest: str
+    first_of_fingerprint: bool | None
+    duplicate_of_id: int | None
+    # Of a burst only.
+    open_resource: None
+
+
+def lease_expiry() -> datetime:
     return timezone.now() + timedelta(seconds=get_config().lease_seconds)
 
 
-def key_of(name: str) -> str:
-    return short_hash(name.encode(errors="surrogatepass"))
+def take_lease(job: Job) -> JobChanges:
+    """Return the changes that lock the job's resource until the lease expires."""
+    return JobChanges(
+        status=Status.PROCESSING.value, held_resource=job.resource, next_attempt_at=lease_expiry()
+    )
 
 
 class JobWriter:
-    """A job and its calls, as this process last read or wrote them."""
+    """Writes one job. It remembers the stored calls, so that only differences are written."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.rows: Sequence[CallSnapshot] = ()
+        self.stored_calls: Sequence[CallSnapshot] = ()
+        #: Whether `close` has stored a `delivery_failed` notice, which is yet to be sent.
+        self.has_stored_notice = False
 
-    def load(self) -> list[CallSnapshot]:
-        """Read the calls. Do it with the job locked."""
-        mine = models.Call.objects.filter(**{sql.owner(self.job): self.job.pk}).order_by("number")
-        self.rows = [CallSnapshot(*row) for row in mine.values_list(*_FIELDS)]
-        if not formats.is_old(self.job.progress):
-            return list(self.rows)
-        if self.job.reason != transitions.WAITING:
-            # Those that 1.0.0 made wait behind it are in no line until they have had a turn.
-            waiting = due_jobs(self.job).filter(reason=transitions.WAITING)
-            wake(waiting.filter(next_attempt_at__gt=timezone.now()))
-        return formats.converted(self.job, self.rows, timezone.now())
+    def load_calls(self, *, lock: bool = False) -> list[CallSnapshot]:
+        """Read the job's calls. The caller must have locked the job's row.
+
+        Pass `lock` for a job that another process holds: `write_success` could be under way.
+        """
+        rows = self._call_rows().order_by("number")
+        if lock:
+            rows = rows.select_for_update()
+        self.stored_calls = [CallSnapshot(*row) for row in rows.values_list(*_CALL_FIELDS)]
+        waiting_jobs = legacy.find_jobs_to_wake(self.job)
+        if waiting_jobs is not None:
+            wake(waiting_jobs)
+        return legacy.upgrade_calls(self.job, self.stored_calls)
 
     def write(
         self,
-        calls: Sequence[CallSnapshot] | None = None,
+        calls: Sequence[CallSnapshot],
+        changes: JobChanges,
         *,
-        claim: sql.Claim | None = None,
-        record: Attempt | None = None,
-        **values: Any,
+        claim: ClaimConditions | None = None,
+        also_insert: Sequence[Attempt | Notice] = (),
     ) -> None:
-        """Change the row, the instance and the calls, unless the job has changed hands."""
-        job, calls = self.job, self.rows if calls is None else calls
-        before = {row.number: row for row in self.rows}
-        new_rows: list[Any] = [(Attempt, vars(record))] if record else []
-        changed = {}
+        """Change the job's row, its instance and its calls, unless the job has changed hands."""
+        job = self.job
+        stored = {call.number: call for call in self.stored_calls}
+        new_rows = [NewRow(type(row), vars(row)) for row in also_insert]
+        changed_calls = {}
         for call in calls:
-            old = before.pop(call.number, None)
-            row = {name: getattr(call, name) for name in _FIELDS}
-            if old is None:
-                new_rows.append((models.Call, {**row, sql.owner(job): job.pk, "position": job.pk}))
-            elif old != call:
-                changed[call.number] = {k: v for k, v in row.items() if v != getattr(old, k)}
-        values["revision"] = job.revision + 1
-        if not sql.update(job, values, claim, new_rows, changed):
+            before = stored.pop(call.number, None)
+            if before is None:
+                new_rows.append(self._build_new_call(call))
+            elif before != call:
+                changed_calls[call.number] = _list_differences(before, call)
+        values = {**changes, "revision": job.revision + 1}
+        if not update_job(job, values, claim, new_rows, changed_calls):
             raise LeaseLost
-        if before:
-            models.Call.objects.filter(**{sql.owner(job): job.pk}, number__in=before).delete()
+        if stored:
+            # A replay drops the calls of receivers that are gone.
+            self._call_rows().filter(number__in=stored).delete()
         vars(job).update(values)
-        self.rows = calls
+        self.stored_calls = calls
 
-    def close(self, calls: Sequence[CallSnapshot], *, alone: bool = False, **values: Any) -> None:
-        """Let go of the job. If it has been `alone` since its claim, nothing can wait behind it."""
-        ended = set() if alone else {call.line for call in calls if call.finished and call.line}
-        parked = [call for call in calls if call.state in transitions.PARKED]
+    def close(
+        self,
+        calls: Sequence[CallSnapshot],
+        changes: JobChanges,
+        *,
+        attempt: Attempt | None = None,
+        claim: ClaimConditions | None = None,
+        had_resource_to_itself: bool = False,
+    ) -> None:
+        """Write the calls and their summary, release the job, and wake the jobs behind it.
+
+        `changes` override the summary. `had_resource_to_itself` says that the claim found no other
+        unfinished job of the resource. No job can then be waiting, which saves the search.
+        """
+        status, reason, next_attempt_at = summarise(calls)
+        summary = JobChanges(status=status, reason=reason, next_attempt_at=next_attempt_at)
+        changes = {**summary, "held_resource": None, **changes}
+        new_rows: list[Attempt | Notice] = [attempt] if attempt else []
+        notice = self._build_failure_notice(calls, changes)
+        if notice:
+            new_rows.append(notice)
+            calls = transitions.mark_announced(calls)
+        freed_lines = set() if had_resource_to_itself else _list_freed_lines(calls)
         calls = [replace(call, line=None) if call.finished else call for call in calls]
-        values = {**transitions.summarise(calls)._asdict(), "held_resource": None, **values}
-        in_burst = any(call.signal == "burst_settled" for call in calls)
-        # Usually there is one statement, which needs no transaction around it.
-        with self.transaction() if ended or parked or in_burst else nullcontext():
-            self.write(calls, **values)
-            _release(type(self.job), ended)
-            # An operator may have cleared the way meanwhile, and could not wake a held job.
-            # The locks make one who does so now wait, and then find this job.
-            if parked and not _still_parked(self.job, parked):
-                wake(type(self.job).objects.filter(pk=self.job.pk))
-                self.job.next_attempt_at = timezone.now()
-            if in_burst:
-                bursts.follow(self.job)
+        parked = [call for call in calls if call.state in PARKED_STATES]
+        concerns_a_burst = any(call.signal == "burst_settled" for call in calls)
+
+        # The usual delivery needs one statement, and so no transaction.
+        needs_transaction = freed_lines or parked or concerns_a_burst
+        with self.transaction() if needs_transaction else nullcontext():
+            self.write(calls, changes, claim=claim, also_insert=new_rows)
+            _wake_next_in_lines(type(self.job), freed_lines)
+            if parked:
+                self._wake_if_unblocked(parked)
+            if concerns_a_burst:
+                bursts.update_status_of_members(self.job)
+        self.has_stored_notice = notice is not None
+
+    def check_still_running(self, call: CallSnapshot) -> None:
+        """Raise `LeaseLost` unless this try is still the call's latest. The check is a write."""
+        if not self._row_of(call).update(tries=call.tries):
+            raise LeaseLost
+
+    def write_success(self, running: CallSnapshot, succeeded: CallSnapshot) -> None:
+        """Record an atomic call's success, inside the receiver's transaction.
+
+        Only the call's row is written. The heartbeat keeps changing the job's row, so at REPEATABLE
+        READ a write to that row would fail every long call. A takeover or a discard changes the
+        call's row too, so a former holder is still shut out.
+        """
+        if not self._row_of(running).update(**_list_differences(running, succeeded)):
+            raise LeaseLost
+
+    def is_stored(self, call: CallSnapshot) -> bool:
+        return self._row_of(call).exists()
+
+    def note_stored(self, call: CallSnapshot) -> None:
+        """Remember what `write_success` wrote, once its transaction has been committed."""
+        self.stored_calls = [
+            call if each.number == call.number else each for each in self.stored_calls
+        ]
 
     @contextmanager
-    def transaction(self, atomic: AbstractContextManager[Any] | None = None) -> Iterator[None]:
-        """A transaction that rolls this object back together with the rows."""
-        job, rows = vars(self.job).copy(), self.rows
+    def transaction(self) -> Iterator[None]:
+        """A short transaction that rolls this object and its job back together with the rows."""
+        job_attributes = vars(self.job).copy()
+        stored_calls = self.stored_calls
         try:
-            with atomic or short_transaction():
+            with short_transaction():
                 yield
         except BaseException:
-            vars(self.job).update(job)
-            self.rows = rows
+            vars(self.job).update(job_attributes)
+            self.stored_calls = stored_calls
             raise
 
+    def _call_rows(self) -> QuerySet[Call]:
+        return Call.objects.filter(**{self.job.foreign_key: self.job.pk})
 
-def due_jobs(job: Job) -> QuerySet[Any]:
-    """The jobs of its resource that have a time: the first of each line, and the unplanned."""
-    return type(job).objects.filter(resource=job.resource, next_attempt_at__isnull=False)
+    def _row_of(self, call: CallSnapshot) -> QuerySet[Call]:
+        """The call's row, if that is in the same state of the same try."""
+        return self._call_rows().filter(
+            number=call.number, state=call.state, tries=call.tries, changed_at=call.changed_at
+        )
 
+    def _build_new_call(self, call: CallSnapshot) -> NewRow:
+        values = {name: getattr(call, name) for name in _CALL_FIELDS}
+        values[self.job.foreign_key] = self.job.pk
+        values["position"] = self.job.pk
+        return NewRow(Call, values)
 
-def behind(job: Job, calls: Sequence[CallSnapshot], *, lock: bool = False) -> set[str]:
-    """The keys of the calls that are not the first of their line."""
-    rows = models.Call.objects.select_for_update() if lock else models.Call.objects.all()
-    earlier = rows.filter(position__lt=job.pk).order_by("position").values_list("pk")
-    blocked = {line for line in {c.line for c in calls if c.line} if earlier.filter(line=line)[:1]}
-    return {call.key for call in calls if call.line in blocked}
+    def _build_failure_notice(
+        self, calls: Sequence[CallSnapshot], changes: JobChanges
+    ) -> Notice | None:
+        # An unreadable job may have failed before it had any call.
+        if changes["reason"] == UNREADABLE:
+            return notices.build_failure_notice(self.job, UNREADABLE)
+        if transitions.needs_announcing(calls):
+            return notices.build_failure_notice(self.job, name_failure(calls))
+        return None
 
+    def _wake_if_unblocked(self, parked: Sequence[CallSnapshot]) -> None:
+        """Make the job due if what parked its calls went away during the run.
 
-def paused(calls: Sequence[CallSnapshot], *, lock: bool = False) -> set[str]:
-    """The keys of the calls whose receiver is paused."""
-    rows = models.Receiver.objects.select_for_update() if lock else models.Receiver.objects.all()
-    keys = set(
-        rows.filter(key__in={key_of(c.receiver) for c in calls}).values_list("key", flat=True)
-    )
-    return {call.key for call in calls if key_of(call.receiver) in keys}
+        Whoever cleared the way could not wake a job that was held. The locks make anyone who clears
+        it from now on wait for this transaction, and then find the job released.
+        """
+        waiting = [call for call in parked if call.state == CallState.WAITING]
+        at_a_gate = [call for call in parked if call.state != CallState.WAITING]
+        blocked = lines.find_calls_behind_others(self.job, waiting, lock=True)
+        blocked |= gates.find_paused_calls(at_a_gate, lock=True)
+        if legacy.lack_their_lines(parked) or any(call.key not in blocked for call in parked):
+            wake(type(self.job).objects.filter(pk=self.job.pk))
+            self.job.next_attempt_at = timezone.now()
 
 
 def wake(jobs: QuerySet[Any]) -> None:
-    """Have these jobs looked at. One that is held looks for itself when it is closed."""
-    free = jobs.filter(held_resource__isnull=True, status__in=UNFINISHED)
-    free.update(next_attempt_at=timezone.now())
+    """Make these jobs due. A job that is held is left out: its run checks again as it ends."""
+    released = jobs.filter(held_resource__isnull=True, status__in=UNFINISHED)
+    released.update(next_attempt_at=timezone.now())
 
 
-def amend(
-    model: type[Job],
-    pk: int,
-    change: Callable[[CallSnapshot], CallSnapshot],
-    *only_if: Q,
-    afresh: bool = False,
-    **values: Any,
-) -> Job | None:
-    """Change a job's calls outside any turn. Whoever holds it loses it.
+def wake_jobs_of(calls: QuerySet[Call]) -> list[int]:
+    """Make the jobs of these calls due. Return the ids of those that are deliveries."""
+    ids = sorted(set(calls.filter(delivery__isnull=False).values_list("position", flat=True)))
+    wake(Delivery.objects.filter(pk__in=calls.values("delivery")))
+    wake(Burst.objects.filter(pk__in=calls.values("burst")))
+    return ids
 
-    With `afresh` its calls are not read from a `progress` that may be damaged. Run it in `brief`.
-    """
+
+def lock_job(model: type[Job], pk: int, *only_if: Q) -> Job | None:
+    """Lock a job for `amend`, in a transaction. A process that is running the job loses it."""
     if not model.objects.filter(*only_if, pk=pk).update(revision=F("revision") + 1):
         return None
     job: Job = model.objects.get(pk=pk)
-    if afresh:
-        job.progress = None
-    writer = JobWriter(job)
-    old = writer.load()
-    calls = [change(call) for call in old]
-    if attempt := (job.progress or {}).get("attempt"):
-        for call in (call for call in old if call.state == transitions.RUNNING):
-            attempt = formats.with_result(
-                attempt, call, transitions.TryResult(transitions.DISCARDED)
-            )
-        values["record"] = formats.record(job, attempt)
-    if job.progress is not None or afresh:
-        values["progress"] = formats.stored(None)
-    if job.request and "request" not in values:
-        values.update(status=Status.PENDING.value, reason="", next_attempt_at=timezone.now())
-    if not all(call.finished or call.line for call in calls):
-        # Those that 1.0.0 left get their line at their next turn.
-        values["next_attempt_at"] = timezone.now()
-    writer.close(calls, **values)
     return job
 
 
-def request_run(deliveries: QuerySet[Delivery], request: dict[str, Any]) -> int:
-    """Make these due for a retry or replay, with their unsuccessful bursts, in a transaction.
+def amend(
+    job: Job,
+    change: Callable[[CallSnapshot], CallSnapshot],
+    changes: JobChanges | None = None,
+    *,
+    add_calls: Sequence[CallSnapshot] = (),
+    attempt: Attempt | None = None,
+) -> None:
+    """Apply `change` to each call of a job that `lock_job` has returned, outside any run.
 
-    The mark is in the row, so any runner can act on it. Returns how many there were.
+    If that ends the job with a failure, a notice is stored. The caller sends it after the commit.
     """
-    due = {"status": Status.PENDING, "reason": "", "next_attempt_at": timezone.now()}
-    theirs = memberships().filter(delivery__in=deliveries.values("pk")).values("burst")
-    failed = Burst.objects.filter(pk__in=theirs, status__in=UNSUCCESSFUL)
-    if name := request.get("receiver"):
-        failed = failed.filter(resource=key_of(name))
-    retry = {**request, "trigger": Trigger.RETRY.value}
-    failed.update(request=retry, revision=F("revision") + 1, **due)
-    # Testing that in the UPDATE makes a second request a no-op while the first waits.
-    unasked = deliveries.filter(request__isnull=True)
-    return unasked.update(request=request, revision=F("revision") + 1, **due)
+    writer = JobWriter(job)
+    calls = writer.load_calls(lock=job.status == Status.PROCESSING)
+    stopped_run = attempts.build_row_for_unfinished_run(job, calls, TryResult(Outcome.DISCARDED))
+    calls += transitions.list_additions(calls, add_calls)
+    calls = [change(call) for call in calls]
+
+    changes = JobChanges(**(changes or {}))
+    if job.progress is not None:
+        changes["progress"] = build_progress()
+    is_unplanned = job.progress is None and "progress" not in changes
+    if is_unplanned or changes.get("request", job.request):
+        # The run that the job is waiting for has still to come.
+        changes.update({"status": Status.PENDING.value, "reason": ""})
+        changes["next_attempt_at"] = timezone.now()
+    if legacy.lack_their_lines(calls):
+        changes["next_attempt_at"] = timezone.now()
+    writer.close(calls, changes, attempt=stopped_run or attempt)
 
 
-@receiver(post_delete, sender=models.Call)
-def _on_delete(instance: models.Call, **_: Any) -> None:
-    """By a replay, or because the project has deleted an unfinished delivery."""
+@receiver(post_delete, sender=Call)
+def _free_line_of_deleted_call(instance: Call, **kwargs: Any) -> None:
+    """A replay can delete an unfinished call, and so can a project that deletes a delivery."""
     if instance.line:
-        _release(Delivery if instance.delivery_id else Burst, [instance.line])
+        _wake_next_in_lines(Delivery if instance.delivery_id else Burst, [instance.line])
 
 
-def _release(model: type[Job], lines: Collection[str]) -> None:
-    """Wake whichever job is now the first of each line."""
-    for line in sorted(lines):
-        rows = models.Call.objects.select_for_update().filter(line=line).order_by("position")
-        for position, state in rows.values_list("position", "state")[:1]:
-            if state == transitions.WAITING:
-                wake(model.objects.filter(pk=position))
+def _list_freed_lines(calls: Sequence[CallSnapshot]) -> set[str]:
+    return {call.line for call in calls if call.finished and call.line}
 
 
-def _still_parked(job: Job, calls: Sequence[CallSnapshot]) -> bool:
-    waiting = [call for call in calls if call.state == transitions.WAITING]
-    others = [call for call in calls if call.state == transitions.PAUSED]
-    held_up = behind(job, waiting, lock=True) | paused(others, lock=True)
-    return all(call.line and call.key in held_up for call in calls)
+def _wake_next_in_lines(model: type[Job], freed_lines: Collection[str]) -> None:
+    for pk in lines.find_jobs_now_first(freed_lines):
+        wake(model.objects.filter(pk=pk))
+
+
+def _list_differences(before: CallSnapshot, after: CallSnapshot) -> dict[str, object]:
+    return {
+        name: getattr(after, name)
+        for name in _CALL_FIELDS
+        if getattr(after, name) != getattr(before, name)
+    }

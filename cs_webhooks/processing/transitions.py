@@ -1,41 +1,59 @@
-"""What follows each thing that can happen to a call. Plain values in and out, and no Django.
+"""How a call's state changes: after a try, after a crash, or by an operator's act.
 
-A call is one receiver's work on one delivery or burst. A line is the unfinished calls of one
-function on one resource, of which only the first may run.
+These functions take values and return values. They read no database, clock or setting.
+blockers.py decides whether an unfinished call can run now, and store.py writes the results.
 """
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from enum import StrEnum
 from typing import NamedTuple
 
-QUEUED, RUNNING = "queued", "running"
-#: Until its `due_at`.
-RESTING = DELAYED, POSTPONED, RETRYING = "delayed", "postponed", "retrying"
-#: Until whatever is in its way has gone. Meanwhile it has no due time, and costs nothing.
-PARKED = WAITING, PAUSED = "waiting", "paused"
-#: Due, but only another process has its receiver.
-ELSEWHERE = "elsewhere"
-SUCCEEDED, GATHERED, FAILED = "succeeded", "gathered", "failed"
-SKIPPED, DISCARDED = "skipped", "discarded"
-FINISHED = (SUCCEEDED, GATHERED, FAILED, SKIPPED, DISCARDED)
+from ..models.choices import FINISHED_STATES, TIMED_STATES, CallState
 
-# A try's outcome is one of these, or POSTPONED, or a finished state.
-CRASHED, MISSING, INTERRUPTED, SUPERSEDED = "crashed", "missing", "interrupted", "superseded"
-FAILURES = (CRASHED, MISSING, FAILED)
-#: These use no try, and leave no attempt behind.
-FREE = (POSTPONED, INTERRUPTED)
+#: For how long after a delivery's arrival `Postpone` is honoured.
+POSTPONE_LIMIT = timedelta(days=1)
+#: Calls that are due within this time of each other are brought forward together.
+_SAME_DUE_TIME = timedelta(seconds=1)
 
-PATIENCE = timedelta(days=1)
+
+class Outcome(StrEnum):
+    """How a call's latest try ended. The values are stored in calls and attempts."""
+
+    SUCCEEDED = "succeeded"
+    #: The delivery joined a burst.
+    GATHERED = "gathered"
+    #: The receiver raised an exception.
+    FAILED = "failed"
+    #: The process died during the try.
+    CRASHED = "crashed"
+    #: The receiver is no longer connected.
+    MISSING = "missing"
+    POSTPONED = "postponed"
+    #: The try was stopped for a reason that is not the receiver's, such as a shutdown.
+    INTERRUPTED = "interrupted"
+    #: The receiver's `when` declined the event.
+    SKIPPED = "skipped"
+    #: `latest_only` skipped the call.
+    SUPERSEDED = "superseded"
+    DISCARDED = "discarded"
+    #: In attempts only: the call was not made, because an earlier call was in its line.
+    WAITING = "waiting"
+
+
+FAILURES = (Outcome.CRASHED, Outcome.MISSING, Outcome.FAILED)
 
 
 @dataclass(frozen=True, slots=True)
 class CallSnapshot:
+    """The values of one row of `models.Call`, which describes each field."""
+
     number: int
     signal: str
     receiver: str
     changed_at: datetime
-    state: str = QUEUED
+    state: str = CallState.QUEUED
     tries: int = 0
     line: str | None = None
     due_at: datetime | None = None
@@ -45,14 +63,23 @@ class CallSnapshot:
     error_type: str = ""
     error_place: str = ""
     error_message: str = ""
+    announced: bool | None = None
 
     @property
     def key(self) -> str:
+        """What tells the calls of one job apart. It equals the `key` of the call's receiver."""
         return f"{self.signal}:{self.receiver}"
 
     @property
     def finished(self) -> bool:
-        return self.state in FINISHED
+        return self.state in FINISHED_STATES
+
+
+class ErrorSummary(NamedTuple):
+    type: str = ""
+    #: The file, line number and function where it was raised.
+    place: str = ""
+    message: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,170 +89,164 @@ class TryResult:
     outcome: str
     duration: float | None = None
     traceback: str = ""
-    #: The type, place and message of the error.
-    error: tuple[str, str, str] = ("", "", "")
-    #: The seconds that the receiver asked to wait.
+    error: ErrorSummary = ErrorSummary()  # noqa: RUF009
+    #: The seconds that the receiver asked to wait, by `RetryAfter` or `Postpone`.
     wait: float | None = None
-    #: Whether it asked not to be tried again.
+    #: Whether the receiver raised `DoNotRetry`.
     final: bool = False
 
-
-@dataclass(frozen=True, slots=True)
-class Blockers:
-    """The keys of the calls that cannot run now, by cause."""
-
-    behind: Collection[str] = ()
-    paused: Collection[str] = ()
-    elsewhere: Collection[str] = ()
-    #: Those that let another delivery of the resource have its turn first.
-    yielding: Collection[str] = ()
+    @property
+    def uses_a_try(self) -> bool:
+        return self.outcome not in (Outcome.POSTPONED, Outcome.INTERRUPTED)
 
 
-class Summary(NamedTuple):
-    status: str
-    reason: str
-    next_attempt_at: datetime | None
-
-
-def run_again(
-    calls: Sequence[CallSnapshot],
-    wanted: Sequence[CallSnapshot],
-    *,
-    replay: bool,
-    only: str | None = None,
-) -> list[CallSnapshot]:
-    """A retry takes what has not succeeded, and a replay starts afresh. Both add what is `wanted`.
-
-    With `only`, the calls of every other receiver stay as they are.
-    """
-    fresh = {call.key: call for call in wanted if only in (None, call.receiver)}
-    result = []
-    for call in calls:
-        new = fresh.pop(call.key, None)
-        if only not in (None, call.receiver):
-            result.append(call)
-        elif replay:
-            result += [replace(new, number=call.number)] if new else []
-        else:
-            done = call.state in (SUCCEEDED, GATHERED, SKIPPED)
-            result.append(call if done else replace(call, state=QUEUED, due_at=None))
-    first = max((call.number for call in calls), default=-1) + 1
-    return result + [replace(new, number=n) for n, new in enumerate(fresh.values(), first)]
-
-
-def bring_forward(calls: Sequence[CallSnapshot], now: datetime) -> list[CallSnapshot]:
-    """A job is due although none of its calls is: someone wants the soonest of them run now."""
-    unfinished = [call for call in calls if not call.finished]
-    times = [call.due_at for call in unfinished if call.state in RESTING and call.due_at]
-    if not times or len(times) < len(unfinished) or min(times) <= now:
-        return list(calls)
-    cutoff = min(times) + timedelta(seconds=1)
-    return [replace(c, due_at=now) if c.due_at and c.due_at <= cutoff else c for c in calls]
-
-
-def arrange(call: CallSnapshot, obstacles: Blockers, now: datetime) -> CallSnapshot:
-    """Where a call stands. It does not depend on why it is asked, so asking again does no harm."""
-    if call.finished:
-        return call
-    due = call.due_at or now
-    if call.key in obstacles.behind:
-        state = WAITING
-    elif call.key in obstacles.paused:
-        # Whoever resumes has mended the receiver, so its retry need not wait any longer.
-        state, due = PAUSED, min(due, now) if call.outcome in FAILURES else due
-    elif due > now or call.key in obstacles.yielding:
-        resting = POSTPONED if call.outcome == POSTPONED else DELAYED
-        state = RETRYING if call.outcome in FAILURES else resting
-    else:
-        state = ELSEWHERE if call.key in obstacles.elsewhere else QUEUED
-    return replace(call, state=state, due_at=due)
-
-
-def next_call(calls: Sequence[CallSnapshot]) -> CallSnapshot | None:
-    """Fewest tries first, so that one which kills the process cannot keep the others out."""
-    queued = (call for call in calls if call.state == QUEUED)
+def choose_next_call(calls: Sequence[CallSnapshot]) -> CallSnapshot | None:
+    """Fewest tries first, so that a call that kills the process cannot keep the others out."""
+    queued = [call for call in calls if call.state == CallState.QUEUED]
     return min(queued, key=lambda call: (call.tries, call.number), default=None)
 
 
 def start(call: CallSnapshot, now: datetime) -> CallSnapshot:
-    """A try counts from its start, so that one which kills the process counts too."""
-    return replace(call, state=RUNNING, tries=call.tries + 1, changed_at=now)
-
-
-def may_postpone(arrived_at: datetime, now: datetime) -> bool:
-    return now - arrived_at < PATIENCE
+    """A try counts from its start, so that a try that kills the process counts too."""
+    return replace(
+        call, state=CallState.RUNNING, tries=call.tries + 1, changed_at=now, announced=None
+    )
 
 
 def conclude(
-    call: CallSnapshot, report: TryResult, now: datetime, delays: Sequence[float]
+    call: CallSnapshot, result: TryResult, now: datetime, retry_delays: Sequence[float]
 ) -> CallSnapshot:
-    """What is next for a running call, given the `delays` between its tries."""
-    outcome, wait = report.outcome, report.wait
-    if outcome == INTERRUPTED:
-        return replace(call, state=QUEUED, tries=call.tries - 1, due_at=now)
-    if outcome not in FAILURES:
-        state = outcome
-    elif report.final or call.tries > len(delays):
-        state = FAILED
-    elif outcome == CRASHED:
-        # It has already waited for the lease to expire.
-        state, wait = QUEUED, 0
-    else:
-        state, wait = RETRYING, delays[call.tries - 1] if wait is None else wait
-    error_type, error_place, error_message = report.error
+    """Return what a running call becomes when its try has ended with this result."""
+    tries = call.tries if result.uses_a_try else call.tries - 1
+    if result.outcome == Outcome.INTERRUPTED:
+        return replace(call, state=CallState.QUEUED, tries=tries, due_at=now)
+    state, wait_seconds = _choose_state_and_wait(call, result, retry_delays)
     return replace(
         call,
         state=state,
-        tries=call.tries - (outcome == POSTPONED),
-        due_at=None if state in FINISHED else now + timedelta(seconds=wait or 0),
+        tries=tries,
+        due_at=None if state in FINISHED_STATES else now + timedelta(seconds=wait_seconds),
         changed_at=now,
-        outcome=outcome,
-        duration=report.duration,
-        error_type=error_type,
-        error_place=error_place,
-        error_message=error_message,
+        outcome=str(result.outcome),
+        duration=result.duration,
+        error_type=result.error.type,
+        error_place=result.error.place,
+        error_message=result.error.message,
     )
+
+
+def _choose_state_and_wait(
+    call: CallSnapshot, result: TryResult, retry_delays: Sequence[float]
+) -> tuple[CallState, float]:
+    if result.outcome not in FAILURES:
+        # Succeeded, gathered, skipped and postponed are states as well as outcomes.
+        return CallState(result.outcome), result.wait or 0
+    has_used_all_tries = call.tries > len(retry_delays)
+    if result.final or has_used_all_tries:
+        return CallState.FAILED, 0
+    if result.outcome == Outcome.CRASHED:
+        # The call has already waited for its lease to expire.
+        return CallState.QUEUED, 0
+    if result.wait is not None:
+        return CallState.RETRYING, result.wait
+    return CallState.RETRYING, retry_delays[call.tries - 1]
 
 
 def supersede(call: CallSnapshot) -> CallSnapshot:
-    return call if call.finished else replace(call, state=SKIPPED, outcome=SUPERSEDED, due_at=None)
+    if call.finished:
+        return call
+    return replace(call, state=CallState.SKIPPED, outcome=Outcome.SUPERSEDED.value, due_at=None)
 
 
 def discard(call: CallSnapshot, left_its_burst: bool = False) -> CallSnapshot:
-    done = call.state in (SUCCEEDED, SKIPPED) or (call.state == GATHERED and not left_its_burst)
-    return call if done else replace(call, state=DISCARDED, due_at=None)
+    """Give up a call, unless its work is done. A failed call can be discarded too."""
+    is_still_in_a_burst = call.state == CallState.GATHERED and not left_its_burst
+    if is_still_in_a_burst or call.state in (CallState.SUCCEEDED, CallState.SKIPPED):
+        return call
+    return replace(call, state=CallState.DISCARDED, due_at=None)
 
 
-def had_failed_before(calls: Sequence[CallSnapshot]) -> bool:
-    """Whether all that failed had ended by the time that an operator added the newest calls."""
-    added = max((call.planned_at for call in calls if call.planned_at), default=None)
-    if added is None or any(c.state == FAILED and c.planned_at == added for c in calls):
+def retry(call: CallSnapshot) -> CallSnapshot:
+    """Queue a call that has not succeeded. It keeps its count of tries, and gets one more."""
+    if call.state in (CallState.SUCCEEDED, CallState.GATHERED, CallState.SKIPPED):
+        return call
+    return replace(call, state=CallState.QUEUED, due_at=None)
+
+
+def run_again(
+    calls: Sequence[CallSnapshot],
+    new_calls: Sequence[CallSnapshot],
+    *,
+    replay: bool,
+    only: str | None = None,
+    excluding: Collection[str] = (),
+) -> list[CallSnapshot]:
+    """Apply a manual retry or replay to a job's calls.
+
+    `new_calls` has an untried call for each receiver that matches the job now. A retry queues the
+    calls that have not succeeded. A replay replaces each call by its new one, and so drops the
+    call of a receiver that is gone. Both add the calls of receivers that are new to the job.
+
+    `only` and `excluding` name receivers. The calls that they leave out stay as they are.
+    """
+
+    def is_chosen(call: CallSnapshot) -> bool:
+        return only in (None, call.receiver) and call.receiver not in excluding
+
+    replacements = {call.key: call for call in new_calls if is_chosen(call)}
+    result = []
+    for call in calls:
+        if not is_chosen(call):
+            result.append(call)
+        elif not replay:
+            result.append(retry(call))
+        elif call.key in replacements:
+            result.append(replace(replacements[call.key], number=call.number))
+    return result + list_additions(calls, list(replacements.values()))
+
+
+def list_additions(
+    calls: Sequence[CallSnapshot], new_calls: Sequence[CallSnapshot]
+) -> list[CallSnapshot]:
+    """Return the `new_calls` that the job does not have yet, numbered after its own `calls`."""
+    known_keys = {call.key for call in calls}
+    additions = [call for call in new_calls if call.key not in known_keys]
+    first_number = max((call.number for call in calls), default=-1) + 1
+    return [replace(call, number=number) for number, call in enumerate(additions, first_number)]
+
+
+def bring_forward(calls: Sequence[CallSnapshot], now: datetime) -> list[CallSnapshot]:
+    """Make the soonest calls due, if a job is due although all of its calls wait for a later time.
+
+    That happens when someone sets `Delivery.next_attempt_at` to have the delivery run now.
+    """
+    due_times = []
+    for call in calls:
+        if call.state in TIMED_STATES and call.due_at and call.due_at > now:
+            due_times.append(call.due_at)
+        elif not call.finished:
+            return list(calls)
+    if not due_times:
+        return list(calls)
+    cutoff = min(due_times) + _SAME_DUE_TIME
+    return [
+        replace(call, due_at=now) if call.due_at and call.due_at <= cutoff else call
+        for call in calls
+    ]
+
+
+def needs_announcing(calls: Sequence[CallSnapshot]) -> bool:
+    """Whether `delivery_failed` is to be sent now for a job with these calls.
+
+    A failure is held back while another call is still using its tries, so that one signal covers
+    both. No other call holds it back, because a paused or delayed call can take any time.
+    """
+    if any(call.state in (CallState.QUEUED, CallState.RETRYING) for call in calls):
         return False
-    return all(call.planned_at == added or call.changed_at < added for call in calls)
+    return any(call.state == CallState.FAILED and not call.announced for call in calls)
 
 
-def summarise(calls: Sequence[CallSnapshot]) -> Summary:
-    """The job's public columns, when none of its calls is running."""
-    states = {call.state for call in calls}
-    times = (call.due_at for call in calls if call.due_at and call.state not in PARKED)
-    due = min(times, default=None)
-    outcomes = {call.outcome for call in calls if call.state in (RETRYING, FAILED)}
-    trouble = next(
-        (f"receiver_{o}" for o in (MISSING, CRASHED) if o in outcomes), "receiver_failed"
-    )
-    if RETRYING in states:
-        return Summary("retrying", WAITING if WAITING in states else trouble, due)
-    for state in (WAITING, PAUSED, ELSEWHERE, POSTPONED, DELAYED, QUEUED):
-        if state in states:
-            return Summary("pending", "" if state == QUEUED else state, due)
-    for state, status, reason in (
-        (FAILED, "failed", trouble),
-        (DISCARDED, "discarded", ""),
-        (GATHERED, "pending", "in_burst"),
-        (SUCCEEDED, "succeeded", ""),
-    ):
-        if state in states:
-            return Summary(status, reason, None)
-    if any(call.outcome == SUPERSEDED for call in calls):
-        return Summary("skipped", SUPERSEDED, None)
-    return Summary("unhandled", "filtered_out", None)
+def mark_announced(calls: Sequence[CallSnapshot]) -> list[CallSnapshot]:
+    return [
+        replace(call, announced=True) if call.state == CallState.FAILED else call for call in calls
+    ]

@@ -4,7 +4,7 @@ import pytest
 
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import AuditRecord, Delivery
-from cs_webhooks.operations.control import pause
+from cs_webhooks.operations.pausing import pause
 from cs_webhooks.operations.records import Actor
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.support.running import statuses

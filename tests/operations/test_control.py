@@ -5,7 +5,7 @@ from django.core.management import CommandError
 
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
 from cs_webhooks.models import AuditRecord, Burst, Delivery, Trigger
-from cs_webhooks.operations import control, reruns
+from cs_webhooks.operations import control, pausing, reruns
 from cs_webhooks.operations.records import Actor
 from tests.support.running import command, fresh, outcomes, statuses, work
 from tests.support.sending import send
@@ -29,15 +29,15 @@ def run_again(name, trigger=Trigger.RETRY):
 def test_a_paused_receivers_calls_gather_and_run_in_order_on_resume(connect, advance):
     spy, other = connect(errors=[RetryAfter(9000)], dispatch_uid="index"), connect()
     first = send(version=1)
-    assert [control.pause("index", ADA) for _ in "12"] == [True, False]
+    assert [pausing.pause("index", ADA) for _ in "12"] == [True, False]
     send(version=2), send(uid="b", version=3)
     advance(100)
     work()
     assert (len(spy.calls), len(other.calls), fresh(first).reason) == (1, 3, "paused")
     assert not Delivery.objects.filter(next_attempt_at__isnull=False).exists()
-    assert len(control.resume("index", ADA)) == 2
+    assert len(pausing.resume("index", ADA)) == 2
     work()
-    assert (statuses(), control.resume("index", ADA)) == (["succeeded"] * 3, None)
+    assert (statuses(), pausing.resume("index", ADA)) == (["succeeded"] * 3, None)
     assert [version for version in spy.seen("version") if version < 3] == [1, 1, 2]
     assert [record.action for record in AuditRecord.objects.order_by("pk")] == ["pause", "resume"]
 
@@ -45,32 +45,32 @@ def test_a_paused_receivers_calls_gather_and_run_in_order_on_resume(connect, adv
 def test_a_pause_holds_against_a_manual_retry_and_tells_case_apart(connect):
     spy, twin = connect(errors=[DoNotRetry()], dispatch_uid="index"), connect(dispatch_uid="Index")
     row = send()
-    control.pause("index", ADA)
+    pausing.pause("index", ADA)
     row.retry(), send(uid="b")
     assert (row.reason, len(spy.calls), len(twin.calls)) == ("paused", 1, 2)
 
 
 def test_a_pause_that_begins_during_a_turn_holds(connect):
-    connect(function=lambda **kwargs: control.pause("second", ADA))
+    connect(function=lambda **kwargs: pausing.pause("second", ADA))
     second = connect(dispatch_uid="second")
     assert (send().reason, second.calls) == ("paused", [])
 
 
 def test_a_resume_during_a_turn_is_not_missed(connect):
     first = connect(dispatch_uid="first")
-    connect(function=lambda **kwargs: control.resume("first", ADA))
-    control.pause("first", ADA)
+    connect(function=lambda **kwargs: pausing.resume("first", ADA))
+    pausing.pause("first", ADA)
     assert (send().status, len(first.calls)) == ("succeeded", 1)
 
 
 def test_a_paused_burst_receiver_gets_everything_on_resume(connect):
     spy = connect("burst_settled", quiet=0, dispatch_uid="build")
     send(uid="a")
-    control.pause("build", ADA)
+    pausing.pause("build", ADA)
     send(uid="b")
     work()
     assert spy.calls == []
-    control.resume("build", ADA)
+    pausing.resume("build", ADA)
     work()
     assert [event.uid for call in spy.calls for event in call["events"]] == ["a", "b"]
 

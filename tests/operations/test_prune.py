@@ -88,7 +88,7 @@ def test_pruning_beside_a_duplicate_that_is_being_ruled_on(configure, monkeypatc
         connections.close_all()
 
     def close_while_pruning(*arguments, **values):
-        if values["status"] == "duplicate":
+        if arguments[2]["status"] == "duplicate":
             pruning.start()
             pruning.join(0.5)
         close(*arguments, **values)

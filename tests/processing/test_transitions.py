@@ -9,7 +9,9 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 from cs_webhooks.models import CallState, Status
 from cs_webhooks.processing import transitions
-from cs_webhooks.processing.transitions import Blockers, CallSnapshot, TryResult
+from cs_webhooks.processing.blockers import Blockers, apply_blockers
+from cs_webhooks.processing.summary import summarise
+from cs_webhooks.processing.transitions import CallSnapshot, TryResult
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
 KEY = ["s:r"]
@@ -64,9 +66,9 @@ def test_what_follows_a_try(tries, report, expected):
     ],
 )
 def test_where_a_call_stands(before, obstacles, state, due):
-    after = transitions.arrange(before, obstacles, NOW)
+    after = apply_blockers(before, obstacles, NOW)
     assert (after.state, after.due_at) == (state, at(due))
-    assert transitions.arrange(after, obstacles, NOW) == after
+    assert apply_blockers(after, obstacles, NOW) == after
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_where_a_call_stands(before, obstacles, state, due):
     ],
 )
 def test_a_job_is_a_summary_of_its_calls(calls, status, reason, due):
-    assert transitions.summarise(calls) == (status, reason, at(due))
+    assert summarise(calls) == (status, reason, at(due))
 
 
 @pytest.mark.parametrize(
@@ -125,12 +127,12 @@ class OneLine(RuleBasedStateMachine):
         blocked = False
         for index, each in enumerate(self.calls):
             obstacles = Blockers(KEY * blocked, KEY * self.paused)
-            self.calls[index] = transitions.arrange(each, obstacles, self.now)
+            self.calls[index] = apply_blockers(each, obstacles, self.now)
             blocked |= not each.finished
 
     def run(self, report):
         self.arrange()
-        if not (first := transitions.next_call(self.calls)):
+        if not (first := transitions.choose_next_call(self.calls)):
             return
         assert not self.paused
         assert all(each.finished for each in self.calls[: first.number])
@@ -144,7 +146,7 @@ class OneLine(RuleBasedStateMachine):
         self.calls.append(replace(call(number=len(self.calls)), due_at=due))
         self.failures.append(0)
 
-    @rule(outcome=st.sampled_from(["succeeded", *transitions.FAILURES, *transitions.FREE]))
+    @rule(outcome=st.sampled_from(["succeeded", *transitions.FAILURES, "postponed", "interrupted"]))
     def take_a_turn(self, outcome):
         self.run(TryResult(outcome, wait=5 if outcome == "postponed" else None))
 
@@ -161,7 +163,7 @@ class OneLine(RuleBasedStateMachine):
     def step_in(self, index, what):
         before = self.calls[index := index % len(self.calls)]
         retry = lambda each: transitions.run_again([each], [], replay=False)[0]  # noqa: E731
-        self.calls[index] = (retry if what == "retry" else getattr(rules, what))(before)
+        self.calls[index] = (retry if what == "retry" else getattr(transitions, what))(before)
         assert before.state != "succeeded" or self.calls[index] == before
 
     @invariant()
@@ -173,7 +175,7 @@ class OneLine(RuleBasedStateMachine):
     @invariant()
     def only_the_first_has_a_time_unless_it_is_paused(self):
         self.arrange()
-        summaries = [transitions.summarise([each]) for each in self.calls]
+        summaries = [summarise([each]) for each in self.calls]
         timed = [index for index, each in enumerate(summaries) if each.next_attempt_at]
         unfinished = [each.number for each in self.calls if not each.finished]
         assert timed == ([] if self.paused else unfinished[:1])

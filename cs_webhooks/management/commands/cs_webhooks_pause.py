@@ -4,7 +4,7 @@ from typing import Any
 from django.core.management import CommandError
 
 from ...common.text import printable
-from ...operations import control
+from ...operations import pausing
 from ...operations.records import Actor
 from ...receivers.registry import NoticeSignal, all_receivers
 from ..arguments import receiver_named
@@ -32,9 +32,9 @@ class Command(WebhooksCommand):
                     f"{shown} cannot be paused: {' and '.join(sorted(s.name for s in signals))} is "
                     "sent on the spot, so there are no calls that could gather."
                 )
-            paused = control.pause(name, actor)
+            paused = pausing.pause(name, actor)
             self.stdout.write(f"Paused {shown}." if paused else f"{shown} is already paused.")
-        elif (due := control.resume(name, actor)) is None:
+        elif (due := pausing.resume(name, actor)) is None:
             self.stdout.write(f"{shown} is not paused.")
         else:
             self.stdout.write(f"Resumed {shown}.")

@@ -1,0 +1,57 @@
+"""Pausing and resuming a receiver. Its calls wait meanwhile, and use no tries."""
+
+from django.db import IntegrityError
+
+from ..common.hashing import hash_name
+from ..models import (
+    AuditRecord,
+    Call,
+    CallState,
+    Receiver,
+)
+from ..models.choices import TIMED_STATES
+from ..models.locks import own_transaction, retry_on_db_error
+from ..processing import parking, store
+from ..processing.blockers import Blockers
+from ..receivers.registry import all_receivers, only_gets_notices
+from .records import Actor, audit
+
+_STATES_TO_PARK = (*TIMED_STATES, CallState.QUEUED, CallState.ELSEWHERE)
+
+
+class CannotPause(ValueError):
+    """The message says why, in words for the operator."""
+
+
+def pause(name: str, actor: Actor) -> bool:
+    """Return False if the receiver is paused already. A running call is left to finish."""
+    if only_gets_notices(name):
+        signals = sorted({each.signal.name for each in all_receivers() if each.name == name})
+        raise CannotPause(
+            f"{name} cannot be paused: {' and '.join(signals)} is sent on the spot, so there are "
+            "no calls that could gather."
+        )
+    to_park = Call.objects.filter(receiver=name, state__in=_STATES_TO_PARK)
+    try:
+        with own_transaction():
+            Receiver.objects.create(name=name, key=hash_name(name), paused_by=actor.username)
+            audit(AuditRecord.Action.PAUSE, actor, to_park.count(), name)
+    except IntegrityError:
+        return False
+    parking.park_soonest(to_park, name, lambda key: Blockers(paused=[key]))
+    return True
+
+
+def resume(name: str, actor: Actor) -> list[int] | None:
+    """Return the ids of the deliveries that are now due, or None if the receiver was not paused."""
+
+    @own_transaction()
+    def delete_pause_and_wake() -> list[int] | None:
+        was_paused, _ = Receiver.objects.filter(key=hash_name(name)).delete()
+        if not was_paused:
+            return None
+        ids = store.wake_jobs_of(Call.objects.filter(receiver=name, state=CallState.PAUSED))
+        audit(AuditRecord.Action.RESUME, actor, len(ids), name)
+        return ids
+
+    return retry_on_db_error(delete_pause_and_wake)

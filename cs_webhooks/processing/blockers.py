@@ -1,0 +1,62 @@
+"""Every reason why an unfinished call cannot run now. No database is read here.
+
+`planning.load_blockers` gathers the facts, and `apply_blockers` turns them into the call's state.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from ..models.choices import CallState
+from .transitions import FAILURES, CallSnapshot, Outcome
+
+
+@dataclass(frozen=True, slots=True)
+class Blockers:
+    """What is in the way of a job's calls. Each field holds the keys of the calls it blocks."""
+
+    #: An earlier call of the same line has not finished.
+    behind: Collection[str] = ()
+    #: An operator has paused the receiver.
+    paused: Collection[str] = ()
+    #: Only another process has the receiver.
+    elsewhere: Collection[str] = ()
+    #: Another delivery of the resource has to be planned first. These calls stay due.
+    yielding: Collection[str] = ()
+
+
+def apply_blockers(call: CallSnapshot, blockers: Blockers, now: datetime) -> CallSnapshot:
+    """Return the call as `queued` if it can run now, and otherwise in the state that says why not.
+
+    The call's present state plays no part, so applying the same blockers twice changes nothing.
+    """
+    if call.finished:
+        return call
+    due_at = call.due_at or now
+    state = _choose_state(call, blockers, is_due=due_at <= now)
+    if state == CallState.PAUSED and call.outcome in FAILURES:
+        # Whoever resumes has mended the receiver, so the retry need not wait any longer.
+        due_at = min(due_at, now)
+    return replace(call, state=state, due_at=due_at)
+
+
+def _choose_state(call: CallSnapshot, blockers: Blockers, *, is_due: bool) -> CallState:
+    """The first reason that applies wins."""
+    key = call.key
+    if key in blockers.behind:
+        return CallState.WAITING
+    if key in blockers.paused:
+        return CallState.PAUSED
+    if not is_due or key in blockers.yielding:
+        return _choose_timed_state(call)
+    if key in blockers.elsewhere:
+        return CallState.ELSEWHERE
+    return CallState.QUEUED
+
+
+def _choose_timed_state(call: CallSnapshot) -> CallState:
+    if call.outcome in FAILURES:
+        return CallState.RETRYING
+    if call.outcome == Outcome.POSTPONED:
+        return CallState.POSTPONED
+    return CallState.DELAYED

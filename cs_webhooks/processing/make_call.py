@@ -1,0 +1,159 @@
+"""Making one try of one call, and turning whatever happens into a `TryResult`."""
+
+import logging
+import time
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+
+from django.db import transaction
+from django.utils import timezone
+
+from ..common import tracing
+from ..exceptions import Postpone
+from ..models.locks import is_conflict, lock_timeout, own_transaction, retry_on_db_error
+from ..receivers.registry import Receiver
+from . import invoke, transitions
+from .host_exits import is_host_exit
+from .job_run import JobRun
+from .jobs import Work
+from .store import LeaseLost
+from .transitions import CallSnapshot, Outcome, TryResult
+
+logger = logging.getLogger("cs_webhooks")
+
+
+class _OurWriteConflicted(Exception):
+    """An atomic receiver returned, and a conflict over our record of that rolled it back."""
+
+
+def make_call(run: JobRun, call: CallSnapshot) -> TryResult:
+    """Call the receiver. An error that it raises is logged, and becomes the result."""
+    log_fields = {**run.adapter.log_fields, "receiver": call.receiver}
+    with tracing.calling(call.signal, log_fields, run.adapter.traceparent) as span:
+        run.context.calling_since = time.monotonic()
+        started = time.perf_counter()
+        try:
+            result = _call_receiver(run, call, started)
+        except (KeyboardInterrupt, LeaseLost):
+            raise
+        except BaseException as error:  # sys.exit() and a cancelled coroutine are failures too.
+            result = _classify_error(run, call, error, _seconds_since(started))
+            if result.outcome == Outcome.FAILED:
+                run.errors.append(error)
+                with tracing.reporting(error):
+                    text = "The receiver %s failed on %s"
+                    logger.error(text, call.receiver, run.job, exc_info=error, extra=log_fields)
+        run.target.restore()
+        span.ended(str(result.outcome), result.error.type)
+    run.context.has_called = True
+    return result
+
+
+def _call_receiver(run: JobRun, call: CallSnapshot, started: float) -> TryResult:
+    match = run.matches.get(call.key)
+    if match is None or not isinstance(match.receiver, Receiver):
+        return invoke.MISSING
+    if match.error:
+        raise match.error
+    if match.declined:
+        return TryResult(Outcome.SKIPPED)
+    work = run.adapter.prepare_work(match.receiver, match.options)
+    if work.atomic:
+        return _call_atomically(run, call, work, started)
+    with invoke.connections_restored():
+        invoke.call_plainly(work.run)
+    return TryResult(Outcome.SUCCEEDED, _seconds_since(started))
+
+
+def _classify_error(
+    run: JobRun, call: CallSnapshot, error: BaseException, duration: float
+) -> TryResult:
+    if isinstance(error, Postpone) and _may_postpone(run, call):
+        return TryResult(Outcome.POSTPONED, duration, wait=error.seconds)
+    if isinstance(error, _OurWriteConflicted):
+        return TryResult(Outcome.INTERRUPTED, duration)
+    if isinstance(error, invoke.CouldNotStart):
+        run.context.cut_short = True
+        return TryResult(Outcome.INTERRUPTED, duration)
+    # A call that had the host's whole time limit to itself has failed. Otherwise a receiver that
+    # is always too slow would be tried for ever.
+    if _stop_if_host_asks(run, error) and run.context.has_called:
+        return TryResult(Outcome.INTERRUPTED, duration)
+    return invoke.failure(error, duration)
+
+
+def _stop_if_host_asks(run: JobRun, error: BaseException) -> bool:
+    """If the error is the host's time limit or exit, let no further call start, and return True."""
+    if is_host_exit(error):
+        run.host_exit = error
+    elif not isinstance(error, run.context.interruptions):
+        return False
+    run.context.cut_short = True
+    return True
+
+
+def _may_postpone(run: JobRun, call: CallSnapshot) -> bool:
+    arrived_at = run.adapter.arrived_at(call.planned_at or call.changed_at)
+    return timezone.now() - arrived_at < transitions.POSTPONE_LIMIT
+
+
+def _call_atomically(run: JobRun, call: CallSnapshot, work: Work, started: float) -> TryResult:
+    """Commit the receiver's writes and the record of its success together, or neither."""
+    outcome = Outcome.GATHERED if work.joins_burst else Outcome.SUCCEEDED
+    # These two stay None unless the receiver returns.
+    result = None
+    succeeded = None
+    try:
+        with invoke.connections_restored(), ExitStack() as limits, _open_transaction(run, work):
+            if run.target.connection.vendor == "sqlite":
+                # SQLite waits for its write lock only if the transaction begins by writing.
+                run.writer.check_still_running(call)
+            # Joining a burst locks a row that every resource needs. A receiver has no time limits.
+            if work.joins_burst:
+                _limit_waits(run, limits)
+            work.run()
+            result = TryResult(outcome, _seconds_since(started))
+            succeeded = run.conclude(call, result)
+            run.target.restore()
+            if not work.joins_burst:
+                _limit_waits(run, limits)
+            run.writer.write_success(call, succeeded)
+    except BaseException as error:
+        if result is None or succeeded is None:
+            if work.joins_burst and is_conflict(error):
+                raise _OurWriteConflicted from error
+            raise
+        _handle_error_after_return(run, succeeded, error)
+    run.writer.note_stored(succeeded)
+    return result
+
+
+def _handle_error_after_return(run: JobRun, succeeded: CallSnapshot, error: BaseException) -> None:
+    """Raise, unless the success was committed before the error.
+
+    An `on_commit` hook can fail after the commit, and so can the connection.
+    """
+    if isinstance(error, KeyboardInterrupt | LeaseLost):
+        raise error
+    if retry_on_db_error(partial(run.writer.is_stored, succeeded)):
+        text = "%s was committed for %s, but an error followed"
+        logger.error(text, succeeded.key, run.job, exc_info=error)
+        _stop_if_host_asks(run, error)
+    elif is_conflict(error):
+        raise _OurWriteConflicted from error
+    else:
+        raise error
+
+
+def _open_transaction(run: JobRun, work: Work) -> AbstractContextManager[object]:
+    """A receiver's transaction has the project's isolation level."""
+    return own_transaction() if work.joins_burst else transaction.atomic(run.target.alias)
+
+
+def _limit_waits(run: JobRun, limits: ExitStack) -> None:
+    if not run.is_in_callers_transaction:
+        limits.enter_context(lock_timeout(outwait=True))
+
+
+def _seconds_since(started: float) -> float:
+    return round(time.perf_counter() - started, 6)

@@ -1,0 +1,103 @@
+"""Sending `delivery_failed` so that a crash cannot lose it.
+
+A notice is a row that says "this signal is owed". It is stored in the same transaction as the
+change that it reports, and deleted when the signal has been sent. The process that stored it sends
+it at once. If that process dies, the notice falls due like a job, and any other process sends it.
+"""
+
+import logging
+from contextlib import suppress
+from datetime import timedelta
+
+from django.db import Error
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from ..common import tracing
+from ..common.text import printable
+from ..conf import get_config
+from ..events import Event
+from ..models import Burst, Delivery, Job, Notice
+from ..models.locks import retry_on_db_error
+from ..signals import delivery_failed
+from . import invoke
+from .jobs import adapter_for
+from .project_code import load_project_code
+
+logger = logging.getLogger("cs_webhooks")
+
+#: For how long a new notice is left to the process that stored it.
+_HEAD_START_SECONDS = 5
+#: A notice is given up after this many processes have died in sending it.
+_MAX_TRIES = 3
+_BATCH_SIZE = 100
+
+
+def build_failure_notice(job: Job, reason: str) -> Notice:
+    """Return the unsaved notice that `delivery_failed` is owed for this job."""
+    head_start = min(_HEAD_START_SECONDS, get_config().lease_seconds)
+    return Notice(
+        signal=delivery_failed.name,
+        text=reason,
+        due_at=timezone.now() + timedelta(seconds=head_start),
+        **{job.foreign_key: job.pk},
+    )
+
+
+def send_notices_of(job: Job, log_level: int = logging.ERROR) -> None:
+    """Send the notices that this process has just committed for a job."""
+    _send_each(Notice.objects.filter(tries=0, **{job.foreign_key: job.pk}), log_level)
+
+
+def send_due_notices() -> None:
+    """Send the notices that other processes stored and did not send."""
+    _send_each(Notice.objects.filter(due_at__lte=timezone.now()), logging.ERROR)
+
+
+def _send_each(notices: QuerySet[Notice], log_level: int) -> None:
+    if not load_project_code():
+        return
+    try:
+        for notice in notices.order_by("pk")[:_BATCH_SIZE]:
+            if _claim(notice):
+                _send(notice, log_level)
+                retry_on_db_error(notice.delete)
+    except Error as error:
+        logger.warning("Could not send a signal, so it stays due: %s", printable(error))
+
+
+def _claim(notice: Notice) -> bool:
+    """Only one process can raise `tries` from the value that it has read."""
+    unchanged = Notice.objects.filter(pk=notice.pk, tries=notice.tries)
+    lease_expiry = timezone.now() + timedelta(seconds=get_config().lease_seconds)
+    return bool(unchanged.update(tries=notice.tries + 1, due_at=lease_expiry))
+
+
+def _send(notice: Notice, log_level: int) -> None:
+    if notice.tries >= _MAX_TRIES:
+        logger.error("Gave up sending %s, because each process that tried has died", notice)
+    else:
+        _send_delivery_failed(notice, log_level)
+
+
+def _send_delivery_failed(notice: Notice, log_level: int) -> None:
+    model = Delivery if notice.delivery_id else Burst
+    job = model.objects.filter(pk=notice.delivery_id or notice.burst_id or 0).first()
+    if job is None:
+        # The job has been erased meanwhile.
+        return
+    adapter = adapter_for(job)
+    with tracing.isolated(adapter.log_fields):
+        text = "%s has failed and will not be tried again (%s)"
+        logger.log(log_level, text, job, notice.text, extra=adapter.log_fields)
+        delivery = adapter.last_delivery()
+        if delivery:
+            with suppress(Error), invoke.connections_restored():
+                delivery_failed.notify(delivery, _parse_if_possible(delivery))
+
+
+def _parse_if_possible(delivery: Delivery) -> Event | None:
+    try:
+        return delivery.event
+    except ValueError:
+        return None
