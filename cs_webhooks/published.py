@@ -11,13 +11,15 @@ from .events.lookup import dig, first_text, integer
 from .events.superseding import comes_after
 from .exceptions import Postpone
 from .models import Delivery
-from .remote.delivery_api import CDN_LAG, MAIN, DeliveryClient
-from .remote.http import RECEIVER, RateLimited, require
-from .remote.states import TYPES, State, state_of, states_of
+from .remote.delivery_api import MAIN_BRANCH, DeliveryClient
+from .remote.http import RECEIVER_BACKOFF, RateLimited, require_settings
+from .remote.states import CHANGE_TYPES, State, load_states, state_of
+from .remote.timing import CDN_LAG_SECONDS
 
 __all__ = ["get_published"]
 
-_FIRST_WAIT, _LONGEST_WAIT = 2, 60
+_FIRST_WAIT = 2
+_LONGEST_WAIT = 60
 _MODULES = ("entry", "entry_variant", "workflow", "asset")
 
 
@@ -29,29 +31,30 @@ def get_published(
     It raises `Postpone` while the CDN is behind the event, and an error for any other answer.
     `query` is added to the request.
     """
-    event, endpoint = delivery.event, _endpoint(delivery)
+    event = delivery.event
+    endpoint = _endpoint(delivery)
     uid, content_type = _subject(event)
     environment = environment or _only(
         "environment", event.environments or endpoint.delivery_tokens
     )
     locale = locale or _only("locale", event.locales)
-    branch = endpoint.branch or (None if event.branch == MAIN else event.branch)
-    client = DeliveryClient(endpoint, str(environment), branch, RECEIVER)
+    branch = endpoint.branch or (None if event.branch == MAIN_BRANCH else event.branch)
+    client = DeliveryClient(endpoint, str(environment), branch, RECEIVER_BACKOFF)
     try:
         found = client.published(content_type, uid, locale, query)
     except RateLimited as limited:
         # A release of many entries is no outage, and should use up no tries.
-        raise Postpone(min(max(limited.seconds, _FIRST_WAIT), CDN_LAG)) from limited
+        raise Postpone(min(max(limited.seconds, _FIRST_WAIT), CDN_LAG_SECONDS)) from limited
     age = (timezone.now() - delivery.received_at).total_seconds()
     same_branch = not event.branch or branch in (None, event.branch, *event.branch_aliases)
-    if age < CDN_LAG and same_branch and _is_behind(found, delivery, environment, locale):
-        raise Postpone(min(max(age / 2, _FIRST_WAIT), _LONGEST_WAIT, CDN_LAG - age))
+    if age < CDN_LAG_SECONDS and same_branch and _is_behind(found, delivery, environment, locale):
+        raise Postpone(min(max(age / 2, _FIRST_WAIT), _LONGEST_WAIT, CDN_LAG_SECONDS - age))
     return found
 
 
 def _endpoint(delivery: Delivery) -> Endpoint:
     endpoint = get_config().endpoints.get(delivery.endpoint) or Endpoint(delivery.endpoint)
-    require(endpoint, "DELIVERY_TOKENS", "STACK_API_KEYS")
+    require_settings(endpoint, "DELIVERY_TOKENS", "STACK_API_KEYS")
     # Another stack would truthfully say that it has no such entry.
     if delivery.event.api_key not in (None, endpoint.stack_api_keys[0]):
         raise ValueError(
@@ -84,15 +87,17 @@ def _is_behind(
 ) -> bool:
     """Whether the answer disagrees with this delivery, and with every later one too."""
     own = state_of(delivery)
-    if own.event_type not in TYPES or not own.concerns(environment, locale):
+    if own.event_type not in CHANGE_TYPES or not own.scope.concerns(
+        environment=environment, locale=locale
+    ):
         return False
     if _agrees(own, found, locale):
         return False
     return not any(
         comes_after(state, own)
-        and state.concerns(environment, locale)
+        and state.scope.concerns(environment=environment, locale=locale)
         and _agrees(state, found, locale)
-        for state in states_of([delivery.resource])[delivery.resource]
+        for state in load_states([delivery.resource])[delivery.resource]
     )
 
 
@@ -100,8 +105,8 @@ def _agrees(state: State, found: dict[str, Any] | None, locale: str | None) -> b
     if found is None:
         return not state.online
     if state.online:
-        return state.says(True, integer(found.get("_version")))
+        return state.agrees_with(online=True, version=integer(found.get("_version")))
     # Where one locale has gone, its fallback may show.
     published_to = dig(found, "publish_details", "locale")
     shown = first_text(found.get("locale") if state.deleted else None, published_to)
-    return bool(state.locales) and shown not in (None, locale)
+    return bool(state.scope.locales) and shown not in (None, locale)

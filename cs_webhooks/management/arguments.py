@@ -104,13 +104,6 @@ def endpoint_named(name: str) -> Endpoint:
     return endpoints[name]
 
 
-def endpoints_with_api() -> list[Endpoint]:
-    """Those meant for the Management API. With none, the first, whose error says what it lacks."""
-    endpoints = list(get_config().endpoints.values())
-    meant = [each for each in endpoints if each.webhook_uid or each.management_token]
-    return meant or endpoints[:1]
-
-
 def _delivery_id(text: str) -> int:
     """Also as the log shows it, with a # in front."""
     digits = text.strip().removeprefix("#")

@@ -1,4 +1,4 @@
-"""What backfill and reconcile keep beyond the log's rows. None of it holds a title or a body.
+"""The tombstones and cursors of backfill and reconcile. No row holds a title or a body.
 
 The keys are hashes, because MariaDB compares text without regard to case.
 """
@@ -29,7 +29,7 @@ class HandledExecution(Keyed):
     """An execution that must not be backfilled again, for as long as Contentstack lists it."""
 
     sent_at = models.DateTimeField(db_index=True)
-    # A row that came over HTTP knows no execution's uid, so it is recognised by these and its time.
+    # A webhook does not name its execution, so its tombstone is found by these two and its time.
     resource = fields.CharField(max_length=32)
     fingerprint = fields.CharField(max_length=32)
 
@@ -39,13 +39,13 @@ class HandledExecution(Keyed):
 
 
 class LastState(Keyed):
-    """The newest publish, unpublish or delete of an entry or asset in some place."""
+    """The newest publish, unpublish or delete of an entry or asset per environment and locale."""
 
     endpoint = fields.CharField(max_length=64)
     resource = fields.CharField(max_length=32)
     received_at = models.DateTimeField()
     version = models.BigIntegerField(null=True)
-    # As in the delivery.
+    # The remaining columns are copies of the delivery's.
     event_type = fields.CharField(max_length=40)
     uid = fields.CharField(max_length=255)
     content_type = fields.CharField(max_length=255)

@@ -12,15 +12,17 @@ from ..conf import Endpoint
 from ..conf.validation import suggestion
 from ..events.encoding import timestamp
 from ..events.lookup import dig, first_text, integer
-from .http import COMMAND, Answer, Api, Patience, RemoteError, require
-from .states import TYPES
+from .http import COMMAND_BACKOFF, Answer, Api, Backoff, RemoteError, require_settings
+from .states import CHANGE_TYPES
 
 Json = dict[str, Any]
 
-#: How long the CDN may go on serving the old state, in seconds.
-CDN_LAG = 300
 #: The branch that a request or a body means when it names none.
-MAIN = "main"
+MAIN_BRANCH = "main"
+
+# The HTTP status and the `error_code` with which the API says "not published".
+_ENTRY_NOT_PUBLISHED = (422, 141)
+_ASSET_NOT_PUBLISHED = (404, 145)
 
 
 class TokenRefused(RemoteError):
@@ -28,10 +30,11 @@ class TokenRefused(RemoteError):
 
 
 @dataclass(frozen=True, repr=False)
-class Page:
+class SyncPage:
     items: list[Any]
+    #: The number of items on all pages together.
     total: int | None
-    #: Only the last page has one.
+    #: Only the last page has a sync token.
     sync_token: str | None
 
 
@@ -41,85 +44,111 @@ class DeliveryClient:
         endpoint: Endpoint,
         environment: str,
         branch: str | None = None,
-        patience: Patience = COMMAND,
+        backoff: Backoff = COMMAND_BACKOFF,
     ) -> None:
-        require(endpoint, "DELIVERY_TOKENS", "STACK_API_KEYS")
+        require_settings(endpoint, "DELIVERY_TOKENS", "STACK_API_KEYS")
         if environment not in endpoint.delivery_tokens:
             raise RemoteError(
                 f"The endpoint {endpoint.name} has no token for the environment {environment!r} "
                 f"in DELIVERY_TOKENS. {suggestion(environment, endpoint.delivery_tokens)}"
             )
-        token, branch = endpoint.delivery_tokens[environment], branch or endpoint.branch
+        token = endpoint.delivery_tokens[environment]
         headers = {"api_key": endpoint.stack_api_keys[0], "access_token": token}
+        branch = branch or endpoint.branch
+        if branch:
+            headers["branch"] = branch
         self._environment = environment
         self._api = Api(
             name="Delivery API",
             url=f"{endpoint.cdn_url}/v3",
-            headers={**headers, "branch": branch} if branch else headers,
+            headers=headers,
             token=token,
             token_settings="DELIVERY_TOKENS",
             other_settings="BRANCH, DELIVERY_API_URL",
-            patience=patience,
+            backoff=backoff,
         )
 
     def published(
         self, content_type: str | None, uid: str, locale: str | None, query: Mapping[str, Any]
     ) -> Json | None:
         """An entry, or an asset if there is no `content_type`. None if it is not published."""
-        folder = f"content_types/{_segment(content_type)}/entries" if content_type else "assets"
-        # A parameter with a new value is Contentstack's advice for getting past its cache.
-        asked = {"cb": uuid4().hex, **query, "environment": self._environment, "locale": locale}
-        answer = self._api.get(f"/{folder}/{_segment(uid)}?{_query(asked)}")
-        code = integer(dig(answer.content, "error_code"))
         if content_type:
-            absent = (answer.status, code) == (422, 141) and _blames(answer, "uid")
+            path = f"/content_types/{_path_segment(content_type)}/entries/{_path_segment(uid)}"
         else:
-            absent = (answer.status, code) == (404, 145)
-        found: Json | None = (
-            None if absent else self._api.read(answer, "entry" if content_type else "asset", dict)
-        )
+            path = f"/assets/{_path_segment(uid)}"
+        answer = self._get(path, {**query, "environment": self._environment, "locale": locale})
+        if _says_not_published(answer, is_entry=bool(content_type)):
+            return None
+        found: Json = self._api.read(answer, "entry" if content_type else "asset", dict)
         return found
 
-    def sync(self, token: str | None, since: datetime | None) -> Iterator[Page]:
-        """What has changed after `token`, or else after `since`, or else ever."""
-        start = {"init": True, "type": ",".join(TYPES), "start_from": since and timestamp(since)}
-        query: Mapping[str, Any] = {"sync_token": token} if token else start
-        seen = set()
+    def sync(self, token: str | None, since: datetime | None) -> Iterator[SyncPage]:
+        """List what has changed after `token`, or else after `since`, or else ever."""
+        query: Json = {"sync_token": token}
+        if not token:
+            start_from = timestamp(since) if since else None
+            query = {"init": True, "type": ",".join(CHANGE_TYPES), "start_from": start_from}
+        seen_tokens = set()
         while True:
-            answer = self._api.get(f"/stacks/sync?{_query(query)}")
-            refusable = answer.status != 200 and "init" not in query
-            if refusable and (_blames(answer, "sync_token") or _blames(answer, "pagination_token")):
-                raise TokenRefused("The Sync API refuses a token that it has just given.")
+            answer = self._get_sync_page(query)
             items = self._api.read(answer, "items", list)
             total = integer(answer.content.get("total_count"))
-            if not (following := first_text(answer.content.get("pagination_token"))):
-                yield Page(items, total, self._api.read(answer, "sync_token", str))
+            pagination_token = first_text(answer.content.get("pagination_token"))
+            if not pagination_token:
+                yield SyncPage(items, total, self._api.read(answer, "sync_token", str))
                 return
-            if following in seen:
+            if pagination_token in seen_tokens:
                 raise RemoteError("The Sync API keeps sending the same page.")
-            seen.add(following)
-            yield Page(items, total, None)
-            query = {"pagination_token": following}
+            seen_tokens.add(pagination_token)
+            yield SyncPage(items, total, None)
+            query = {"pagination_token": pagination_token}
+
+    def _get_sync_page(self, query: Json) -> Answer:
+        answer = self._api.get(f"/stacks/sync?{_encode_query(query)}")
+        if "init" not in query and _refuses_token(answer):
+            raise TokenRefused("The Sync API refuses a token that it has just given.")
+        return answer
+
+    def _get(self, path: str, query: Mapping[str, Any]) -> Answer:
+        # A parameter with a new value is Contentstack's advice for getting past its cache.
+        return self._api.get(f"{path}?{_encode_query({'cb': uuid4().hex, **query})}")
+
+
+def _says_not_published(answer: Answer, *, is_entry: bool) -> bool:
+    error = (answer.status, integer(dig(answer.content, "error_code")))
+    if is_entry:
+        return error == _ENTRY_NOT_PUBLISHED and _blames(answer, "uid")
+    return error == _ASSET_NOT_PUBLISHED
+
+
+def _refuses_token(answer: Answer) -> bool:
+    blames_a_token = _blames(answer, "sync_token") or _blames(answer, "pagination_token")
+    return answer.status != 200 and blames_a_token
 
 
 def _blames(answer: Answer, parameter: str) -> bool:
+    """Whether the answer names this parameter among its errors."""
     return dig(answer.content, "errors", parameter) is not None
 
 
-def _segment(text: str) -> str:
+def _path_segment(text: str) -> str:
     # A server resolves these two even when they are escaped.
     if text in (".", ".."):
         raise ValueError(f"{text!r} cannot be a uid.")
     return quote(text, safe="", errors="surrogatepass")
 
 
-def _query(values: Mapping[str, Any]) -> str:
-    """As the API reads them: `true`, `include[]` once for each item, and JSON for a dict."""
+def _encode_query(query: Mapping[str, Any]) -> str:
+    """Encode as the API reads: `true`, `include[]` once for each item, and JSON for a dict."""
     pairs = []
-    for key, value in values.items():
-        many = isinstance(value, list | tuple)
-        name = f"{key.removesuffix('[]')}[]" if many else key
-        for each in value if many else [value]:
-            if each is not None:
-                pairs.append((name, json.dumps(each) if isinstance(each, bool | dict) else each))
-    return urlencode(pairs, errors="surrogatepass")
+    for key, value in query.items():
+        if isinstance(value, list | tuple):
+            pairs += [(f"{key.removesuffix('[]')}[]", item) for item in value]
+        else:
+            pairs.append((key, value))
+    encoded = [(key, _encode_value(value)) for key, value in pairs if value is not None]
+    return urlencode(encoded, errors="surrogatepass")
+
+
+def _encode_value(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, bool | dict) else value

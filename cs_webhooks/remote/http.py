@@ -1,4 +1,4 @@
-"""GET calls to Contentstack with backoff."""
+"""GET requests to Contentstack's APIs, with backoff and with errors that name their cause."""
 
 import json
 from collections.abc import Sequence
@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from time import sleep
 from typing import Any
 
-from ..common.fetch import fetch
+from ..common.fetch import Reply, fetch
 from ..common.text import printable
 from ..conf import Endpoint
 from ..events.lookup import dig, first_text
 
-_PAGE_BYTES = 2**30
+_MAX_REPLY_BYTES = 2**30
+_TOKEN_REFUSED_STATUSES = (401, 403, 412)
 
 
 class RemoteError(Exception):
-    """Its message names the cause, and never holds the token."""
+    """A request cannot be made, or has failed. The message never holds the token."""
 
 
 class RateLimited(RemoteError):
@@ -24,16 +25,20 @@ class RateLimited(RemoteError):
 
 
 @dataclass(frozen=True)
-class Patience:
-    timeout: float
-    pauses: Sequence[float]
-    #: The most that is waited for a Retry-After header.
-    longest_pause: float
+class Backoff:
+    """How long a request may take, and how often it is repeated after a passing fault."""
+
+    timeout_seconds: float
+    #: The wait before each repeat.
+    pause_seconds: Sequence[float]
+    #: The longest wait that a Retry-After header can ask for.
+    max_pause_seconds: float
 
 
-#: A command can wait. A receiver holds a thread and its resource, and has retries of its own.
-COMMAND = Patience(timeout=60, pauses=(0.5, 1, 2, 4, 8, 16), longest_pause=120)
-RECEIVER = Patience(timeout=10, pauses=(0.5,), longest_pause=1)
+#: A command can wait.
+COMMAND_BACKOFF = Backoff(60, pause_seconds=(0.5, 1, 2, 4, 8, 16), max_pause_seconds=120)
+#: A receiver holds a thread and its resource, and has retries of its own.
+RECEIVER_BACKOFF = Backoff(10, pause_seconds=(0.5,), max_pause_seconds=1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,84 +48,115 @@ class Answer:
     content: Any
 
 
+@dataclass(frozen=True)
+class _PassingFault:
+    """A 429, a 5xx or no whole reply, any of which is worth another request."""
+
+    description: str
+    is_rate_limit: bool = False
+    retry_after_seconds: int = 0
+
+
 @dataclass(frozen=True, repr=False)
 class Api:
     name: str
     url: str
     headers: dict[str, str]
     token: str
-    #: The settings to check when the token is refused, and when anything else is.
+    #: The settings to check when the token is refused.
     token_settings: str
+    #: The settings to check when anything else is refused.
     other_settings: str
-    patience: Patience = COMMAND
+    backoff: Backoff = COMMAND_BACKOFF
 
     def get(self, path: str) -> Answer:
-        """The first answer that is not a passing fault."""
-        url, patience = self.url + path, self.patience
-        for pause in (*patience.pauses, None):
-            status, asked_for = None, 0
-            try:
-                reply = fetch(url, self._headers, timeout=patience.timeout, limit=_PAGE_BYTES)
-                status, trouble = reply.status, f"HTTP {reply.status}"
-                if status != 429 and status < 500:
-                    return Answer(status, _json(status, reply.body))
-                header = reply.headers.get("Retry-After", "")[:9]
-                asked_for = int(header) if header.isdecimal() else 0
-            except OSError as error:
-                trouble = printable(error)
-            if pause is not None:
-                sleep(max(pause, min(asked_for, patience.longest_pause)))
-        message = f"The {self.name} failed {len(patience.pauses) + 1} times: {trouble}."
-        if status != 429:
-            raise RemoteError(message)
-        limited = RateLimited(message)
-        limited.seconds = asked_for
-        raise limited
+        """Return the first answer that is not a passing fault, or raise `RemoteError`."""
+        result = self._get_once(path)
+        for pause in self.backoff.pause_seconds:
+            if isinstance(result, Answer):
+                break
+            sleep(max(pause, min(result.retry_after_seconds, self.backoff.max_pause_seconds)))
+            result = self._get_once(path)
+        if isinstance(result, Answer):
+            return result
+        raise self._give_up(result)
 
     def read(self, answer: Answer, key: str, kind: type) -> Any:
-        """What a successful answer has under `key`. Any other answer raises."""
+        """Return what a successful answer has under `key`. Any other answer raises."""
         if answer.status != 200:
-            raise RemoteError(self._refusal(answer))
+            raise RemoteError(self._describe_refusal(answer))
         value = dig(answer.content, key)
         if not isinstance(value, kind):
             fault = f'The {self.name}\'s answer is not JSON with "{key}".'
             raise RemoteError(f"{fault} Check {self._url_setting}.")
         return value
 
+    def _get_once(self, path: str) -> Answer | _PassingFault:
+        timeout = self.backoff.timeout_seconds
+        try:
+            reply = fetch(self.url + path, self._headers, timeout=timeout, limit=_MAX_REPLY_BYTES)
+            if reply.status == 429 or reply.status >= 500:
+                return _PassingFault(
+                    f"HTTP {reply.status}",
+                    is_rate_limit=reply.status == 429,
+                    retry_after_seconds=_read_retry_after(reply),
+                )
+            return Answer(reply.status, _read_json(reply))
+        except OSError as error:
+            return _PassingFault(printable(error))
+
+    def _give_up(self, fault: _PassingFault) -> RemoteError:
+        request_count = len(self.backoff.pause_seconds) + 1
+        message = f"The {self.name} failed {request_count} times: {fault.description}."
+        if not fault.is_rate_limit:
+            return RemoteError(message)
+        limited = RateLimited(message)
+        limited.seconds = fault.retry_after_seconds
+        return limited
+
     @property
     def _headers(self) -> dict[str, str]:
-        """Never put them in a variable, which an error report would show."""
+        """Never put the headers in a variable, which an error report would show."""
         return {**self.headers, "Accept": "application/json"}
 
     @property
     def _url_setting(self) -> str:
         return f"{self.name.upper().replace(' ', '_')}_URL"
 
-    def _refusal(self, answer: Answer) -> str:
+    def _describe_refusal(self, answer: Answer) -> str:
+        message = first_text(dig(answer.content, "error_message")) or ""
+        message = printable(message.replace(self.token, "[redacted]"))[:200]
+        quoted = f" ({message})" if message else ""
+        return f"The {self.name} answered HTTP {answer.status}{quoted}. {self._advise(answer)}"
+
+    def _advise(self, answer: Answer) -> str:
         if 300 <= answer.status < 400:
-            advice = f"Redirects are not followed, to protect the token. Check {self._url_setting}."
-        elif answer.status in (401, 403, 412):
-            advice = f"Check {self.token_settings}, REGION and the first of STACK_API_KEYS."
-        else:
-            advice = f"Check {self.other_settings} and REGION."
-        said = first_text(dig(answer.content, "error_message")) or ""
-        said = printable(said.replace(self.token, "[redacted]"))[:200]
-        return f"The {self.name} answered HTTP {answer.status}{said and f' ({said})'}. {advice}"
+            return f"Redirects are not followed, to protect the token. Check {self._url_setting}."
+        if answer.status in _TOKEN_REFUSED_STATUSES:
+            return f"Check {self.token_settings}, REGION and the first of STACK_API_KEYS."
+        return f"Check {self.other_settings} and REGION."
 
 
-def require(endpoint: Endpoint, *settings: str) -> None:
+def require_settings(endpoint: Endpoint, *settings: str) -> None:
+    """Raise `RemoteError` unless the endpoint is sound and has all these settings."""
     if endpoint.problems:
         # A mistyped URL or region must not send the token to the default host.
         raise RemoteError(endpoint.problems[0].message)
-    if missing := [key for key in settings if not getattr(endpoint, key.lower())]:
+    missing = [key for key in settings if not getattr(endpoint, key.lower())]
+    if missing:
         raise RemoteError(f"The endpoint {endpoint.name} needs {' and '.join(missing)}.")
 
 
-def _json(status: int, body: bytes) -> Any:
+def _read_retry_after(reply: Reply) -> int:
+    header = reply.headers.get("Retry-After", "")[:9]
+    return int(header) if header.isdecimal() else 0
+
+
+def _read_json(reply: Reply) -> Any:
     try:
-        return json.loads(body)
+        return json.loads(reply.body)
     except (ValueError, RecursionError):
         # Without a Content-Length, only the JSON shows that a reply ended early.
-        if status == 200 and body.lstrip()[:1] in (b"{", b""):
+        if reply.status == 200 and reply.body.lstrip()[:1] in (b"{", b""):
             raise OSError("the reply was cut off") from None
         return None

@@ -1,4 +1,4 @@
-"""What the log says is online: its rows, and what is remembered of those that are gone."""
+"""What the log says is online, from its deliveries and from the tombstones of deleted ones."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -10,18 +10,22 @@ from django.db.models import QuerySet
 
 from ..conf import get_config
 from ..events import InvalidPayload
-from ..events.superseding import comes_after
+from ..events.superseding import Scope, comes_after, scope_of
 from ..models import Delivery, LastState, Origin, Status
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
 
-PUBLISHED, UNPUBLISHED, DELETED = "published", "unpublished", "deleted"
-#: The events that change what is online.
-TYPES = [
-    *(f"{module}_{verb}" for module in ("entry", "asset") for verb in (PUBLISHED, UNPUBLISHED)),
-    *(f"{module}_{DELETED}" for module in ("entry", "asset", "content_type")),
-]
-#: The columns that a delivery and a `LastState` share.
-SHARED = (
+#: The types of the events that change what is online.
+CHANGE_TYPES = (
+    "entry_published",
+    "entry_unpublished",
+    "asset_published",
+    "asset_unpublished",
+    "entry_deleted",
+    "asset_deleted",
+    "content_type_deleted",
+)
+#: The columns that a delivery, a `LastState` and a `State` share.
+SHARED_COLUMNS = (
     "endpoint",
     "resource",
     "received_at",
@@ -31,11 +35,16 @@ SHARED = (
     "environment",
     "locale",
 )
+#: The columns of a `LastState`, but for its key.
+TOMBSTONE_COLUMNS = (*SHARED_COLUMNS, "version")
+
+_BODY_BATCH_SIZE = 100
+_UID_BATCH_SIZE = 2000
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class State:
-    """One delivery's word on what is online."""
+    """What one publish, unpublish or delete says about an entry or asset."""
 
     endpoint: str
     resource: str
@@ -43,108 +52,122 @@ class State:
     event_type: str
     uid: str
     content_type: str
+    #: As in a delivery, several names are joined by commas. `scope` has them parsed.
     environment: str
     locale: str
-    #: None where it is not known, which matches any.
+    #: None where the version is not known, which matches any.
     version: int | None = None
-    # One that is only remembered has no id, so its time orders it, as it does a backdated row.
+    # A tombstone has no id, so its time orders it, as it does a backdated delivery.
     pk: int | None = None
     origin: str = Origin.SYNC
 
     @property
     def online(self) -> bool:
-        return self.event_type.endswith(f"_{PUBLISHED}")
+        return self.event_type.endswith("_published")
 
     @property
     def deleted(self) -> bool:
-        return self.event_type.endswith(f"_{DELETED}")
+        return self.event_type.endswith("_deleted")
 
     @property
-    def place(self) -> tuple[str, str, str, bool]:
-        """A later state of the same place leaves nothing of this one."""
+    def time(self) -> float:
+        """`received_at` in seconds since the epoch."""
+        return self.received_at.timestamp()
+
+    @property
+    def master_locale(self) -> str | None:
+        return get_config().master_locale(self.endpoint)
+
+    @property
+    def scope(self) -> Scope:
+        return scope_of(self)
+
+    @property
+    def slot(self) -> tuple[str, str, str, bool]:
+        """A later state with the same slot leaves nothing of this one, so only the last is kept."""
         return self.resource, self.environment, self.locale, self.deleted
 
-    @property
-    def locales(self) -> list[str]:
-        """Empty if it concerns them all."""
-        named = self.locale.split(",") if self.locale else []
-        return [] if self.deleted and get_config().master_locale(self.endpoint) in named else named
-
-    def concerns(self, environment: str | None, locale: str | None) -> bool:
-        """No environment or locale stands for any."""
-        if environment and self.environment and environment not in self.environment.split(","):
+    def agrees_with(self, *, online: bool, version: int | None) -> bool:
+        if self.online != online:
             return False
-        return not locale or locale in (self.locales or [locale])
-
-    def says(self, online: bool, version: int | None) -> bool:
-        known = online and None not in (version, self.version)
-        return self.online == online and not (known and version != self.version)
-
-
-def changes_among(log: QuerySet[Delivery]) -> QuerySet[Delivery]:
-    """A duplicate says nothing new, and a rejected request nothing at all."""
-    return log.filter(event_type__in=TYPES).exclude(status__in=[Status.DUPLICATE, Status.REJECTED])
+        can_compare_versions = online and version is not None and self.version is not None
+        return not can_compare_versions or version == self.version
 
 
 def state_of(delivery: Delivery) -> State:
-    shared = (getattr(delivery, column) for column in SHARED)
-    return State(*shared, _version(delivery), delivery.pk, delivery.origin)  # type: ignore[call-arg]
+    shared = {column: getattr(delivery, column) for column in SHARED_COLUMNS}
+    return State(**shared, version=_read_version(delivery), pk=delivery.pk, origin=delivery.origin)
 
 
-def states_of(resources: Collection[str]) -> dict[str, list[State]]:
-    """The last state of each place, by resource."""
+def load_states(resources: Collection[str]) -> dict[str, list[State]]:
+    """The last state of each slot, by resource."""
     # The log first: a row that is pruned between the two reads is then seen twice, not missed.
-    logged = last_states(Delivery.objects.filter(resource__in=resources))
-    kept = LastState.objects.filter(resource__in=resources).values_list(*SHARED, "version")
-    found = defaultdict(list)
-    for state in last_of_each([*(State(*row) for row in kept), *logged]):
-        found[state.resource].append(state)
-    return found
+    logged = load_logged_states(Delivery.objects.filter(resource__in=resources))
+    tombstones = load_tombstones(resources)
+    by_resource = defaultdict(list)
+    for state in last_of_each_slot([*tombstones, *logged]):
+        by_resource[state.resource].append(state)
+    return by_resource
 
 
-def last_states(log: QuerySet[Delivery]) -> list[State]:
-    """The last state of each place among these rows. Only those have their bodies read."""
-    rows: Iterable[Any] = changes_among(log).order_by().values(*SHARED, "pk", "origin")
-    states = last_of_each(State(**row) for row in rows)
-    online = {state.pk: state for state in states if state.pk and state.online}
-    bodies = with_small_bodies(Delivery.objects.filter(pk__in=online).only("pk"))
-    for batch in in_batches(bodies, 100):
+def load_tombstones(resources: Collection[str]) -> list[State]:
+    tombstones = LastState.objects.filter(resource__in=resources)
+    rows: Iterable[Any] = tombstones.values(*TOMBSTONE_COLUMNS)
+    return [State(**row) for row in rows]
+
+
+def load_logged_states(log: QuerySet[Delivery]) -> list[State]:
+    """The last state of each slot among these deliveries. Only those have their bodies read."""
+    rows: Iterable[Any] = _changes_among(log).order_by().values(*SHARED_COLUMNS, "pk", "origin")
+    states = last_of_each_slot(State(**row) for row in rows)
+    publishes = {state.pk: state for state in states if state.pk and state.online}
+    bodies = with_small_bodies(Delivery.objects.filter(pk__in=publishes).only("pk"))
+    for batch in in_batches(bodies, _BODY_BATCH_SIZE):
         load_small_bodies(batch)
+        # Each row is let go once it is read, so that only one large body is in memory.
         while batch:
             row = batch.pop()
-            online[row.pk].version = _version(row)
+            publishes[row.pk].version = _read_version(row)
     return states
 
 
-def ever_published(endpoint: str) -> Iterator[str]:
-    """The uids, some more than once."""
-    published = {"endpoint": endpoint, "event_type__endswith": f"_{PUBLISHED}"}
-    tables: list[QuerySet[Any]] = [changes_among(Delivery.objects.all()), LastState.objects.all()]
-    for rows in tables:
-        for batch in in_batches(rows.filter(**published).only("uid"), 2000):
+def uids_ever_published(endpoint: str) -> Iterator[str]:
+    """The uid of all that the log has seen published. A uid may come more than once."""
+    tables: list[QuerySet[Any]] = [_changes_among(Delivery.objects.all()), LastState.objects.all()]
+    for table in tables:
+        publishes = table.filter(endpoint=endpoint, event_type__endswith="_published")
+        for batch in in_batches(publishes.only("uid"), _UID_BATCH_SIZE):
             yield from (row.uid for row in batch)
 
 
-def last_of_each(states: Iterable[State]) -> list[State]:
-    found: dict[object, State] = {}
+def last_of_each_slot(states: Iterable[State]) -> list[State]:
+    by_slot: dict[object, State] = {}
     for state in states:
-        if state.place not in found or not comes_after(found[state.place], state):
-            found[state.place] = state
-    return list(found.values())
+        kept = by_slot.get(state.slot)
+        if kept is None or not comes_after(kept, state):
+            by_slot[state.slot] = state
+    return list(by_slot.values())
 
 
-def last(states: Sequence[State]) -> State | None:
-    found = None
+def last_of(states: Sequence[State]) -> State | None:
+    last = None
     for state in states:
-        if found is None or comes_after(state, found):
-            found = state
-    return found
+        if last is None or comes_after(state, last):
+            last = state
+    return last
 
 
-def _version(delivery: Delivery) -> int | None:
+def _changes_among(log: QuerySet[Delivery]) -> QuerySet[Delivery]:
+    """A duplicate says nothing new, and a rejected request nothing at all."""
+    changes = log.filter(event_type__in=CHANGE_TYPES)
+    return changes.exclude(status__in=[Status.DUPLICATE, Status.REJECTED])
+
+
+def _read_version(delivery: Delivery) -> int | None:
     try:
         version = delivery.event.version
     except (InvalidPayload, Delivery.DoesNotExist):
-        # It has been erased, or has just been pruned.
+        # The delivery has been erased, or has just been pruned.
         return None
-    return version if version is not None and 0 <= version < 2**63 else None
+    fits_the_column = version is not None and 0 <= version < 2**63
+    return version if fits_the_column else None

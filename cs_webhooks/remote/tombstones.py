@@ -1,4 +1,6 @@
-"""Keeping what backfill and reconcile need of a row, so that neither brings it back."""
+"""Tombstones: what is kept of a deleted delivery, so that backfill and reconcile do not store it
+again. `HandledExecution` serves backfill, and `LastState` serves reconcile.
+"""
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
@@ -9,70 +11,91 @@ from django.utils import timezone
 from ..common.hashing import short_hash
 from ..conf import get_config
 from ..models import Delivery, HandledExecution, LastState, Origin, Status
-from .states import SHARED, State, last_of_each, last_states
+from .states import (
+    TOMBSTONE_COLUMNS,
+    State,
+    last_of_each_slot,
+    load_logged_states,
+    load_tombstones,
+)
 
-# Contentstack's 30 days, and one to spare.
-_LISTED_FOR = timedelta(days=31)
-_BATCH = 500
+# Contentstack lists an execution for 30 days. The extra day is a margin.
+_EXECUTION_LIFETIME = timedelta(days=31)
+_BATCH_SIZE = 500
 
 
 def remember(rows: QuerySet[Delivery]) -> None:
-    """Call it with each batch of rows that are about to be deleted or to lose their bodies."""
+    """Write the tombstones for a batch of deliveries that are about to be deleted."""
     backfilled = rows.filter(origin=Origin.BACKFILL).order_by()
     remember_executions(backfilled.values_list("endpoint", "execution_uid", "received_at"))
     forget_old_executions()
-    endpoints = get_config().endpoints
-    if listed := [name for name in endpoints if endpoints[name].webhook_uid]:
-        _remember_arrivals(rows.filter(endpoint__in=listed))
-    if reconciled := [name for name in endpoints if endpoints[name].delivery_tokens]:
-        remember_states(last_states(rows.filter(endpoint__in=reconciled)))
+    endpoints = get_config().endpoints.values()
+    with_backfill = [endpoint.name for endpoint in endpoints if endpoint.webhook_uid]
+    if with_backfill:
+        _remember_arrivals(rows.filter(endpoint__in=with_backfill))
+    with_reconcile = [endpoint.name for endpoint in endpoints if endpoint.delivery_tokens]
+    if with_reconcile:
+        remember_states(load_logged_states(rows.filter(endpoint__in=with_reconcile)))
 
 
 def remember_executions(executions: Iterable[tuple[str, str | None, datetime]]) -> None:
-    """Each is an endpoint's name, the execution's uid and when it was sent."""
-    rows = [HandledExecution(key_of(endpoint, uid), time) for endpoint, uid, time in executions]
-    HandledExecution.objects.bulk_create(rows, _BATCH, ignore_conflicts=True)
-
-
-def _remember_arrivals(rows: QuerySet[Delivery]) -> None:
-    """Contentstack may have seen no success for any of these, and then lists it as missed."""
-    recent = rows.filter(origin=Origin.HTTP, received_at__gt=timezone.now() - _LISTED_FOR)
-    found = recent.exclude(status=Status.DUPLICATE).exclude(fingerprint="").order_by()
-    values = found.values_list("received_at", "resource", "fingerprint")
-    kept = [
-        HandledExecution(key_of(time, fingerprint), time, resource, fingerprint)
-        for time, resource, fingerprint in values
+    """Each execution is given as its endpoint's name, its uid and when it was sent."""
+    tombstones = [
+        HandledExecution(key=hash_key(endpoint, uid), sent_at=sent_at)
+        for endpoint, uid, sent_at in executions
     ]
-    HandledExecution.objects.bulk_create(kept, _BATCH, ignore_conflicts=True)
+    HandledExecution.objects.bulk_create(tombstones, _BATCH_SIZE, ignore_conflicts=True)
 
 
 def forget_old_executions() -> None:
-    HandledExecution.objects.filter(sent_at__lt=timezone.now() - _LISTED_FOR).delete()
+    HandledExecution.objects.filter(sent_at__lt=timezone.now() - _EXECUTION_LIFETIME).delete()
 
 
-def handled_among(endpoint: str, uids: Iterable[str]) -> set[str]:
-    by_key = {key_of(endpoint, uid): uid for uid in uids}
-    return {by_key[key] for key in HandledExecution.objects.in_bulk(list(by_key))}
+def handled_among(endpoint: str, execution_uids: Iterable[str]) -> set[str]:
+    """The executions that an earlier backfill has dealt with."""
+    uids_by_key = {hash_key(endpoint, uid): uid for uid in execution_uids}
+    return {uids_by_key[key] for key in HandledExecution.objects.in_bulk(list(uids_by_key))}
 
 
 def remember_states(states: Sequence[State]) -> None:
-    """It only adds rows and deletes outdated ones, so two callers at once lose nothing."""
-    kept = LastState.objects.filter(resource__in={state.resource for state in states})
-    old = [State(*row) for row in kept.values_list(*SHARED, "version")]
-    old_keys = {_key(state) for state in old}
-    new = {_key(state): state for state in last_of_each([*old, *states])}
-    rows = [
-        LastState(key, **{column: getattr(state, column) for column in (*SHARED, "version")})
-        for key, state in new.items()
+    """Keep each state that is the last of its slot.
+
+    Rows are only added, or deleted when outdated, so two callers at once lose nothing.
+    """
+    old_states = load_tombstones({state.resource for state in states})
+    old_keys = {_key_of_state(state) for state in old_states}
+    kept = {_key_of_state(state): state for state in last_of_each_slot([*old_states, *states])}
+    tombstones = [
+        LastState(key=key, **{column: getattr(state, column) for column in TOMBSTONE_COLUMNS})
+        for key, state in kept.items()
         if key not in old_keys
     ]
-    LastState.objects.bulk_create(rows, _BATCH, ignore_conflicts=True)
-    LastState.objects.filter(key__in=old_keys - new.keys()).delete()
+    LastState.objects.bulk_create(tombstones, _BATCH_SIZE, ignore_conflicts=True)
+    LastState.objects.filter(key__in=old_keys - kept.keys()).delete()
 
 
-def key_of(*parts: object) -> str:
+def hash_key(*parts: object) -> str:
+    """A key for a row. Results are stored, so the way of hashing must never change."""
     return short_hash(ascii(parts).encode())
 
 
-def _key(state: State) -> str:
-    return key_of(state.place, state.event_type, state.received_at.timestamp(), state.version)
+def _remember_arrivals(rows: QuerySet[Delivery]) -> None:
+    """Contentstack may have seen no success for a webhook that we got, and lists it as missed."""
+    listed_since = timezone.now() - _EXECUTION_LIFETIME
+    recent = rows.filter(origin=Origin.HTTP, received_at__gt=listed_since)
+    originals = recent.exclude(status=Status.DUPLICATE).exclude(fingerprint="").order_by()
+    arrivals = originals.values_list("received_at", "resource", "fingerprint")
+    tombstones = [
+        HandledExecution(
+            key=hash_key(received_at, fingerprint),
+            sent_at=received_at,
+            resource=resource,
+            fingerprint=fingerprint,
+        )
+        for received_at, resource, fingerprint in arrivals
+    ]
+    HandledExecution.objects.bulk_create(tombstones, _BATCH_SIZE, ignore_conflicts=True)
+
+
+def _key_of_state(state: State) -> str:
+    return hash_key(state.slot, state.event_type, state.time, state.version)

@@ -70,6 +70,18 @@ def test_a_backdated_publish_undoes_a_delete_only_if_it_happened_later(minutes_a
     assert deleted.is_superseded == undone
 
 
+@pytest.mark.parametrize(
+    ("later", "undone"),
+    [("entry_published", True), ("entry_unpublished", False), ("entry_publish_failed", False)],
+)
+def test_pruning_the_later_delivery_does_not_change_the_answer(later, undone):
+    failed = {"event_type": "entry_deleted", "status": "failed"}
+    deleted = DeliveryFactory(uid="a", received_at=ago(days=100), **failed)
+    DeliveryFactory(uid="a", event_type=later, received_at=ago(days=99))
+    assert command("prune") == "Deleted: 1\n"
+    assert fresh(deleted).is_superseded == undone
+
+
 @pytest.mark.parametrize("later", ["entry_created", "entry_published"])
 def test_latest_only_still_runs_an_undone_delete(connect, advance, later):
     spy = connect("event_received", latest_only=True, delay=60)

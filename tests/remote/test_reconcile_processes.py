@@ -54,7 +54,7 @@ def test_a_run_that_is_killed_while_storing_is_finished_by_the_next(start, backl
 @pytest.mark.django_db(transaction=True)
 def test_a_run_that_dies_after_any_write_loses_and_doubles_nothing(configure, monkeypatch):
     configure(RUNNER="worker")
-    monkeypatch.setattr(reconciler, "_BATCH", 2)
+    monkeypatch.setattr(reconciler, "_BATCH_SIZE", 2)
 
     def dying(execute, sql, *arguments):
         if sql.startswith(("INSERT", "UPDATE", "DELETE")) and not lives.pop():

@@ -1,4 +1,5 @@
 from argparse import ArgumentParser
+from contextlib import closing
 from datetime import timedelta
 from typing import Any
 
@@ -6,9 +7,8 @@ from django.core.management import CommandError
 from django.utils import timezone
 
 from ...common.text import printable
-from ...remote.backfill.backfiller import backfill
-from ...remote.http import RemoteError
-from ..arguments import add_time_range, endpoint_named, endpoints_with_api, time_range
+from ...remote.backfill.backfiller import LOG_LIFETIME, backfill
+from ..arguments import add_time_range, endpoint_named, time_range
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
 from ..running import run_stored
@@ -23,27 +23,19 @@ class Command(WebhooksCommand):
         parser.add_argument("--dry-run", action="store_true", help="Only count the events.")
 
     def handle(self, *args: Any, **options: Any) -> None:
-        since, until = time_range({**options, "since": options["since"] or "30d"})
-        assert since is not None
-        if since < timezone.now() - timedelta(days=31):
+        since, until = time_range({**options, "since": options["since"] or f"{LOG_LIFETIME.days}d"})
+        if since and since < timezone.now() - LOG_LIFETIME - timedelta(days=1):
             self.stderr.write("Contentstack keeps its log for 30 days only.")
-        name, dry_run = options["endpoint"], options["dry_run"]
-        bar, errors = ProgressBar(self.stderr, options["verbosity"]), []
-        for endpoint in [endpoint_named(name)] if name else endpoints_with_api():
-            try:
-                outcome = backfill(endpoint, since, until, dry_run=dry_run, on_progress=bar.show)
-            except RemoteError as error:
-                errors.append(f"{endpoint.name}: {error}")
-                continue
-            finally:
-                bar.close()
-            run_stored(outcome.to_run, bar, self.stderr)
-            counts = outcome.counts
-            self.stdout.write(
-                f"{endpoint.name}{' (dry run)' if dry_run else ''}: {counts['stored']} stored to "
-                f"run, {counts['skipped']} skipped as superseded, {counts['held']} already held, "
-                f"{counts['delivered']} delivered, {len(outcome.unusable)} unusable"
+        endpoint = endpoint_named(options["endpoint"]) if options["endpoint"] else None
+        dry_run = options["dry_run"]
+        with closing(ProgressBar(self.stderr, options["verbosity"])) as bar:
+            outcome = backfill(
+                endpoint, since=since, until=until, dry_run=dry_run, on_progress=bar.show
             )
-            errors += [f"Execution {uid}: {why}" for uid, why in outcome.unusable.items()]
-        if errors:
-            raise CommandError("\n".join(map(printable, errors)))
+        run_stored(outcome.to_run, bar, self.stderr)
+        remark = " (dry run)" if dry_run else ""
+        for each in outcome.endpoints:
+            if not each.failure:
+                self.stdout.write(f"{each.endpoint}{remark}: {each.summary}")
+        if outcome.errors:
+            raise CommandError("\n".join(map(printable, outcome.errors)))

@@ -9,8 +9,8 @@ from django.core.serializers.json import DjangoJSONEncoder
 from ...common.text import printable
 from ...operations import health, status
 from ...remote.http import RemoteError
-from ...remote.management_api import ManagementClient
-from ..arguments import endpoints_with_api, seconds
+from ...remote.management_api import ManagementClient, endpoints_with_management_api
+from ..arguments import seconds
 from ..base import WebhooksCommand
 from ..status_text import status_lines
 
@@ -62,7 +62,7 @@ class Command(WebhooksCommand):
 
 
 def _ask_contentstack(states: dict[str, Any]) -> Iterator[str]:
-    for endpoint in endpoints_with_api():
+    for endpoint in endpoints_with_management_api():
         try:
             state = states[endpoint.name] = ManagementClient(endpoint).webhook()
         except RemoteError as error:

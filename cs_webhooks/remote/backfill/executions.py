@@ -1,4 +1,4 @@
-"""An entry of Contentstack's log, reduced to what backfill needs. Its headers are never read."""
+"""An execution that Contentstack lists, cut to what backfill needs. Its headers are unread."""
 
 import json
 import zlib
@@ -22,9 +22,9 @@ from ...processing.duplicates import fingerprint
 @dataclass(frozen=True, slots=True)
 class Execution:
     uid: str
-    #: When its first try left, which is the order of events.
+    #: When the first try left, which is the order of events.
     sent_at: datetime
-    #: When its first try ended, which is what the API selects by.
+    #: When the first try ended, which is what the API selects by.
     created_at: datetime
     updated_at: datetime
     #: Whether Contentstack saw a 2xx. The status is null when no connection was made.
@@ -38,17 +38,22 @@ class Execution:
     #: A month of executions is in memory at once, so only a missed one has a body, compressed.
     packed_body: bytes
 
+    def is_between(self, since: datetime, until: datetime | None) -> bool:
+        return since <= self.created_at and (until is None or self.created_at <= until)
+
     def as_row(self) -> Delivery:
         """Enough of a delivery to compare with others."""
         return Delivery(**dict(zip(COLUMNS, self.columns, strict=True)))
 
     def as_delivery(self) -> Delivery:
-        return _delivery(zlib.decompress(self.packed_body), self.endpoint, self.uid, self.sent_at)
+        body = zlib.decompress(self.packed_body)
+        return _new_delivery(body, self.endpoint, self.uid, self.sent_at)
 
 
 def read_execution(raw: dict[str, Any], endpoint: str) -> Execution:
-    """Raises `ValueError` with the cause if there is no event to be had from it."""
-    created_at, payload = parse_time(raw.get("created_at")), raw.get("event_data")
+    """Read a listed execution. Raises `ValueError` with the cause if it holds no event."""
+    created_at = parse_time(raw.get("created_at"))
+    payload = raw.get("event_data")
     if created_at is None:
         raise ValueError("It has no readable created_at.")
     if isinstance(payload, str):
@@ -56,10 +61,11 @@ def read_execution(raw: dict[str, Any], endpoint: str) -> Execution:
     if not isinstance(payload, dict):
         raise ValueError("It has no event_data.")
     # The log leaves the time out of the body.
-    sent_at = _first_sent(raw) or created_at
+    sent_at = _read_first_try_time(raw) or created_at
     body = encode({"triggered_at": timestamp(sent_at), **payload})
-    uid, time = storable(raw["uid"], 255), moment(sent_at.timestamp())
-    delivery = _delivery(body, endpoint, uid, time)
+    uid = storable(raw["uid"], 255)
+    time = moment(sent_at.timestamp())
+    delivery = _new_delivery(body, endpoint, uid, time)
     delivered = 200 <= (integer(raw.get("status")) or 0) < 300
     return Execution(
         uid=uid,
@@ -76,7 +82,7 @@ def read_execution(raw: dict[str, Any], endpoint: str) -> Execution:
     )
 
 
-def _first_sent(raw: dict[str, Any]) -> datetime | None:
+def _read_first_try_time(raw: dict[str, Any]) -> datetime | None:
     for each in several(raw.get("request_details")):
         if integer(dig(each, "retry_number")) == 0:
             body = dig(each, "request", "body")
@@ -86,6 +92,6 @@ def _first_sent(raw: dict[str, Any]) -> datetime | None:
     return None
 
 
-def _delivery(body: bytes, endpoint: str, uid: str, time: datetime) -> Delivery:
+def _new_delivery(body: bytes, endpoint: str, uid: str, time: datetime) -> Delivery:
     values = {"origin": Origin.BACKFILL.value, "received_at": time, "execution_uid": uid}
     return new_delivery(parse_event(body), body, endpoint, method="", **values)

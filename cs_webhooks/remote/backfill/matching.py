@@ -1,4 +1,4 @@
-"""Which of our rows stands for which of Contentstack's executions."""
+"""Which of our deliveries stands for which of Contentstack's executions."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -10,73 +10,92 @@ from ...events import InvalidPayload
 from ...models import Delivery, HandledExecution, Origin, Status
 from ...models.history import COLUMNS
 from ...processing.duplicates import fingerprint
+from ..timing import CLOCK_SKEW_SECONDS
 from ..tombstones import handled_among
 from .executions import Execution
 
-# How far our clock and Contentstack's may differ, and how long its last try may take.
-_SKEW = timedelta(seconds=60)
+# The margin covers the difference between the clocks, and the time that a last try may take.
+_MARGIN = timedelta(seconds=CLOCK_SKEW_SECONDS)
 
 
 @dataclass(frozen=True, slots=True)
-class History:
-    """Of one resource."""
+class ResourceHistory:
+    """How one resource's executions relate to the log."""
 
     #: The executions that were backfilled before, or stored although Contentstack saw no success.
-    held: set[str]
-    #: When each row that has an execution was first sent, by its id.
+    held_uids: set[str]
+    #: For the id of each delivery that has an execution, when that was first sent.
     sent_at: dict[int, datetime]
-    #: What will not run in this backfill. Its rows may have been pruned.
+    #: The executions that this backfill will not store. Their deliveries may have been pruned.
     settled: list[Execution]
 
 
-def read_history(of_one_resource: Iterable[Execution], until: datetime | None) -> History:
+def read_history(of_one_resource: Iterable[Execution], until: datetime | None) -> ResourceHistory:
     executions = sorted(of_one_resource, key=lambda each: each.sent_at)
-    log = Delivery.objects.filter(resource=executions[0].resource)
-    rows = dict(log.filter(origin=Origin.BACKFILL).values_list("execution_uid", "pk"))
-    arrivals = _arrivals(executions)
-    # Different events can have equal bodies, so each row stands for one execution only.
-    for each in sorted(executions, key=lambda each: not each.delivered):
-        if each.uid not in rows and (row := _own_row(each, arrivals[each.fingerprint])):
-            arrivals[each.fingerprint].remove(row)
-            rows[each.uid] = row.pk
-    held = {each.uid for each in executions if each.uid in rows}
-    held |= handled_among(executions[0].endpoint, [e.uid for e in executions if not e.delivered])
-    return History(
-        held=held,
-        sent_at={rows[each.uid]: each.sent_at for each in executions if each.uid in rows},
-        settled=[
-            each
-            for each in executions
-            if each.delivered or each.uid in held or (until and each.created_at > until)
-        ],
+    delivery_ids = _match_deliveries(executions)
+    matched = [each for each in executions if each.uid in delivery_ids]
+    missed_uids = [each.uid for each in executions if not each.delivered]
+    held_uids = {each.uid for each in matched} | handled_among(executions[0].endpoint, missed_uids)
+
+    def is_settled(execution: Execution) -> bool:
+        is_after_range = until is not None and execution.created_at > until
+        return execution.delivered or execution.uid in held_uids or is_after_range
+
+    return ResourceHistory(
+        held_uids=held_uids,
+        sent_at={delivery_ids[each.uid]: each.sent_at for each in matched},
+        settled=[each for each in executions if is_settled(each)],
     )
 
 
-def _arrivals(executions: Sequence[Execution]) -> dict[str, list[Delivery]]:
-    """The rows that came over HTTP while these were being tried, by fingerprint."""
-    start, end = executions[0].sent_at, max(each.updated_at for each in executions)
-    resource, span = executions[0].resource, (start - _SKEW, end + _SKEW)
-    rows = Delivery.objects.filter(resource=resource, origin=Origin.HTTP, received_at__range=span)
-    found = defaultdict(list)
-    for row in rows.exclude(status=Status.DUPLICATE).only(*COLUMNS, "fingerprint").order_by("pk"):
-        # A row has no fingerprint before its first turn.
+def _match_deliveries(executions: Sequence[Execution]) -> dict[str | None, int]:
+    """For the uid of each execution that the log has, the id of its delivery."""
+    backfilled = Delivery.objects.filter(resource=executions[0].resource, origin=Origin.BACKFILL)
+    delivery_ids = dict(backfilled.values_list("execution_uid", "pk"))
+    arrivals = _load_arrivals(executions)
+    delivered_first = sorted(executions, key=lambda each: not each.delivered)
+    for execution in delivered_first:
+        if execution.uid in delivery_ids:
+            continue
+        candidates = arrivals[execution.fingerprint]
+        row = _choose_arrival(execution, candidates)
+        if row:
+            # Different events can have equal bodies, so each row stands for one execution only.
+            candidates.remove(row)
+            delivery_ids[execution.uid] = row.pk
+    return delivery_ids
+
+
+def _load_arrivals(executions: Sequence[Execution]) -> dict[str, list[Delivery]]:
+    """The deliveries that came over HTTP while these executions were tried, by fingerprint."""
+    resource = executions[0].resource
+    start = executions[0].sent_at - _MARGIN
+    end = max(each.updated_at for each in executions) + _MARGIN
+    webhooks = Delivery.objects.filter(resource=resource, origin=Origin.HTTP)
+    originals = webhooks.filter(received_at__range=(start, end)).exclude(status=Status.DUPLICATE)
+    arrivals = defaultdict(list)
+    for row in originals.only(*COLUMNS, "fingerprint").order_by("pk"):
+        # A delivery has no fingerprint before its first run.
         with suppress(InvalidPayload):
-            found[row.fingerprint or fingerprint(row.event, row.resource)].append(row)
-    for gone in HandledExecution.objects.filter(resource=resource, sent_at__range=span):
-        # Whatever superseded it may be gone too, so that has to be assumed.
-        found[gone.fingerprint].append(Delivery(received_at=gone.sent_at, known_superseded=True))
-    return found
+            arrivals[row.fingerprint or fingerprint(row.event, row.resource)].append(row)
+    for tombstone in HandledExecution.objects.filter(
+        resource=resource, sent_at__range=(start, end)
+    ):
+        # Whatever superseded the deleted delivery may be gone too, so that has to be assumed.
+        stand_in = Delivery(received_at=tombstone.sent_at, known_superseded=True)
+        arrivals[tombstone.fingerprint].append(stand_in)
+    return arrivals
 
 
-def _is_superseded(row: Delivery) -> bool:
-    return row.known_superseded or row.is_superseded
-
-
-def _own_row(execution: Execution, twins: Sequence[Delivery]) -> Delivery | None:
-    start, end = execution.sent_at - _SKEW, execution.updated_at + _SKEW
-    near = [row for row in twins if start <= row.received_at <= end]
+def _choose_arrival(execution: Execution, candidates: Sequence[Delivery]) -> Delivery | None:
+    """Of the deliveries with this execution's body, the one that it brought."""
+    start = execution.sent_at - _MARGIN
+    end = execution.updated_at + _MARGIN
+    near = [row for row in candidates if start <= row.received_at <= end]
     if execution.delivered:
         return min(near, key=lambda row: abs(row.received_at - execution.updated_at), default=None)
-    # A row from before the event is this event only if the clocks differ. In doubt, store.
-    sure = (row for row in near if row.received_at >= execution.sent_at or not _is_superseded(row))
-    return next(sure, None)
+    for row in near:
+        # A row from before the event is this event only if the clocks differ. In doubt, store.
+        if row.received_at >= execution.sent_at or not (row.known_superseded or row.is_superseded):
+            return row
+    return None

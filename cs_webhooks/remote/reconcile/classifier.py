@@ -1,143 +1,228 @@
-"""Whether the log lacks a change. It reads no table, and writes none."""
+"""Whether reconcile stores a change. Nothing here reads or writes a table.
 
-from collections.abc import Callable, Iterator, Sequence
+The classifier gets one entry at a time: the changes that the Sync API lists for it, and the last
+states that the log has of it. Only the latest change in each locale counts. That change is
+compared with the log's last state in the same environment and locale:
+
+- The log has no state there, or an older one: the change is missing, and is STORED.
+- The log's state says the same, and is not older: the change is already HELD.
+- The log's state says something else, and arrived later: it has SUPERSEDED the change, unless it
+  is a late webhook about an older change. Where that is possible, the Delivery API decides.
+
+A missing change that is younger than the grace period is WAITING for its webhook instead.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 
 from ...events.superseding import comes_after
-from ..delivery_api import CDN_LAG
-from ..states import UNPUBLISHED, State, last
-from .sync_changes import UNDATED, Change, includes, newest, overlap
+from ..states import State, last_of
+from ..timing import CDN_LAG_SECONDS, CLOCK_SKEW_SECONDS, WEBHOOK_DELAY_SECONDS
+from .sync_changes import (
+    UNDATED,
+    Change,
+    IsCurrent,
+    has_all_locales_of,
+    latest_changes,
+    share_a_locale,
+)
 
-STORED, HELD, SUPERSEDED, WAITING = "stored", "held", "superseded", "waiting"
 
-#: How far our clock and Contentstack's may differ, in seconds.
-SKEW = 60
-# Contentstack may send an event half an hour late, and then retries for a quarter.
-_LATEST_ARRIVAL = 45 * 60
+class Decision(Enum):
+    STORED = "stored"
+    HELD = "held"
+    SUPERSEDED = "superseded"
+    #: The next run looks at the change again.
+    WAITING = "waiting"
 
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    outcome: str
+    decision: Decision
     change: Change
-    #: The arrival of a delivery that came after the change and was wrong. Ours has to follow it.
+    #: The arrival time of a state in the log that is wrong. The new delivery is dated after it.
     corrects: float | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ChangeClassifier:
     environment: str
     #: When the listing was asked for.
-    now: float
-    grace: float
-    #: Whether the listing has all that is online.
-    complete: bool
-    #: Whether the Delivery API agrees with a change. None if it does not answer.
-    is_true: Callable[[Change], bool | None]
+    listed_at: float
+    grace_seconds: float
+    #: Whether the listing has all that is online, as under --all, and not only recent changes.
+    lists_everything: bool
+    is_current: IsCurrent
 
-    def verdicts(self, listed: Sequence[Change], known: Sequence[State]) -> list[Verdict]:
-        """For one entry's changes, given the last states that the log has of it."""
-        standing = newest(listed, self.is_true)
-        found: list[Verdict] = []
-        for place, change in enumerate(standing, 1):
-            if change.online or (change.locale and not change.deleted):
-                found += self._of_one_locale(change, known)
+    def classify(self, listed: Sequence[Change], known: Sequence[State]) -> list[Verdict]:
+        """Decide on the `listed` changes of one entry, of which the log has the `known` states."""
+        latest = latest_changes(listed, self.is_current)
+        verdicts: list[Verdict] = []
+        for position, change in enumerate(latest):
+            if _is_removal(change):
+                verdicts += self._classify_removal(change, latest[position + 1 :], listed, known)
             else:
-                found += self._of_removal(change, standing[place:], listed, known)
-        if self.complete:
-            found += self._withdrawals(found, known)
-        return found
+                verdicts += self._classify_in_locale(change, known)
+        if self.lists_everything:
+            verdicts += self._withdraw_unlisted(verdicts, known)
+        return verdicts
 
     def is_young(self, time: float) -> bool:
-        return time > self.now - self.grace
+        """Whether the webhook for a change of this time may still be on its way."""
+        return time > self.listed_at - self.grace_seconds
 
     def believed_online(self, known: Sequence[State]) -> dict[str, State]:
-        """By locale."""
-        here = [state for state in known if self.environment in state.environment.split(",")]
-        locales = {locale for state in here for locale in state.locale.split(",")}
-        lasts = {locale: self._last(known, locale) for locale in sorted(locales)}
-        return {locale: state for locale, state in lasts.items() if state and state.online}
+        """The locales in which the log has the entry online, each with the state that says so."""
+        here = [state for state in known if self.environment in state.scope.environments]
+        online = {}
+        for locale in _named_locales(here):
+            state = self._last_state(known, locale)
+            if state and state.online:
+                online[locale] = state
+        return online
 
-    def _of_one_locale(self, change: Change, known: Sequence[State]) -> Iterator[Verdict]:
-        state = self._last(known, change.locale)
+    def _classify_in_locale(self, change: Change, known: Sequence[State]) -> list[Verdict]:
+        """Compare a publish or an unpublish with the log's last state in its locale."""
+        state = self._last_state(known, change.locale)
         if state is None:
-            if change.online or not self.complete:
-                yield self._lacking(change)
-            return
-        arrived = state.received_at.timestamp()
-        if state.says(change.online, change.version):
+            # A full listing has every unpublish there has ever been, and nobody needs those.
+            is_irrelevant = self.lists_everything and not change.online
+            return [] if is_irrelevant else [self._missing(change)]
+        if state.agrees_with(online=change.online, version=change.version):
             # An earlier delivery that says the same was about an earlier change.
-            yield Verdict(HELD, change) if arrived >= change.time - SKEW else self._lacking(change)
-        elif arrived <= change.time:
-            yield self._lacking(change)
-        else:
-            yield Verdict(self._against_later(change, arrived), change, arrived)
+            is_about_this_change = state.time >= change.time - CLOCK_SKEW_SECONDS
+            return [
+                Verdict(Decision.HELD, change) if is_about_this_change else self._missing(change)
+            ]
+        if state.time <= change.time:
+            return [self._missing(change)]
+        return [Verdict(self._settle_conflict(change, state), change, corrects=state.time)]
 
-    def _against_later(self, change: Change, arrived: float) -> str:
-        """A later arrival is newer news, or else older news that came late."""
-        if arrived - change.time > _LATEST_ARRIVAL and change.time != UNDATED and not self.complete:
-            return SUPERSEDED
-        if arrived > self.now - max(self.grace, CDN_LAG):
-            return WAITING
-        return {True: STORED, False: SUPERSEDED, None: WAITING}[self.is_true(change)]
+    def _settle_conflict(self, change: Change, later: State) -> Decision:
+        """Decide between a change and a delivery that arrived later and says something else."""
+        is_too_late_for_older_news = later.time - change.time > WEBHOOK_DELAY_SECONDS
+        if is_too_late_for_older_news and change.time != UNDATED and not self.lists_everything:
+            return Decision.SUPERSEDED
+        api_may_be_behind = later.time > self.listed_at - max(self.grace_seconds, CDN_LAG_SECONDS)
+        if api_may_be_behind:
+            return Decision.WAITING
+        is_current = self.is_current(change)
+        if is_current is None:
+            return Decision.WAITING
+        return Decision.STORED if is_current else Decision.SUPERSEDED
 
-    def _of_removal(
+    def _classify_removal(
         self,
-        change: Change,
-        later: Sequence[Change],
+        removal: Change,
+        later_changes: Sequence[Change],
         listed: Sequence[Change],
         known: Sequence[State],
-    ) -> Iterator[Verdict]:
-        """A delete, or an unpublish that names no locale: each reaches several places."""
-        reached = [s for s in known if overlap(change, s) and s.concerns(change.environment, None)]
-        online = [state for state in reached if state.online]
-        if any(each.online and overlap(change, each) for each in later) or any(
-            state.received_at > change.received_at for state in online
-        ):
-            # Run now, it would also remove what was published since. So it goes place by place.
-            here = [*listed, *(state for state in reached if state.concerns(self.environment, ""))]
-            for locale in sorted({locale for each in here for locale in each.locale.split(",")}):
-                replaced = any(each.concerns(None, locale) for each in later)
-                if change.concerns(None, locale) and not replaced:
-                    yield from self._of_one_locale(self._unpublish(change, locale), known)
-        elif any(
-            (state.deleted or not change.deleted)
-            and not state.online
-            and includes(state, change)
-            and state.received_at.timestamp() >= change.time - SKEW
-            and not any(comes_after(each, state) for each in online)
-            for state in reached
-        ):
-            yield Verdict(HELD, change)
-        elif reached or not self.complete:
-            yield self._lacking(change)
+    ) -> list[Verdict]:
+        """Decide on a change that reaches several environments or locales at once."""
+        reached = [state for state in known if removal.scope.overlaps(state.scope)]
+        if _was_published_since(removal, later_changes, reached):
+            # Run now, the removal would take that publish offline too. So it is split into an
+            # unpublish for each locale, and each of those is classified by itself.
+            verdicts = []
+            for locale in self._locales_left_removed(removal, later_changes, listed, reached):
+                verdicts += self._classify_in_locale(self._unpublish(removal, locale), known)
+            return verdicts
+        if _holds_removal(reached, removal):
+            return [Verdict(Decision.HELD, removal)]
+        is_irrelevant = self.lists_everything and not reached
+        return [] if is_irrelevant else [self._missing(removal)]
 
-    def _withdrawals(self, found: Sequence[Verdict], known: Sequence[State]) -> list[Verdict]:
-        """Of what the log believes to be online, and no verdict so far accounts for."""
-        settled = [v.change for v in found if v.change.online or v.outcome in (STORED, WAITING)]
+    def _locales_left_removed(
+        self,
+        removal: Change,
+        later_changes: Sequence[Change],
+        listed: Sequence[Change],
+        reached: Sequence[State],
+    ) -> list[str]:
+        """The entry's locales that the removal concerns and that no later change does."""
+        here = [state for state in reached if state.scope.concerns(environment=self.environment)]
+        return [
+            locale
+            for locale in _named_locales([*listed, *here])
+            if removal.scope.concerns(locale=locale) and not _any_concerns(later_changes, locale)
+        ]
+
+    def _withdraw_unlisted(
+        self, verdicts: Sequence[Verdict], known: Sequence[State]
+    ) -> list[Verdict]:
+        """Unpublish what the log believes to be online, and no verdict so far accounts for."""
+        accounted_for = [
+            verdict.change
+            for verdict in verdicts
+            if verdict.change.online or verdict.decision in (Decision.STORED, Decision.WAITING)
+        ]
         withdrawals = []
         for locale, state in self.believed_online(known).items():
-            if not any(change.concerns(None, locale) for change in settled):
-                arrived = state.received_at.timestamp()
-                outcome = WAITING if self.is_young(arrived) else STORED
-                withdrawals.append(Verdict(outcome, self._unpublish(state, locale), arrived))
+            if not _any_concerns(accounted_for, locale):
+                decision = Decision.WAITING if self.is_young(state.time) else Decision.STORED
+                unpublish = self._unpublish(state, locale)
+                withdrawals.append(Verdict(decision, unpublish, corrects=state.time))
         return withdrawals
 
-    def _lacking(self, change: Change) -> Verdict:
-        return Verdict(WAITING if self.is_young(change.time) else STORED, change)
+    def _missing(self, change: Change) -> Verdict:
+        """The verdict on a change that the log lacks."""
+        return Verdict(Decision.WAITING if self.is_young(change.time) else Decision.STORED, change)
 
-    def _last(self, known: Sequence[State], locale: str) -> State | None:
-        return last([state for state in known if state.concerns(self.environment, locale)])
+    def _last_state(self, known: Sequence[State], locale: str) -> State | None:
+        environment = self.environment
+        return last_of(
+            [s for s in known if s.scope.concerns(environment=environment, locale=locale)]
+        )
 
-    def _unpublish(self, of: State, locale: str) -> Change:
-        module = of.event_type.rpartition("_")[0]
+    def _unpublish(self, subject: State, locale: str) -> Change:
+        """An unpublish of the entry or asset of `subject`, at its time, in one locale."""
+        module = subject.event_type.rpartition("_")[0]
         return Change(
-            endpoint=of.endpoint,
+            endpoint=subject.endpoint,
             resource="",
-            received_at=of.received_at,
-            event_type=f"{module}_{UNPUBLISHED}",
-            uid=of.uid,
-            content_type=of.content_type,
+            received_at=subject.received_at,
+            event_type=f"{module}_unpublished",
+            uid=subject.uid,
+            content_type=subject.content_type,
             environment=self.environment,
             locale=locale,
         )
+
+
+def _is_removal(change: Change) -> bool:
+    """Whether the change is a delete, or an unpublish that names no locale."""
+    return change.deleted or not (change.online or change.locale)
+
+
+def _was_published_since(
+    removal: Change, later_changes: Sequence[Change], reached: Sequence[State]
+) -> bool:
+    """Whether the listing or the log has a later publish that the removal would reach."""
+    if any(change.online and share_a_locale(removal, change) for change in later_changes):
+        return True
+    return any(state.online and state.received_at > removal.received_at for state in reached)
+
+
+def _holds_removal(reached: Sequence[State], removal: Change) -> bool:
+    """Whether the log has this removal, with no publish after it."""
+    publishes = [state for state in reached if state.online]
+    for state in reached:
+        removes_as_much = state.deleted if removal.deleted else not state.online
+        is_this_removal = (
+            removes_as_much
+            and has_all_locales_of(state, removal)
+            and state.time >= removal.time - CLOCK_SKEW_SECONDS
+        )
+        if is_this_removal and not any(comes_after(publish, state) for publish in publishes):
+            return True
+    return False
+
+
+def _named_locales(states: Sequence[State]) -> list[str]:
+    """The locales that these states name. An empty one is of a state that names none."""
+    return sorted({locale for state in states for locale in state.locale.split(",")})
+
+
+def _any_concerns(changes: Sequence[Change], locale: str) -> bool:
+    return any(change.scope.concerns(locale=locale) for change in changes)

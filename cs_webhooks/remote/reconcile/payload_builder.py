@@ -1,4 +1,9 @@
-"""Writing a change as the stack's own webhook would, so that it lands on the same resource."""
+"""Writing a change as the stack's own webhook would have.
+
+A resource is hashed from the branch that a body names, and webhooks name a branch in several ways.
+Reconcile gives its deliveries the same branch as the entry's webhooks, so that they run in order
+with them.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,107 +18,162 @@ from ...events.lookup import dig, first_dict, first_text
 from ...events.types import TYPES
 from ...intake.rows import new_delivery, resource_of
 from ...models import Delivery, Origin, Status
-from ..delivery_api import MAIN
-from ..states import State, last
+from ..delivery_api import MAIN_BRANCH
+from ..states import State, last_of
 from .cursors import Cursor
+from .scratch import PlannedDelivery
 from .sync_changes import Change
 
 Json = dict[str, Any]
 
-# How many of the newest rows are searched for the way that the stack writes.
-_RECENT = 2000
+# How many of the newest deliveries are searched for samples, and how many bodies are read.
+_MAX_SEARCHED_ROWS = 2000
+_MAX_SAMPLES = 100
 
 
 @dataclass(frozen=True)
 class PayloadBuilder:
     endpoint: Endpoint
-    #: `data.branch`, or an empty dict if the newest webhook left it out.
+    #: `data.branch` as the stack's webhooks have it. It is empty if they leave it out.
     branch: Json
     environment_uid: str | None
 
-    def resources(self, uid: str) -> dict[str, str | None]:
+    def build_delivery(self, planned: PlannedDelivery, data: Any) -> Delivery:
+        """An unsaved delivery. `data` is the entry or asset, as far as the Sync API listed it."""
+        body = encode(self._build_payload(planned, data))
+        try:
+            event = parse_event(body)
+        except InvalidPayload:
+            # The data is nested too deeply. A concise body still says what has happened.
+            body = encode(self._build_payload(planned, {"_version": planned.change.version}))
+            event = parse_event(body)
+        return new_delivery(
+            event,
+            body,
+            self.endpoint.name,
+            method="",
+            origin=Origin.SYNC.value,
+            received_at=moment(planned.time),
+            execution_uid=planned.key,
+        )
+
+    def resources_of(self, uid: str) -> dict[str, str | None]:
         """Each resource that this uid's deliveries may be on, with the branch that they name."""
-        name = self._branch_name
+        names: set[str | None] = {self._branch_uid}
         # Only the main branch is both named and left out.
-        branches = [name] if self.branch and name != MAIN else [None, name]
-        # Until a webhook had named the branch behind an alias, our own rows named the alias.
-        alias = self.endpoint.branch or name
-        stack = self.endpoint.stack_api_keys[0]
-        return {
-            resource_of(self.endpoint.name, stack, each, uid): each for each in {*branches, alias}
-        }
+        if not self.branch or self._branch_uid == MAIN_BRANCH:
+            names.add(None)
+        # Until a webhook has named the branch behind an alias, our own deliveries name the alias.
+        if self.endpoint.branch:
+            names.add(self.endpoint.branch)
+        api_key = self.endpoint.stack_api_keys[0]
+        return {resource_of(self.endpoint.name, api_key, name, uid): name for name in names}
 
-    def branch_for(self, uid: str, known: Sequence[State]) -> str | None:
-        """As this entry's last webhook had it, or else as the stack's did."""
-        if state := last([each for each in known if each.origin != Origin.SYNC]):
-            return self.resources(uid)[state.resource]
-        return self._branch_name if self.branch else None
+    def choose_branch(self, uid: str, known: Sequence[State]) -> str | None:
+        """The branch as this entry's last webhook named it, or else as the stack's did."""
+        last_webhook = last_of([state for state in known if state.origin != Origin.SYNC])
+        if last_webhook:
+            return self.resources_of(uid)[last_webhook.resource]
+        return self._branch_uid if self.branch else None
 
-    def delivery(
-        self, change: Change, data: Any, branch: str | None, time: float, key: str
-    ) -> Delivery:
+    @property
+    def _branch_uid(self) -> str:
+        return first_text(self.branch.get("uid"), self.endpoint.branch) or MAIN_BRANCH
+
+    def _build_payload(self, planned: PlannedDelivery, data: Any) -> Json:
+        change = planned.change
         module, action, _ = TYPES[change.event_type]
-        place = {"locale": change.locale} if change.locale else {}
-        subject = {"uid": change.uid, **place, **(first_dict(data) or {})}
-        content: Json = dict(subject) if module == "content_type" else {module: subject, **place}
-        if module == "entry":
-            content["content_type"] = {"uid": change.content_type}
+        content = _describe_subject(module, change, data)
         if change.environment:
-            uid = change.environment_uid or self.environment_uid
-            content["environment"] = {"name": change.environment, **({"uid": uid} if uid else {})}
-            content.update(action=action, status="success")
-        if branch:
-            content["branch"] = self.branch or {"uid": branch}
-        payload = {
+            content["environment"] = self._describe_environment(change)
+            content["action"] = action
+            content["status"] = "success"
+        if planned.branch:
+            content["branch"] = self.branch or {"uid": planned.branch}
+        return {
             "module": module,
             "api_key": self.endpoint.stack_api_keys[0],
             "event": action,
-            "triggered_at": timestamp(moment(time)),
-            # It makes the body unlike any other, so that it is never taken for a duplicate.
-            "source": {"type": "sync", "uid": key},
+            "triggered_at": timestamp(moment(planned.time)),
+            # The key makes the body unlike any other, so that it is never taken for a duplicate.
+            "source": {"type": "sync", "uid": planned.key},
             "data": content,
         }
-        body = encode(payload)
-        values = {"origin": Origin.SYNC.value, "received_at": moment(time), "execution_uid": key}
-        return new_delivery(parse_event(body), body, self.endpoint.name, method="", **values)
 
-    @property
-    def _branch_name(self) -> str:
-        return first_text(self.branch.get("uid"), self.endpoint.branch) or MAIN
+    def _describe_environment(self, change: Change) -> Json:
+        environment = {"name": change.environment}
+        uid = change.environment_uid or self.environment_uid
+        if uid:
+            environment["uid"] = uid
+        return environment
 
 
-def learn_wording(endpoint: Endpoint, environment: str, cursor: Cursor) -> PayloadBuilder:
-    """From the newest webhooks. The cursor keeps what is learnt, for when they are gone."""
-    events = _newest_of_each_kind(endpoint)
-    wanted = endpoint.branch or MAIN
-    named = [each for each in events if wanted in (each.branch, *each.branch_aliases)]
-    unnamed = [each for each in events if not each.branch]
-    ours = [each for each in events if each in named or (each in unnamed and wanted == MAIN)]
-    if ours or (unnamed and not cursor.branch):
-        event = (ours or unnamed)[0]
-        written = first_dict(dig(event.payload, "data", "branch"))
-        cursor.branch = (written or {"uid": event.branch}) if event.branch else {}
-    for event in reversed(events):
-        if dig(event.payload, "data", "environment", "name") == environment:
-            uid = dig(event.payload, "data", "environment", "uid")
-            cursor.environment_uid = first_text(uid, cursor.environment_uid)
+def learn_from_webhooks(endpoint: Endpoint, environment: str, cursor: Cursor) -> PayloadBuilder:
+    """Make a builder that writes as the newest webhooks do.
+
+    What is learnt is also put in `cursor`, for when those webhooks have been pruned.
+    """
+    samples = _load_sample_events(endpoint)
+    _learn_branch(samples, endpoint.branch or MAIN_BRANCH, cursor)
+    _learn_environment_uid(samples, environment, cursor)
     branch = cursor.branch
     if branch is None:
         # A stack that names one branch names them all.
-        branch = {"uid": wanted} if endpoint.branch or events else {}
+        names_branches = endpoint.branch or samples
+        branch = {"uid": endpoint.branch or MAIN_BRANCH} if names_branches else {}
     return PayloadBuilder(endpoint, branch, cursor.environment_uid)
 
 
-def _newest_of_each_kind(endpoint: Endpoint) -> list[Event]:
-    """One for each branch and environment, newest first. A local test counts for least."""
-    log = Delivery.objects.filter(endpoint=endpoint.name, module__in=["entry", "asset"])
-    log = log.exclude(origin=Origin.SYNC).exclude(status=Status.REJECTED)
-    recent = log.order_by("-received_at").values_list("pk", "origin", "branch", "environment")
-    kinds: dict[tuple[str, str], int] = {}
-    for pk, _, *kind in sorted(recent[:_RECENT], key=lambda row: row[1] == Origin.LOCAL):
-        kinds.setdefault((kind[0], kind[1]), pk)
+def _describe_subject(module: str, change: Change, data: Any) -> Json:
+    """The part of a webhook's `data` that says which entry, asset or content type it is about."""
+    locale = {"locale": change.locale} if change.locale else {}
+    subject = {"uid": change.uid, **locale, **(first_dict(data) or {})}
+    if module == "content_type":
+        return subject
+    if module == "asset":
+        return {"asset": subject, **locale}
+    return {"entry": subject, **locale, "content_type": {"uid": change.content_type}}
+
+
+def _learn_branch(samples: Sequence[Event], wanted: str, cursor: Cursor) -> None:
+    for event in samples:
+        if wanted in (event.branch or MAIN_BRANCH, *event.branch_aliases):
+            cursor.branch = _describe_branch(event)
+            return
+    # No webhook is of the wanted branch. This may be a stack whose webhooks never name one.
+    if not cursor.branch and any(not event.branch for event in samples):
+        cursor.branch = {}
+
+
+def _describe_branch(event: Event) -> Json:
+    if not event.branch:
+        return {}
+    return first_dict(dig(event.payload, "data", "branch")) or {"uid": event.branch}
+
+
+def _learn_environment_uid(samples: Sequence[Event], environment: str, cursor: Cursor) -> None:
+    for event in samples:
+        described = dig(event.payload, "data", "environment")
+        uid = first_text(dig(described, "uid"))
+        if uid and dig(described, "name") == environment:
+            cursor.environment_uid = uid
+            return
+
+
+def _load_sample_events(endpoint: Endpoint) -> list[Event]:
+    """The newest webhook of each branch and environment, newest first. Local tests come last."""
+    webhooks = (
+        Delivery.objects.filter(endpoint=endpoint.name, module__in=["entry", "asset"])
+        .exclude(origin=Origin.SYNC)
+        .exclude(status=Status.REJECTED)
+    )
+    newest_first = webhooks.order_by("-received_at")
+    rows = newest_first.values_list("pk", "origin", "branch", "environment", named=True)
+    sample_ids: dict[tuple[str, str], int] = {}
+    for row in sorted(rows[:_MAX_SEARCHED_ROWS], key=lambda row: row.origin == Origin.LOCAL):
+        sample_ids.setdefault((row.branch, row.environment), row.pk)
     events = []
-    for pk in list(kinds.values())[:100]:
+    for pk in list(sample_ids.values())[:_MAX_SAMPLES]:
         with suppress(InvalidPayload, Delivery.DoesNotExist):
-            events.append(log.only("body").get(pk=pk).event)
-    return [each for each in events if each.api_key == endpoint.stack_api_keys[0]]
+            events.append(webhooks.only("body").get(pk=pk).event)
+    return [event for event in events if event.api_key == endpoint.stack_api_keys[0]]

@@ -1,187 +1,207 @@
-"""Store the changes that the Sync API lists and that the log does not hold.
+"""The steps of a reconcile: list, compare, store, and only then move the cursor.
 
-A run lists, compares, stores, and only then moves its cursor. So one that is killed is simply done
-again, and each change has a key that lets only one run store it.
+So a reconcile that is killed is simply done again. Each change has a key that lets only one
+reconcile store it.
 """
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
-from datetime import datetime
+from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
 from django.utils import timezone
 
-from ...conf import Endpoint
-from ...events import InvalidPayload
+from ...conf import Endpoint, get_config
+from ...conf.validation import suggestion
 from ...events.lookup import dig, integer
 from ...models import Delivery, Origin, Status, sql
 from ..delivery_api import DeliveryClient
-from ..http import RemoteError
-from ..progress import OnProgress
-from ..states import State, ever_published, state_of, states_of
-from ..tombstones import key_of, remember_states
+from ..http import RemoteError, require_settings
+from ..progress import OnProgress, ignore_progress
+from ..states import State, load_states, state_of, uids_ever_published
+from ..timing import CLOCK_SKEW_SECONDS
+from ..tombstones import hash_key, remember_states
 from . import cursors
-from .classifier import HELD, SKEW, STORED, WAITING, ChangeClassifier, Verdict
-from .payload_builder import PayloadBuilder, learn_wording
+from .classifier import ChangeClassifier, Decision, Verdict
+from .outcomes import EnvironmentOutcome, ReconcileOptions, ReconcileOutcome
+from .payload_builder import PayloadBuilder, learn_from_webhooks
+from .scratch import PlannedDelivery
 from .sync_changes import UNDATED, Change
-from .sync_listing import Listing
+from .sync_listing import SyncListing
 
 T = TypeVar("T")
 
-_BATCH = 200
-
-
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    since: datetime | None
-    grace: float
-    everything: bool
-    force: bool
-    dry_run: bool
-    #: How many of the changes to name in the outcome.
-    most_named: float
-
-
-@dataclass
-class Outcome:
-    #: Of each outcome of a verdict.
-    counts: Counter[str] = field(default_factory=Counter)
-    #: Of the event types that were stored.
-    stored: Counter[str] = field(default_factory=Counter)
-    named: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    errors: list[str] = field(default_factory=list)
-    to_run: list[int] = field(default_factory=list)
+_BATCH_SIZE = 200
 
 
 def reconcile(
-    endpoint: Endpoint, environment: str, request: Request, on_progress: OnProgress
-) -> Outcome:
-    """Raises `RemoteError`, having stored nothing, if the listing fails or withdraws too much."""
-    client, outcome = DeliveryClient(endpoint, environment), Outcome()
-    cursor, started = cursors.load(endpoint, environment), timezone.now().timestamp()
-    is_first = cursor.since is None
-    if is_first and not request.everything:
-        cursor.since = _first_start(endpoint, request, outcome)
-    elif request.since:
-        outcome.notes.append("--since is left out, because it only starts the first run.")
-    with closing(Listing(endpoint.name, environment)) as listing:
-        if listing.read(client, None if request.everything else cursor, on_progress):
-            outcome.notes.append("The sync token was refused, so a new sync was started.")
-        ended = timezone.now().timestamp()
-        outcome.errors += listing.faults
-        run = _Run(endpoint, client, listing, request, outcome, on_progress)
-        run.compare(cursor, started)
-        if not request.dry_run:
-            run.store()
-    if not request.dry_run and listing.is_whole:
-        # --all leaves a token where it is: it passes over removals of what the log has never seen.
-        if is_first or not request.everything:
-            cursor.advance(listing.token, started, ended, run.waiting_since)
-        cursors.save(endpoint, environment, cursor)
-    return outcome
+    endpoint: Endpoint | None = None,
+    options: ReconcileOptions | None = None,
+    on_progress: OnProgress = ignore_progress,
+) -> ReconcileOutcome:
+    """Store the changes that the log lacks, for one endpoint or for all. No receiver is run.
+
+    An environment whose API fails has the error in its outcome, and the others go on. Raises
+    `RemoteError` only if the settings leave no environment to reconcile.
+    """
+    options = options or ReconcileOptions()
+    outcomes = []
+    for each_endpoint, environment in choose_environments(endpoint, options.environment):
+        outcome = EnvironmentOutcome(label=f"{each_endpoint.name}, {environment}")
+        try:
+            _Reconciler(each_endpoint, environment, options, outcome, on_progress).reconcile()
+        except RemoteError as error:
+            outcome = EnvironmentOutcome(label=outcome.label, errors=[str(error)])
+        outcomes.append(outcome)
+    return ReconcileOutcome(outcomes)
 
 
-def _first_start(endpoint: Endpoint, request: Request, outcome: Outcome) -> float:
-    log = Delivery.objects.filter(endpoint=endpoint.name).exclude(status=Status.REJECTED)
-    oldest = log.exclude(origin=Origin.SYNC).order_by("received_at")
-    if start := request.since or oldest.values_list("received_at", flat=True).first():
-        return start.timestamp()
-    outcome.notes.append("The log is empty, so this starts now. --all loads all that is online.")
-    return timezone.now().timestamp() - request.grace - SKEW
+def choose_environments(
+    endpoint: Endpoint | None, environment: str | None
+) -> list[tuple[Endpoint, str]]:
+    """The environments in DELIVERY_TOKENS, of one endpoint or of all, or just the one named."""
+    endpoints = [endpoint] if endpoint else list(get_config().endpoints.values())
+    known = [(each, name) for each in endpoints for name in each.delivery_tokens]
+    if not known:
+        require_settings(endpoints[0], "DELIVERY_TOKENS", "STACK_API_KEYS")
+    chosen = [(each, name) for each, name in known if environment in (None, name)]
+    if not chosen:
+        hint = suggestion(environment, [name for _, name in known])
+        raise RemoteError(f"DELIVERY_TOKENS has no environment {environment!r}. {hint}")
+    return chosen
 
 
 @dataclass
-class _Run:
-    endpoint: Endpoint
-    client: DeliveryClient
-    listing: Listing
-    request: Request
-    outcome: Outcome
-    on_progress: OnProgress
-    #: The time of the oldest change that the next run has to see again.
-    waiting_since: float | None = None
-    wording: PayloadBuilder = field(init=False)
+class _WithdrawalCount:
+    """How many places the log believes to be online, and how many of them would be withdrawn."""
 
-    def compare(self, cursor: cursors.Cursor, started: float) -> None:
-        request, listing = self.request, self.listing
-        if request.everything:
-            listing.scratch.add_uids(ever_published(self.endpoint.name))
-        if not (total := listing.scratch.count_uids()):
-            return
-        cursor.environment_uid = listing.environment_uid or cursor.environment_uid
-        self.wording = learn_wording(self.endpoint, listing.environment, cursor)
-        judge = ChangeClassifier(
-            listing.environment, started, request.grace, request.everything, self._is_true
-        )
-        online = withdrawn = 0
-        for done, (uid, changes, known) in enumerate(self._entries(), 1):
-            verdicts = judge.verdicts(changes, known)
-            if request.everything and listing.faults:
-                verdicts = [each for each in verdicts if each.change.online]
-            for verdict in verdicts:
-                self._note(verdict, judge, self.wording.branch_for(uid, known))
-            gone = [v.change for v in verdicts if v.outcome == STORED and not v.change.online]
-            for locale in judge.believed_online(known):
-                online += 1
-                withdrawn += any(change.concerns(None, locale) for change in gone)
-            self.on_progress("Comparing", done, total)
-        if request.everything and not request.force and withdrawn > online / 2:
+    online: int = 0
+    withdrawn: int = 0
+
+    def add(self, online_locales: Iterable[str], verdicts: Sequence[Verdict]) -> None:
+        stored = [verdict.change for verdict in verdicts if verdict.decision is Decision.STORED]
+        withdrawals = [change for change in stored if not change.online]
+        for locale in online_locales:
+            self.online += 1
+            if any(change.scope.concerns(locale=locale) for change in withdrawals):
+                self.withdrawn += 1
+
+    def refuse_more_than_half(self) -> None:
+        if self.withdrawn > self.online / 2:
             raise RemoteError(
-                f"This would unpublish {withdrawn} of the {online} that the log believes to be "
-                "online, so nothing was stored. Check DELIVERY_TOKENS and BRANCH, or pass --force."
+                f"This would unpublish {self.withdrawn} of the {self.online} that the log believes "
+                "to be online, so nothing was stored. Check DELIVERY_TOKENS and BRANCH, or pass "
+                "--force."
             )
 
-    def store(self) -> None:
-        done, total = 0, self.outcome.counts[STORED]
-        for batch in _batches(self.listing.scratch.planned()):
-            planned = {_key(each[0]): each for each in batch}
-            with cursors.locked(self.endpoint):
-                stored = Delivery.objects.filter(execution_uid__in=planned)
-                for key in stored.values_list("execution_uid", flat=True):
-                    # Another run has just stored it.
-                    self.outcome.stored[planned.pop(str(key))[0].change.event_type] -= 1
-                    self.outcome.counts.update({STORED: -1, HELD: 1})
-                remember_states([self._insert(key, *each) for key, each in planned.items()])
-            done += len(batch)
-            self.on_progress("Storing", done, total)
 
-    def _entries(self) -> Iterator[tuple[str, list[Change], list[State]]]:
-        for batch in _batches(self.listing.by_uid()):
-            resources = {uid: self.wording.resources(uid) for uid, _ in batch}
-            states = states_of([each for found in resources.values() for each in found])
+class _Reconciler:
+    """The reconcile of one environment."""
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        environment: str,
+        options: ReconcileOptions,
+        outcome: EnvironmentOutcome,
+        on_progress: OnProgress,
+    ) -> None:
+        self.endpoint = endpoint
+        self.environment = environment
+        self.options = options
+        self.outcome = outcome
+        self.on_progress = on_progress
+        self.client = DeliveryClient(endpoint, environment)
+        self.cursor = cursors.load(endpoint, environment)
+        self.is_first = self.cursor.since is None
+        self.started_at = timezone.now().timestamp()
+        self.listing = SyncListing(endpoint.name, environment)
+        #: The time of the oldest change that the next reconcile has to see again.
+        self.waiting_since: float | None = None
+
+    def reconcile(self) -> None:
+        """Raises `RemoteError`, and stores nothing, if listing fails or too much is withdrawn."""
+        with closing(self.listing):
+            self._choose_start()
+            self._list_changes()
+            listed_until = timezone.now().timestamp()
+            if self.listing.scratch.count_uids():
+                builder = self._make_payload_builder()
+                self._compare_with_log(builder)
+                if not self.options.dry_run:
+                    self._store_planned(builder)
+        if not self.options.dry_run and self.listing.has_every_item:
+            self._save_cursor(listed_until)
+        self.outcome.finished = True
+
+    def _choose_start(self) -> None:
+        if self.is_first and not self.options.everything:
+            self.cursor.since = self._first_start()
+        elif self.options.since:
+            self.outcome.notes.append("--since is left out, because it only starts the first run.")
+
+    def _first_start(self) -> float:
+        log = Delivery.objects.filter(endpoint=self.endpoint.name)
+        webhooks = log.exclude(status=Status.REJECTED).exclude(origin=Origin.SYNC)
+        arrivals = webhooks.order_by("received_at").values_list("received_at", flat=True)
+        start = self.options.since or arrivals.first()
+        if start:
+            return start.timestamp()
+        self.outcome.notes.append(
+            "The log is empty, so this starts now. --all loads all that is online."
+        )
+        return timezone.now().timestamp() - self.options.grace_seconds - CLOCK_SKEW_SECONDS
+
+    def _list_changes(self) -> None:
+        cursor = None if self.options.everything else self.cursor
+        self.listing.read(self.client, cursor, self.on_progress)
+        if self.listing.was_restarted:
+            self.outcome.notes.append("The sync token was refused, so a new sync was started.")
+        self.outcome.errors += self.listing.faults
+        if self.options.everything:
+            # What the log has seen online is compared too, so that it is withdrawn if not listed.
+            self.listing.scratch.add_uids(uids_ever_published(self.endpoint.name))
+
+    def _make_payload_builder(self) -> PayloadBuilder:
+        self.cursor.environment_uid = self.listing.environment_uid or self.cursor.environment_uid
+        return learn_from_webhooks(self.endpoint, self.environment, self.cursor)
+
+    def _compare_with_log(self, builder: PayloadBuilder) -> None:
+        """Classify every listed change, and plan a delivery for each that is to be stored."""
+        classifier = ChangeClassifier(
+            environment=self.environment,
+            listed_at=self.started_at,
+            grace_seconds=self.options.grace_seconds,
+            lists_everything=self.options.everything,
+            is_current=self._is_current,
+        )
+        # An entry that is missing from a faulty listing may well be online.
+        may_withdraw = not (self.options.everything and self.listing.faults)
+        withdrawals = _WithdrawalCount()
+        total = self.listing.scratch.count_uids()
+        for done, (uid, changes, known) in enumerate(self._entries(builder), 1):
+            verdicts = classifier.classify(changes, known)
+            if not may_withdraw:
+                verdicts = [verdict for verdict in verdicts if verdict.change.online]
+            for verdict in verdicts:
+                self._count(verdict, classifier)
+                if verdict.decision is Decision.STORED:
+                    self._plan(verdict, builder.choose_branch(uid, known))
+            withdrawals.add(classifier.believed_online(known), verdicts)
+            self.on_progress("Comparing", done, total)
+        if self.options.everything and not self.options.force:
+            withdrawals.refuse_more_than_half()
+
+    def _entries(self, builder: PayloadBuilder) -> Iterator[tuple[str, list[Change], list[State]]]:
+        """Each uid, with its listed changes and the states that the log has of it."""
+        for batch in _batches(self.listing.changes_by_uid()):
+            resources = {uid: builder.resources_of(uid) for uid, _ in batch}
+            states = load_states([each for of_uid in resources.values() for each in of_uid])
             for uid, changes in batch:
                 yield uid, changes, [state for each in resources[uid] for state in states[each]]
 
-    def _note(self, verdict: Verdict, judge: ChangeClassifier, branch: str | None) -> None:
-        change = verdict.change
-        self.outcome.counts[verdict.outcome] += 1
-        # A young change is seen again even if it is held: older news of it may yet arrive.
-        if verdict.outcome == WAITING or judge.is_young(change.time):
-            self.waiting_since = min(self.waiting_since or change.time, change.time)
-        if verdict.outcome == STORED:
-            self.outcome.stored[change.event_type] += 1
-            if len(self.outcome.named) < self.request.most_named:
-                self.outcome.named.append(f"{change.event_type} {change.uid} {change.locale}")
-            time = judge.now if verdict.corrects or change.time == UNDATED else change.time
-            self.listing.scratch.plan(verdict, time, branch)
-
-    def _insert(self, key: str, verdict: Verdict, time: float, branch: str | None) -> State:
-        data = self.listing.scratch.data(verdict.change)
-        try:
-            delivery = self.wording.delivery(verdict.change, data, branch, time, key)
-        except InvalidPayload:
-            # It is nested too deeply. A concise body still says what has happened.
-            concise = {"_version": verdict.change.version}
-            delivery = self.wording.delivery(verdict.change, concise, branch, time, key)
-        sql.insert(delivery)
-        self.outcome.to_run.append(delivery.pk)
-        return state_of(delivery)
-
-    def _is_true(self, change: Change) -> bool | None:
+    def _is_current(self, change: Change) -> bool | None:
         try:
             found = self.client.published(
                 change.content_type, change.uid, change.locale or None, {}
@@ -189,17 +209,76 @@ class _Run:
         except (RemoteError, ValueError) as error:
             self.outcome.notes.append(f"Could not ask about {change.uid}: {error}")
             return None
-        return change.says(found is not None, integer(dig(found, "_version")))
+        return change.agrees_with(online=found is not None, version=integer(dig(found, "_version")))
+
+    def _count(self, verdict: Verdict, classifier: ChangeClassifier) -> None:
+        time = verdict.change.time
+        self.outcome.decisions[verdict.decision] += 1
+        # A young change is seen again even if it is held: an older webhook may yet arrive.
+        if verdict.decision is Decision.WAITING or classifier.is_young(time):
+            self.waiting_since = min(self.waiting_since or time, time)
+
+    def _plan(self, verdict: Verdict, branch: str | None) -> None:
+        change = verdict.change
+        self.outcome.stored_by_type[change.event_type] += 1
+        if len(self.outcome.named) < self.options.max_named:
+            self.outcome.named.append(f"{change.event_type} {change.uid} {change.locale}")
+        is_dated_now = verdict.corrects is not None or change.time == UNDATED
+        time = self.started_at if is_dated_now else change.time
+        planned = PlannedDelivery(change=change, key=_key_of(verdict), time=time, branch=branch)
+        self.listing.scratch.add_planned(planned)
+
+    def _store_planned(self, builder: PayloadBuilder) -> None:
+        done = 0
+        total = self.outcome.decisions[Decision.STORED]
+        for batch in _batches(self.listing.scratch.planned_deliveries()):
+            with cursors.locked(self.endpoint):
+                states = [self._insert(planned, builder) for planned in self._not_stored(batch)]
+                remember_states(states)
+            done += len(batch)
+            self.on_progress("Storing", done, total)
+
+    def _not_stored(self, batch: Sequence[PlannedDelivery]) -> list[PlannedDelivery]:
+        """Leave out, and count as held, what another reconcile has stored since the comparison."""
+        by_key = {planned.key: planned for planned in batch}
+        stored = Delivery.objects.filter(execution_uid__in=by_key)
+        for key in stored.values_list("execution_uid", flat=True):
+            planned = by_key.pop(str(key))
+            self.outcome.stored_by_type[planned.change.event_type] -= 1
+            self.outcome.decisions[Decision.STORED] -= 1
+            self.outcome.decisions[Decision.HELD] += 1
+        return list(by_key.values())
+
+    def _insert(self, planned: PlannedDelivery, builder: PayloadBuilder) -> State:
+        delivery = builder.build_delivery(planned, self.listing.scratch.data_of(planned.change))
+        sql.insert(delivery)
+        self.outcome.to_run.append(delivery.pk)
+        return state_of(delivery)
+
+    def _save_cursor(self, listed_until: float) -> None:
+        # --all leaves a token where it is: it passes over removals of what the log has never seen.
+        if self.is_first or not self.options.everything:
+            token = self.listing.sync_token
+            self.cursor.advance(token, self.started_at, listed_until, self.waiting_since)
+        cursors.save(self.endpoint, self.environment, self.cursor)
 
 
-def _key(verdict: Verdict) -> str:
-    """The same in every run, and in every environment for a delete."""
+def _key_of(verdict: Verdict) -> str:
+    """A key that is the same in every reconcile, and for a delete in every environment."""
     change = verdict.change
-    what = (change.uid, change.event_type, change.environment, change.locale, change.version)
-    return key_of(change.endpoint, *what, change.time, verdict.corrects)
+    return hash_key(
+        change.endpoint,
+        change.uid,
+        change.event_type,
+        change.environment,
+        change.locale,
+        change.version,
+        change.time,
+        verdict.corrects,
+    )
 
 
 def _batches(items: Iterable[T]) -> Iterator[list[T]]:
     rest = iter(items)
-    while batch := list(islice(rest, _BATCH)):
+    while batch := list(islice(rest, _BATCH_SIZE)):
         yield batch

@@ -2,100 +2,155 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.utils import timezone
 
 from ...conf.clock import moment
 from ...events.lookup import dig, first_dict, first_text, integer, several
 from ...events.parsing import parse_time
-from ..states import DELETED, TYPES, State
+from ..states import CHANGE_TYPES, State
 
-_DAY = 86400
-#: Stands for a time that cannot be read.
-UNDATED = 2 * _DAY
+_DAY_SECONDS = 86400
+#: Stands for a time that cannot be read. It is before every real time, and valid in every zone.
+UNDATED = 2 * _DAY_SECONDS
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class Change(State):
-    """Its `received_at` is when it happened, and its `pk` is its number in the listing."""
+    """A state that the Sync API lists. Its `received_at` is when the change happened."""
 
+    #: The item's position in the listing, from 1. None for a change that reconcile has inferred.
+    number: int | None = None
     environment_uid: str | None = None
 
-    @property
-    def time(self) -> float:
-        return self.received_at.timestamp()
+
+#: Asks the Delivery API whether a change is what it has now. None if the API gives no answer.
+IsCurrent = Callable[[Change], bool | None]
 
 
 def read_change(item: Any, number: int, endpoint: str, environment: str) -> Change:
-    """Raises `ValueError` with the cause if the item cannot be used."""
-    kind, data = first_text(dig(item, "type")), first_dict(dig(item, "data")) or {}
-    if kind not in TYPES:
-        raise ValueError(f"its type is {kind!r:.50}")
-    content_type = None if kind.startswith("asset") else first_text(item.get("content_type_uid"))
-    uid = content_type if kind.startswith("content_type") else first_text(data.get("uid"))
-    if not uid or (kind.startswith("entry") and not content_type):
-        raise ValueError(f"this {kind} has no uid or no content_type_uid")
+    """Read one listed item. Raises `ValueError` with the cause if it cannot be used."""
+    event_type = first_text(dig(item, "type"))
+    if event_type is None or event_type not in CHANGE_TYPES:
+        raise ValueError(f"its type is {event_type!r:.50}")
+    data = first_dict(item.get("data")) or {}
+    uid, content_type = _read_subject(event_type, item, data)
     details = first_dict(*several(data.get("publish_details"))) or {}
-    times = (item.get("event_at"), data.get("deleted_at"), details.get("time"))
-    # A time far ahead would wait for ever, and the token with it.
-    tomorrow = timezone.now().timestamp() + _DAY
-    seconds = (time.timestamp() for time in map(parse_time, times) if time)
-    # A delete is of the entry's own locale, and all else is of the one that it is published to.
-    deleted = kind.endswith(DELETED)
-    locale = first_text(None if deleted else details.get("locale"), data.get("locale"))
+    if event_type.endswith("_deleted"):
+        # A delete is of the entry's own locale, and reaches every environment.
+        locale = first_text(data.get("locale"))
+        environment = ""
+    else:
+        locale = first_text(details.get("locale"), data.get("locale"))
+    time = _first_plausible_time(item.get("event_at"), data.get("deleted_at"), details.get("time"))
     return Change(
         endpoint=endpoint,
         resource="",
-        received_at=moment(next((each for each in seconds if UNDATED < each < tomorrow), UNDATED)),
-        event_type=kind,
+        received_at=moment(time),
+        event_type=event_type,
         uid=uid,
-        content_type=content_type or "",
-        environment="" if deleted else environment,
+        content_type=content_type,
+        environment=environment,
         locale=locale or "",
         version=integer(data.get("_version")),
-        pk=number,
+        number=number,
         environment_uid=first_text(details.get("environment")),
     )
 
 
-def overlap(one: State, other: State) -> bool:
-    """Whether they have a locale in common."""
-    return not one.locales or any(other.concerns(None, locale) for locale in one.locales)
+def latest_changes(changes: Sequence[Change], is_current: IsCurrent) -> list[Change]:
+    """Of one entry's changes, return those that no later one has replaced, oldest first.
 
-
-def includes(one: State, other: State) -> bool:
-    """Whether `one` concerns every locale that `other` does."""
-    return not one.locales or (bool(other.locales) and set(other.locales) <= set(one.locales))
-
-
-def newest(changes: Sequence[Change], is_true: Callable[[Change], bool | None]) -> list[Change]:
-    """Those of one entry's changes that no later one has replaced, oldest first.
-
-    The listing's order is not documented and its times have ties, so `is_true` settles those.
+    The listing's order is not documented and its times have ties, so `is_current` settles those.
     """
     if len(changes) < 2:
         return list(changes)
-    dated = [
-        replace(each, received_at=max(c.received_at for c in changes if overlap(c, each)))
-        if each.time == UNDATED
-        else each
-        for each in changes
-    ]
-    standing = [
-        each for each in dated if not any(c.time > each.time and includes(c, each) for c in dated)
-    ]
-
-    def rank(change: Change) -> tuple[float, int, bool, bool, int]:
-        tied = (c for c in standing if c.time == change.time and overlap(c, change))
-        doubtful = change.online and not all(c.says(True, change.version) for c in tied)
-        verdict = {True: 1, None: 0, False: -1}[is_true(change) if doubtful else None]
-        # A first sync lists the newest first.
-        return change.time, verdict, not change.locales, change.deleted, -(change.pk or 0)
-
-    ranked = sorted(standing, key=rank)
+    dated = [_with_a_time(change, changes) for change in changes]
+    # Dropping the plainly older changes first saves asking the API about ties among them.
+    candidates = []
+    for change in dated:
+        later = [other for other in dated if other.time > change.time]
+        if not _is_replaced(change, later):
+            candidates.append(change)
+    ranked = sorted(candidates, key=lambda change: _rank(change, candidates, is_current))
     return [
-        each
-        for place, each in enumerate(ranked, 1)
-        if not any(includes(later, each) for later in ranked[place:])
+        change
+        for position, change in enumerate(ranked)
+        if not _is_replaced(change, ranked[position + 1 :])
     ]
+
+
+def share_a_locale(one: State, other: State) -> bool:
+    return one.scope.in_any_environment().overlaps(other.scope)
+
+
+def has_all_locales_of(one: State, other: State) -> bool:
+    return one.scope.in_any_environment().includes(other.scope)
+
+
+def _read_subject(event_type: str, item: dict[str, Any], data: dict[str, Any]) -> tuple[str, str]:
+    """Return the uid and the content type, which is empty for an asset."""
+    is_asset = event_type.startswith("asset")
+    content_type = None if is_asset else first_text(item.get("content_type_uid"))
+    uid = content_type if event_type == "content_type_deleted" else first_text(data.get("uid"))
+    if not uid or not (content_type or is_asset):
+        raise ValueError(f"this {event_type} has no uid or no content_type_uid")
+    return uid, content_type or ""
+
+
+def _first_plausible_time(*values: Any) -> float:
+    # A change with a time far ahead would wait for ever, and the sync token with it.
+    tomorrow = timezone.now().timestamp() + _DAY_SECONDS
+    for value in values:
+        time = parse_time(value)
+        if time and UNDATED < time.timestamp() < tomorrow:
+            return time.timestamp()
+    return UNDATED
+
+
+def _with_a_time(change: Change, changes: Sequence[Change]) -> Change:
+    """Tie an undated change with the newest of its locale, so that the API decides between them."""
+    if change.time != UNDATED:
+        return change
+    newest = max(other.received_at for other in changes if share_a_locale(other, change))
+    return replace(change, received_at=newest)
+
+
+def _is_replaced(change: Change, later_changes: Sequence[Change]) -> bool:
+    return any(has_all_locales_of(later, change) for later in later_changes)
+
+
+class _Rank(NamedTuple):
+    """Sorts changes from oldest to newest. Each field settles the ties of those above it."""
+
+    time: float
+    #: 1 if the Delivery API confirms the change, -1 if it contradicts it, and otherwise 0.
+    confirmation: int
+    concerns_all_locales: bool
+    deleted: bool
+    #: A first sync lists the newest first.
+    negated_number: int
+
+
+def _rank(change: Change, candidates: Sequence[Change], is_current: IsCurrent) -> _Rank:
+    confirmation = 0
+    if _is_contested_publish(change, candidates):
+        confirmation = {True: 1, None: 0, False: -1}[is_current(change)]
+    return _Rank(
+        time=change.time,
+        confirmation=confirmation,
+        concerns_all_locales=not change.scope.locales,
+        deleted=change.deleted,
+        negated_number=-(change.number or 0),
+    )
+
+
+def _is_contested_publish(change: Change, candidates: Sequence[Change]) -> bool:
+    """Whether a change of the same time and locale says something else than this publish."""
+    if not change.online:
+        return False
+    tied = [
+        each for each in candidates if each.time == change.time and share_a_locale(each, change)
+    ]
+    return not all(each.agrees_with(online=True, version=change.version) for each in tied)

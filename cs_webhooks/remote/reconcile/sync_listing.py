@@ -1,77 +1,88 @@
-"""All that one sync lists. It is read to its end first, because any page may hold newer news."""
+"""All that one sync lists. It is read to its end first, as any page may hold a newer change."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from ...conf.clock import moment
-from ..delivery_api import DeliveryClient, Page, TokenRefused
+from ..delivery_api import DeliveryClient, SyncPage, TokenRefused
 from ..progress import OnProgress
 from .cursors import Cursor
 from .scratch import Scratch
 from .sync_changes import Change, read_change
 
-_MOST_FAULTS = 20
+_MAX_REPORTED_FAULTS = 20
 
 
-class Listing:
+class SyncListing:
     def __init__(self, endpoint: str, environment: str) -> None:
-        self.endpoint, self.environment = endpoint, environment
-        self._begin()
+        self.endpoint = endpoint
+        self.environment = environment
+        self._start_empty()
 
     def close(self) -> None:
         self.scratch.close()
 
-    def read(self, client: DeliveryClient, after: Cursor | None, on_progress: OnProgress) -> bool:
-        """Everything, if it is not `after` a cursor. True if a token was refused on the way."""
-        since = moment(after.since) if after and after.since else None
+    def read(self, client: DeliveryClient, cursor: Cursor | None, on_progress: OnProgress) -> None:
+        """Read the changes after `cursor`, or with no cursor all that there have been."""
+        token = cursor.token if cursor else None
+        since = moment(cursor.since) if cursor and cursor.since else None
         try:
-            self._read(client.sync(after.token if after else None, since), on_progress)
+            self._read_pages(client.sync(token, since), on_progress)
         except TokenRefused:
             self.close()
-            self._begin()
-            if after:
-                after.token = after.next_token = None
-            self._read(client.sync(None, since), on_progress)
-            return True
-        return False
+            self._start_empty()
+            self.was_restarted = True
+            if cursor:
+                cursor.forget_tokens()
+            self._read_pages(client.sync(None, since), on_progress)
 
-    def by_uid(self) -> Iterator[tuple[str, list[Change]]]:
-        """Without the changes to entries whose content type has been deleted since."""
-        ended = self._deleted_types
-        for uid, changes in self.scratch.by_uid():
-            of_type = [each for each in changes if each.event_type.startswith("entry")]
-            void = [each for each in of_type if each.time <= ended.get(each.content_type, 0)]
-            yield uid, [each for each in changes if each not in void]
+    def changes_by_uid(self) -> Iterator[tuple[str, list[Change]]]:
+        """Each uid with its changes, but for those made before its content type was deleted."""
+        for uid, changes in self.scratch.changes_by_uid():
+            yield uid, [change for change in changes if not self._lost_its_content_type(change)]
 
-    def _begin(self) -> None:
+    def _lost_its_content_type(self, change: Change) -> bool:
+        deleted_at = self.deleted_content_types.get(change.content_type, 0)
+        return change.event_type.startswith("entry") and change.time <= deleted_at
+
+    def _start_empty(self) -> None:
         self.scratch = Scratch()
-        self.token = ""
+        #: The token from which the next sync can go on.
+        self.sync_token = ""
         self.environment_uid: str | None = None
-        #: Whether every item came. One that cannot be used would be no better the next time.
-        self.is_whole = True
+        #: Whether a token was refused, so that a new sync had to be started.
+        self.was_restarted = False
+        #: Whether every item came. An unusable item counts, as it would be no better next time.
+        self.has_every_item = True
         self.faults: list[str] = []
-        self._deleted_types: dict[str, float] = {}
+        #: When each of the deleted content types was last deleted.
+        self.deleted_content_types: dict[str, float] = {}
 
-    def _read(self, pages: Iterable[Page], on_progress: OnProgress) -> None:
-        count, total = 0, None
+    def _read_pages(self, pages: Iterable[SyncPage], on_progress: OnProgress) -> None:
+        count = 0
+        total = None
         for page in pages:
-            total = page.total if total is None else total
+            if total is None:
+                total = page.total
             for item in page.items:
                 count += 1
-                try:
-                    self._add(read_change(item, count, self.endpoint, self.environment), item)
-                except ValueError as error:
-                    if len(self.faults) < _MOST_FAULTS:
-                        self.faults.append(f"Item {count} of the sync cannot be used: {error}.")
-            self.token = page.sync_token or ""
+                self._add_item(item, count)
+            self.sync_token = page.sync_token or ""
             if count:
-                on_progress("Reading", count, total and max(total, count))
+                on_progress("Reading", count, max(total, count) if total else None)
         if total and count < total:
-            self.is_whole = False
+            self.has_every_item = False
             self.faults.append(f"The Sync API listed only {count} of its {total} items.")
 
-    def _add(self, change: Change, item: dict[str, object]) -> None:
-        self.scratch.add(change, item.get("data"))
+    def _add_item(self, item: Any, number: int) -> None:
+        try:
+            change = read_change(item, number, self.endpoint, self.environment)
+            self.scratch.add_change(change, item.get("data"))
+        except ValueError as error:
+            if len(self.faults) < _MAX_REPORTED_FAULTS:
+                self.faults.append(f"Item {number} of the sync cannot be used: {error}.")
+            return
         self.environment_uid = change.environment_uid or self.environment_uid
         if change.event_type == "content_type_deleted":
-            known = self._deleted_types.get(change.uid, 0)
-            self._deleted_types[change.uid] = max(known, change.time)
+            deleted_before = self.deleted_content_types.get(change.uid, 0)
+            self.deleted_content_types[change.uid] = max(deleted_before, change.time)
