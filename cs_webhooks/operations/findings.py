@@ -43,7 +43,7 @@ def about_hung(calls: Iterable[Call]) -> list[Finding]:
 def about_loops(loops: Iterable[Loop]) -> list[Finding]:
     text = _(
         "{uid} has had {count} deliveries in {minutes} minutes. If a receiver writes back to "
-        "Contentstack, see docs/how-to/write-back-loops.md."
+        "Contentstack, see how to end write-back loops: docs/how-to/write-back-loops.md."
     )
     return [
         Finding("looping", text.format(uid=loop.uid, count=loop.count, minutes=LOOP_MINUTES))
