@@ -9,6 +9,7 @@ import sys
 import time
 import unittest
 from importlib import import_module
+from io import StringIO
 from types import ModuleType
 from unittest.mock import MagicMock, call
 
@@ -167,16 +168,44 @@ def test_a_copy_of_the_database_runs_nothing_after_the_advised_discard(db, conne
     for status in ("pending", "processing"):
         DeliveryFactory(event_type="entry_published", uid=status, status=status)
     Delivery.objects.filter(uid__in=["pending", "processing"]).update(next_attempt_at=now())
-    call_command(*command_line("how-to/deploy", "cs_webhooks_discard"))
+    [discard] = command_lines("how-to/deploy")
+    call_command(*discard)
     advance(3600)
     work()
     assert statuses() == ["discarded"] * 4
     assert len(spy.calls) == 1
 
 
-def command_line(page, name):
-    """Return the arguments of the page's first example of this command, starting with its name."""
-    return shlex.split(re.search(rf"manage\.py ({name}.*)", PAGES[page])[1])
+def test_the_upgrade_page_runs_the_calls_that_were_missed(db, connect):
+    def update_index(event, **kwargs):
+        indexed.append((event.uid, event.type))
+
+    indexed = []
+    # Each of these deliveries is processed while update_index has not been imported.
+    other = connect(uid="shared")
+    deliver("entry_published", uid="shared")
+    deliver("entry_published", uid="missed")
+    deliver("entry_published", uid="withdrawn")
+    deliver("asset_created", uid="unwanted")
+    connect("entry_published entry_unpublished", update_index, dispatch_uid="update_index")
+    deliver("entry_unpublished", uid="withdrawn")
+    indexed.clear()
+
+    listing, counting, running = command_lines("how-to/upgrade")
+    listed = StringIO()
+    call_command(*listing, stdout=listed)
+    assert ",missed," in listed.getvalue()
+    call_command(*counting)
+    assert indexed == []
+    call_command(*running)
+    assert indexed == [("shared", "entry_published"), ("missed", "entry_published")]
+    assert len(other.calls) == 1
+
+
+def command_lines(page):
+    """Return the page's examples of this app's commands, each as a name and its arguments."""
+    lines = re.findall(r"^python manage\.py (cs_webhooks_.*)", PAGES[page], re.M)
+    return [shlex.split(line) for line in lines]
 
 
 def commands_and_flags():
