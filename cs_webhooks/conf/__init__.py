@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from django.conf import settings
 
 from . import validation as read
+from .locales import Locales, read_locales
 from .schedule import read_schedule
 from .secrets import Secrets, gather
 from .validation import BadSetting, Network
@@ -40,6 +41,7 @@ ENDPOINT_SETTINGS: Readers = {
     "MANAGEMENT_TOKEN": read.optional_text,
     "MANAGEMENT_API_URL": read.secure_url,
     "MASTER_LOCALE": read.optional_text,
+    "LOCALES": read_locales,
     "DELIVERY_TOKENS": read.tokens,
     "DELIVERY_API_URL": read.secure_url,
     "BRANCH": read.optional_text,
@@ -90,6 +92,7 @@ class Endpoint:
     management_token: str | None = None
     management_api_url: str | None = None
     master_locale: str | None = None
+    locales: Locales = field(default_factory=Locales)
     delivery_tokens: dict[str, str] = field(default_factory=dict)
     delivery_api_url: str | None = None
     branch: str | None = None
@@ -211,6 +214,10 @@ def _endpoint(name: str, where: str, raw: Any) -> Endpoint:
         hint = "All of Contentstack's customers share the certificate. List your stack's API key."
         message = f"{where} has VERIFY_CERTIFICATE without STACK_API_KEYS."
         problems.append(Problem("E009", message, hint))
+    locales = Locales.from_settings(values.get("locales", ()), values.get("master_locale"))
+    values["locales"] = locales
+    # A dict in LOCALES names the master locale too.
+    values["master_locale"] = locales.master
     return Endpoint(name, tuple(problems), **values)
 
 

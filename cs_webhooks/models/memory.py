@@ -45,6 +45,8 @@ class LastState(Keyed):
     resource = fields.CharField(max_length=32)
     received_at = models.DateTimeField()
     version = models.BigIntegerField(null=True)
+    # Tells equal versions on different branches apart: see remote/content_marks.py.
+    content_mark = fields.CharField(max_length=32, null=True, blank=True)
     # The remaining columns are copies of the delivery's.
     event_type = fields.CharField(max_length=40)
     uid = fields.CharField(max_length=255)

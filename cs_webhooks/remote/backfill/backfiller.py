@@ -152,7 +152,8 @@ class _Backfiller:
         by_resource: dict[str, dict[str, Execution]] = defaultdict(dict)
         for execution in reversed(executions):
             by_resource[execution.resource][execution.uid] = execution
-        oldest_first = sorted(missed[::-1], key=lambda each: each.sent_at)
+        oldest_first = list(reversed(missed))
+        oldest_first.sort(key=lambda each: each.sent_at)
         histories: dict[str, ResourceHistory] = {}
         for done, execution in enumerate(oldest_first, 1):
             resource = execution.resource
