@@ -9,6 +9,7 @@ from django.db import connections
 
 from .conf import Config, Endpoint, Problem, get_config
 from .conf.secrets import QUOTES
+from .receivers.calling.sqlite import get_sqlite_connections
 from .receivers.mistakes import mistakes, usual_locale
 
 # Any one of a runner's modules will do. Its extra has the runner's name.
@@ -18,6 +19,8 @@ _RUNNER_MODULES = {"celery": ("celery",), "tasks": ("django.tasks", "django_task
 def register() -> None:
     checks.register(check_settings, checks.Tags.security)
     checks.register(check_receivers, checks.Tags.signals)
+    # Not under the database tag: it opens no connection, and `runserver` should show it.
+    checks.register(check_sqlite, checks.Tags.compatibility)
     checks.register(check_database, checks.Tags.database)
     checks.register(check_deployment, checks.Tags.security, deploy=True)
 
@@ -31,12 +34,33 @@ def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
         hint = f"Install django-cs-webhooks with its [{config.runner}] extra."
         problems.append(Problem("E008", message, hint))
     for endpoint in config.endpoints.values():
-        problems += [*endpoint.problems, *_doubts(endpoint, config)]
+        problems += [*endpoint.problems, *_find_likely_mistakes(endpoint, config)]
     return _messages(problems)
 
 
 def check_receivers(**kwargs: Any) -> list[checks.CheckMessage]:
     return _messages(mistakes(get_config()))
+
+
+def check_sqlite(**kwargs: Any) -> list[checks.CheckMessage]:
+    """Receivers write while views do. A call waits for the lock by itself, but a view does not."""
+    problems = []
+    for connection in get_sqlite_connections():
+        config = connection.settings_dict
+        has_chosen_mode = bool(config["OPTIONS"].get("transaction_mode"))
+        is_read_only = "mode=ro" in str(config["NAME"])
+        if has_chosen_mode or is_read_only or connection.is_in_memory_db():
+            continue
+        message = (
+            f"The SQLite database {connection.alias!r} has no transaction_mode, so your views can "
+            'fail with "database is locked" while a webhook is stored or a receiver writes.'
+        )
+        hint = (
+            f'Set DATABASES["{connection.alias}"]["OPTIONS"] to {{"transaction_mode": "IMMEDIATE", '
+            '"timeout": 20, "init_command": "PRAGMA journal_mode=WAL"}.'
+        )
+        problems.append(Problem("W013", message, hint))
+    return _messages(problems)
 
 
 def check_database(
@@ -49,7 +73,8 @@ def check_database(
     if not databases or database() not in databases:
         return []
     connection = connections[database()]
-    if not (narrow := narrow_charsets(connection)):
+    narrow = narrow_charsets(connection)
+    if not narrow:
         return []
     remedy = "Use a database whose encoding is UTF8"
     if connection.vendor == "mysql":
@@ -72,20 +97,21 @@ def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
     return _messages(problems)
 
 
-def _doubts(endpoint: Endpoint, config: Config) -> Iterator[Problem]:
-    """Settings that are valid, and are probably not what was meant."""
+def _find_likely_mistakes(endpoint: Endpoint, config: Config) -> Iterator[Problem]:
+    """Yield the settings that are valid, and are probably not what was meant."""
     who = f"The endpoint {endpoint.name!r}"
     if endpoint.checks == ["ALLOWED_IPS"]:
         hint = "Other customers' webhooks come from the same addresses. Add STACK_API_KEYS."
         yield Problem("W001", f"{who} checks only the sender's address.", hint)
-    for setting, values in _pasted(endpoint).items():
-        if any(len(value) > 1 and {value[0], value[-1]} <= set(QUOTES) for value in values):
+    for setting, values in _get_pasted_values(endpoint).items():
+        if any(map(_is_in_quotes, values)):
             hint = "They count as part of it. Remove them where it is set, such as in an env file."
             yield Problem("W006", f"{who} has a value in {setting} that is in quotes.", hint)
         if any("," in value for value in values):
             hint = 'It counts as one value. If it is several, make a list with .split(",").'
             yield Problem("W006", f"{who} has a value in {setting} that holds a comma.", hint)
-    if (code := endpoint.master_locale) and code != usual_locale(code):
+    code = endpoint.master_locale
+    if code and code != usual_locale(code):
         hint = f"Contentstack writes it as {usual_locale(code)!r}, and it is compared exactly."
         yield Problem("W010", f"{who} has the MASTER_LOCALE {code!r}.", hint)
     if config.secrets.found_in(endpoint.name):
@@ -93,8 +119,12 @@ def _doubts(endpoint: Endpoint, config: Config) -> Iterator[Problem]:
         yield Problem("W012", "An endpoint has a secret in its name.", hint)
 
 
-def _pasted(endpoint: Endpoint) -> dict[str, list[str]]:
-    """The values that people copy from elsewhere."""
+def _is_in_quotes(value: str) -> bool:
+    return len(value) > 1 and {value[0], value[-1]} <= set(QUOTES)
+
+
+def _get_pasted_values(endpoint: Endpoint) -> dict[str, list[str]]:
+    """Return the values that people copy from elsewhere, by setting."""
     passwords = [pair.partition(":")[2] for pair in endpoint.basic_auth]
     return {
         "HMAC_SECRETS": [*endpoint.hmac_secrets],
@@ -109,9 +139,9 @@ def _pasted(endpoint: Endpoint) -> dict[str, list[str]]:
 
 def _messages(problems: Iterable[Problem]) -> list[checks.CheckMessage]:
     mask = get_config().secrets.mask
-    return [
-        (checks.Error if problem.check.startswith("E") else checks.Warning)(
-            mask(problem.message), hint=mask(problem.hint), id=f"cs_webhooks.{problem.check}"
-        )
-        for problem in dict.fromkeys(problems)
-    ]
+    messages: list[checks.CheckMessage] = []
+    for problem in dict.fromkeys(problems):
+        level = checks.Error if problem.check.startswith("E") else checks.Warning
+        check_id = f"cs_webhooks.{problem.check}"
+        messages.append(level(mask(problem.message), hint=mask(problem.hint), id=check_id))
+    return messages

@@ -20,7 +20,12 @@ name = f"test_cs_webhooks_{os.getpid()}"
 if database["ENGINE"].endswith("sqlite3"):
     # A file, so that other processes can open it.
     name = os.path.join(tempfile.gettempdir(), f"{name}.sqlite3")
-    database["OPTIONS"] = {"timeout": 20, "init_command": "PRAGMA synchronous=OFF"}
+    database["OPTIONS"] = {
+        # The least forgiving mode. Naming it answers W013, and calls then keep it too.
+        "transaction_mode": "DEFERRED",
+        "timeout": 20,
+        "init_command": "PRAGMA synchronous=OFF",
+    }
 elif database["ENGINE"].endswith("postgresql"):
     # Tests kill the database's clients, and never the database.
     database["OPTIONS"] = {"options": "-c synchronous_commit=off"}

@@ -1,35 +1,50 @@
-"""Calls one receiver, reports how that went, and puts right whatever it did to the connections."""
+"""What a run needs to call one receiver, and to report the error that it raised.
 
-import sysconfig
+`receivers/calling/` has the mechanisms: the clean context, the event loop and the connections.
+"""
+
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import PurePath
 from types import TracebackType
-from typing import Any
 
-from django.db import DatabaseError, Error, connections, transaction
-from django.db.transaction import TransactionManagementError
+from django.db import DatabaseError, transaction
 
 from ..common.text import storable
 from ..exceptions import DoNotRetry, RetryAfter
 from ..models import database, in_transaction
-from ..receivers.event_loop import CouldNotStart as CouldNotStart
+from ..receivers.calling.connections import connections_restored
+from ..receivers.calling.event_loop import CouldNotStart
+from ..receivers.calling.isolation import run_isolated
+from ..receivers.calling.thread_locals import is_library_file
 from .transitions import ErrorSummary, Outcome, TryResult
 
-_TRACEBACK_LIMIT = 20_000
-_OURS = (__package__, "cs_webhooks.receivers")
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_GONE = (
+__all__ = [
+    "MISSING",
+    "CouldNotStart",
+    "call_plainly",
+    "connections_restored",
+    "failure",
+    "run_isolated",
+]
+
+_MAX_TRACEBACK_CHARACTERS = 20_000
+# The packages whose frames lie between a run and its receiver. A stored traceback leaves them out.
+_OURS = ("cs_webhooks.processing", "cs_webhooks.receivers", "asgiref", "concurrent.futures")
+_MISSING_ADVICE = (
     "This receiver is no longer connected, or its filters no longer match. Connect it again and "
     "retry, or replay to start afresh with the receivers that are connected now."
 )
 MISSING = TryResult(
-    Outcome.MISSING, traceback=_GONE, error=ErrorSummary("No longer connected", "", _GONE)
+    Outcome.MISSING,
+    traceback=_MISSING_ADVICE,
+    error=ErrorSummary("No longer connected", "", _MISSING_ADVICE),
 )
 
 
 def call_plainly(run: Callable[[], object]) -> None:
+    """Call a receiver that does not have `atomic=True`."""
     if not in_transaction():
         run()
         return
@@ -42,99 +57,53 @@ def call_plainly(run: Callable[[], object]) -> None:
         except DatabaseError:
             raise
         except Exception as error:
-            failure = error
-    raise failure
-
-
-@contextmanager
-def connections_restored() -> Iterator[None]:
-    """Raises if the block left writes uncommitted, because they are rolled back here."""
-    callers = {each.alias for each in _open_connections() if not each.get_autocommit()}
-    try:
-        yield
-    finally:
-        used = [each for each in _open_connections() if each.alias not in callers]
-        abandoned = [each.alias for each in used if _restore(each)]
-    if abandoned:
-        raise TransactionManagementError(
-            f"The receiver left a transaction open on {', '.join(abandoned)}. It was rolled back."
-        )
+            raised = error
+    raise raised
 
 
 def failure(error: BaseException, duration: float | None) -> TryResult:
-    frames = _from_the_receiver_down(error.__traceback__)
-    text = "".join(traceback.format_exception(type(error), error, frames))
-    if len(text) > _TRACEBACK_LIMIT:
-        half = _TRACEBACK_LIMIT // 2 - 5
-        text = f"{text[:half]}\n[...]\n{text[-half:]}"
+    """Describe a try that ended in this error, in text that any database can store."""
+    frames = _skip_our_frames(error.__traceback__)
     message = ""
     with suppress(Exception):
         message = str(error)
+    error_type = storable(type(error).__name__, 200)
+    location = storable(_locate_error(frames), 200)
     return TryResult(
         Outcome.FAILED,
         duration,
-        storable(text, _TRACEBACK_LIMIT),
-        ErrorSummary(
-            storable(type(error).__name__, 200),
-            storable(_place(frames), 200),
-            storable(message, 500),
-        ),
+        _format_traceback(error, frames),
+        ErrorSummary(error_type, location, storable(message, 500)),
         wait=error.seconds if isinstance(error, RetryAfter) else None,
         final=isinstance(error, DoNotRetry),
     )
 
 
-def _from_the_receiver_down(frames: TracebackType | None) -> TracebackType | None:
-    while frames and frames.tb_next and frames.tb_frame.f_globals.get("__package__") in _OURS:
+def _skip_our_frames(frames: TracebackType | None) -> TracebackType | None:
+    while frames and frames.tb_next:
+        package = frames.tb_frame.f_globals.get("__package__") or ""
+        if not package.startswith(_OURS):
+            break
         frames = frames.tb_next
     return frames
 
 
-def _place(frames: TracebackType | None) -> str:
-    """The deepest line of the project's own code, since a library's is the same for many faults."""
-    stack = [(frame.f_code, line) for frame, line in traceback.walk_tb(frames)]
-    own = [each for each in stack if not each[0].co_filename.startswith(_LIBRARIES)]
-    for code, line in (own or stack)[-1:]:
-        return f"{'/'.join(PurePath(code.co_filename).parts[-2:])}:{line} in {code.co_name}"
-    return ""
+def _format_traceback(error: BaseException, frames: TracebackType | None) -> str:
+    text = "".join(traceback.format_exception(type(error), error, frames))
+    if len(text) > _MAX_TRACEBACK_CHARACTERS:
+        half = _MAX_TRACEBACK_CHARACTERS // 2 - 5
+        text = f"{text[:half]}\n[...]\n{text[-half:]}"
+    return storable(text, _MAX_TRACEBACK_CHARACTERS)
 
 
-def _open_connections() -> list[Any]:
-    """Where the settings switch autocommit off, transactions are the project's own business."""
-    known = connections.all(initialized_only=True)
-    return [each for each in known if each.connection and each.settings_dict["AUTOCOMMIT"]]
-
-
-def _restore(connection: Any) -> bool:
-    """Leave it usable and in autocommit, or else closed. True if that undid a transaction."""
-    if connection.in_atomic_block:
-        # Django has no way back out of an `atomic` that was entered and never left.
-        with suppress(Error):
-            connection.close()
-        connections[connection.alias] = type(connection)(connection.settings_dict, connection.alias)
-        return True
-    uncommitted = False
-    try:
-        manual = not connection.get_autocommit()
-        if uncommitted := _has_begun(connection, manual):
-            connection.rollback()
-        if manual:
-            connection.set_autocommit(True)
-        if connection.errors_occurred and not connection.is_usable():
-            connection.close()
-        connection.errors_occurred = False
-    except Error:
-        with suppress(Error):
-            connection.close()
-    return uncommitted
-
-
-def _has_begun(connection: Any, manual: bool) -> bool:
-    if connection.vendor == "postgresql":
-        # In a transaction, or in one that has failed.
-        return connection.connection.info.transaction_status in (2, 3)
-    if manual and getattr(connection, "mysql_is_mariadb", False):
-        with connection.cursor() as cursor:
-            cursor.execute("SELECT @@in_transaction")
-            return bool(cursor.fetchone()[0])
-    return bool(getattr(connection.connection, "in_transaction", manual))
+def _locate_error(frames: TracebackType | None) -> str:
+    """Name the deepest line of the project's code. A library's is the same for many faults."""
+    stack = [(frame.f_code, number) for frame, number in traceback.walk_tb(frames)]
+    if not stack:
+        return ""
+    project_stack = [
+        (code, number) for code, number in stack if not is_library_file(code.co_filename)
+    ]
+    code, number = (project_stack or stack)[-1]
+    short_path = "/".join(PurePath(code.co_filename).parts[-2:])
+    return f"{short_path}:{number} in {code.co_name}"

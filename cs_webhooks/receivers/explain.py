@@ -10,6 +10,7 @@ from django.utils.translation import gettext as _
 from ..common.text import printable
 from ..conf import get_config
 from ..events import Event, InvalidPayload
+from .calling.run import ask_when
 from .options import Options, offered
 from .registry import SIGNALS, NoticeSignal, Receiver, signals_for
 
@@ -100,7 +101,7 @@ def _obstacle(receiver: Receiver, delivery: Any) -> str | None:
 def _refusal(options: Options, event: Event, endpoint: str) -> str:
     if refusing := list(options.refusing(event, endpoint)):
         return " ".join(_mismatch(name, options, event, endpoint) for name in refusing)
-    if options.when and not options.when(event):
+    if options.when and not ask_when(options.when, event):
         return _("Its when= returned a false value for this event.")
     return ""
 

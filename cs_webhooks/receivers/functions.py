@@ -21,10 +21,12 @@ def accepts_keywords(function: Any) -> bool:
 
 def yields(function: Any) -> bool:
     """Whether it, or the function under its decorators, is a generator."""
-    codes = filter(None, map(_code, (function, inspect.unwrap(_unbound(function)))))
-    return any(
-        code.co_flags & (inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR) for code in codes
-    )
+    return _has_flag(function, inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR)
+
+
+def is_async(function: Any) -> bool:
+    """Whether it, or the function under its decorators, is an `async def`."""
+    return _has_flag(function, inspect.CO_COROUTINE)
 
 
 def is_unrun_body(result: object) -> bool:
@@ -50,6 +52,12 @@ def lasting_name(target: Any) -> str:
     target = _unbound(target)
     named = target if hasattr(target, "__qualname__") else type(target)
     return f"{named.__module__}.{named.__qualname__}"
+
+
+def _has_flag(function: Any, flags: int) -> bool:
+    undecorated = inspect.unwrap(_unbound(function))
+    codes = [_code(function), _code(undecorated)]
+    return any(code.co_flags & flags for code in codes if code)
 
 
 def _unbound(function: Any) -> Any:

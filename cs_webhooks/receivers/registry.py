@@ -3,18 +3,22 @@
 import inspect
 import logging
 import weakref
-from collections.abc import Awaitable, Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
+from functools import partial
 from itertools import chain, count
 from typing import Any
 
-from asgiref.sync import async_to_sync
 from django.apps import apps
 from django.dispatch import Signal
 
 from ..common.text import storable
 from ..events import Event
 from ..events.types import UNKNOWN
-from .functions import accepts_keywords, identity, is_unrun_body, lasting_name
+from .calling.connections import connections_restored
+from .calling.event_loop import CouldNotStart, event_loops
+from .calling.isolation import run_isolated
+from .calling.run import ask_when, run_to_completion
+from .functions import accepts_keywords, identity, is_async, is_unrun_body, lasting_name
 from .options import FILTERS, Options, read_options
 
 logger = logging.getLogger("cs_webhooks")
@@ -50,19 +54,23 @@ class Receiver:
         )
 
     def options_for(self, event: Event | None, endpoint: str | None) -> Options | None:
-        """The first set that lets the event in. It raises whatever a `when` raises."""
-        for each in self.options:
-            if each.matches(event, endpoint) and not (event and each.when and not each.when(event)):
-                return each
+        """Return the first options that let the event in. Whatever a `when` raises is raised."""
+        for options in self.options:
+            if not options.matches(event, endpoint):
+                continue
+            if event is None or options.when is None or ask_when(options.when, event):
+                return options
         return None
 
     def call(self, **arguments: Any) -> Any:
+        """Make one call, in a clean context. An async function is awaited."""
+        return run_isolated(partial(self._run_function, arguments))
+
+    def _run_function(self, arguments: dict[str, Any]) -> Any:
         function = self.function()
         if function is None:
             raise ReferenceError(f"{self.name} has been garbage-collected.")
-        result = function(signal=self.signal, **arguments)
-        if inspect.isawaitable(result):
-            result = async_to_sync(_wait)(result)
+        result = run_to_completion(partial(function, signal=self.signal, **arguments))
         if is_unrun_body(result):
             raise TypeError(
                 f"{result.__qualname__} contains `yield`, so its body did not run. Remove the "
@@ -71,10 +79,10 @@ class Receiver:
         return result
 
     def __call__(self, signal: Signal, **arguments: Any) -> Any:
-        """The way in for Django's own `send`, so that it honours the filters too."""
+        """The way in for Django's own `send`, which honours the filters and shares its context."""
         endpoint = getattr(arguments.get("delivery"), "endpoint", None)
         if self.function() is not None and self.options_for(arguments.get("event"), endpoint):
-            return self.call(**arguments)
+            return self._run_function(arguments)
         return None
 
 
@@ -104,6 +112,8 @@ class EventSignal(Signal):
         checked = read_options(options, self._options)
         if not accepts_keywords(receiver):
             raise ValueError(f"The receiver {lasting_name(receiver)} must accept **kwargs.")
+        if is_async(receiver):
+            event_loops.note_async_receiver()
         taken = {each.name for each in self.connected()}
         lookup = _lookup(receiver, sender, dispatch_uid)
         if lookup not in self._connected:
@@ -147,14 +157,25 @@ class NoticeSignal(EventSignal):
     def __init__(self, name: str, filters: tuple[str, ...] = FILTERS) -> None:
         super().__init__(name, filters)
 
-    def notify(self, delivery: Any, event: Event | None = None) -> None:
-        """Call each receiver once. An error is logged and goes no further."""
+    def notify(self, delivery: Any, event: Event | None = None) -> bool:
+        """Call each receiver once. An error is logged and goes no further.
+
+        Return False if the process's shutdown kept a receiver from running.
+        """
+        reached_all = True
         for receiver in self.connected():
             try:
-                if receiver.options_for(event, delivery.endpoint):
-                    receiver.call(sender=type(delivery), delivery=delivery)
+                with connections_restored():
+                    if receiver.options_for(event, delivery.endpoint):
+                        receiver.call(sender=type(delivery), delivery=delivery)
+            except CouldNotStart as error:
+                logger.warning(
+                    "The %s receiver %s was cut off: %s", self.name, receiver.name, error
+                )
+                reached_all = False
             except Exception:
                 logger.exception("The %s receiver %s failed", self.name, receiver.name)
+        return reached_all
 
 
 def all_receivers() -> list[Receiver]:
@@ -185,10 +206,6 @@ def receivers_for(delivery: Any) -> list[Receiver]:
         if receiver.sender in (None, type(delivery))
         and any(kind in each.filters.get("types", [kind]) for each in receiver.options)
     ]
-
-
-async def _wait(result: Awaitable[Any]) -> Any:
-    return await result
 
 
 def _line(function: Hashable, name: str) -> str:

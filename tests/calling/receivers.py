@@ -1,0 +1,58 @@
+"""The receivers and the URLconf of the servers that test_servers.py starts."""
+
+import asyncio
+import threading
+
+import httpx
+from django.contrib.auth.decorators import login_not_required
+from django.db import transaction
+from django.dispatch import receiver
+from django.http import HttpResponse
+from django.urls import include, path, reverse
+
+from cs_webhooks.signals import asset_published, entry_created, entry_updated
+from tests.app.models import Effect
+from tests.app.receivers import note, wait_at
+
+client = httpx.AsyncClient(trust_env=False)
+
+
+@receiver(entry_updated)
+def upsert(event, **kwargs):
+    for number in range(3):
+        Effect.objects.update_or_create(uid=f"{event.uid}-{number}", defaults={"version": 1})
+    with transaction.atomic():
+        version = Effect.objects.count()
+        Effect.objects.filter(uid=f"{event.uid}-0").update(version=version)
+
+
+@receiver(entry_created)
+async def fetch(event, **kwargs):
+    await client.get(event.subject["url"])
+    await Effect.objects.acreate(uid=event.uid)
+    note("fetched", loop=id(asyncio.get_running_loop()), url=reverse("fetch"))
+
+
+@receiver(asset_published)
+def wait_for_shutdown(event, **kwargs):
+    note("waiting")
+    wait_at(event.subject["gate"])
+
+
+@receiver(asset_published)
+async def begin_during_shutdown(event, **kwargs):
+    if event.subject.get("needs_a_thread"):
+        threading.Thread(target=int).start()
+    await Effect.objects.acreate(uid=event.uid)
+
+
+@login_not_required
+async def fetch_view(request):
+    await client.get(request.GET["url"])
+    return HttpResponse(str(id(asyncio.get_running_loop())))
+
+
+urlpatterns = [
+    path("webhooks/", include("cs_webhooks.urls")),
+    path("fetch/", fetch_view, name="fetch"),
+]
