@@ -171,7 +171,7 @@ def _has_open_call(receiver: str) -> Q:
 def _plan_calls(unplanned: QuerySet[Delivery]) -> Iterator[tuple[int, list[CallSnapshot]]]:
     """Yield each delivery's id with the calls that its first run would create."""
     for batch in in_batches(with_small_bodies(unplanned.defer(None)), _BATCH_SIZE):
-        remote_receivers = peers.absent()
+        remote_receivers = peers.find_remote_receivers()
         load_small_bodies(batch)
         while batch:
             # Each row is dropped as soon as it is done with, as its body may be large.

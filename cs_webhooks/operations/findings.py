@@ -8,8 +8,7 @@ from django.utils.translation import gettext as _
 
 from ..conf import get_config
 from ..models import Call, Delivery, Process, Receiver
-from ..processing.runners import runs_in_the_web
-from ..processing.runners.hosts import freezes_after_answering
+from ..processing.runners.location import Location, choose_location
 from ..receivers.registry import SIGNALS, NoticeSignal, all_receivers
 from .health import LOOP_MINUTES, Loop, age
 
@@ -63,21 +62,21 @@ def _missing_runner(processes: Sequence[Process]) -> Iterator[str]:
             "web": _("No dispatcher is running. A web process starts one at its first request."),
             "worker": _("No worker is running. Start manage.py cs_webhooks_worker."),
             "celery": _("No Celery worker has been heard from. Is one running, and beat?"),
-            "tasks": _("No Tasks worker has been heard from. An idle one is not seen."),
+            "tasks": _("No Tasks worker has been heard from. Is one running?"),
         }[kind]
 
 
 def _expected_kind() -> str | None:
     """None where receivers run within the request."""
-    config = get_config()
+    runner = get_config().runner
     try:
-        if not runs_in_the_web():
-            return config.runner
+        location = choose_location()
     except Exception:
         # A runner that cannot be loaded must not keep the report from being made.
-        return config.runner
-    within = config.runner == "before_response" or not config.threads or freezes_after_answering()
-    return None if within else "web"
+        return runner
+    if location in (Location.WORKER, Location.TASK_QUEUE):
+        return runner
+    return "web" if location is Location.DISPATCHER else None
 
 
 def _missing_receivers(processes: Sequence[Process]) -> Iterator[str]:

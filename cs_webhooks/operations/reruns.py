@@ -127,7 +127,7 @@ def _is_eligible(trigger: Trigger, receiver: str | None) -> Q:
 def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> list[Delivery]:
     """Return the deliveries on which a retry or replay has something to do for this receiver."""
     load_small_bodies(batch)
-    remote_receivers = peers.absent()
+    remote_receivers = peers.find_remote_receivers()
     states = _read_call_states(receiver, batch)
     in_its_bursts = memberships().filter(delivery__in=batch, burst__resource=hash_name(receiver))
     unsuccessful = in_its_bursts.filter(burst__status__in=UNSUCCESSFUL)

@@ -1,14 +1,15 @@
-"""A stretch of work: a request's, a task's, a command's or a dispatcher's."""
+"""What the runs of one request, task, command or dispatcher share."""
 
-import time
+import threading
 from collections.abc import Callable, Iterator
 from math import inf
+from time import monotonic
 
 from ..conf import get_config
 from ..models.locks import PAUSES
 from . import peers
 
-_PEERS_SECONDS = 1
+_REMOTE_RECEIVERS_CACHE_SECONDS = 1
 
 
 class RunContext:
@@ -16,33 +17,45 @@ class RunContext:
         self,
         seconds: float = inf,
         *,
-        stopping: Callable[[], bool] = bool,
+        stopping: Callable[[], bool] = lambda: False,
         interruptions: tuple[type[BaseException], ...] = (),
         patient: bool = False,
     ) -> None:
-        self._deadline, self._stopping = time.monotonic() + seconds, stopping
+        """No run begins after `seconds`, or once `stopping` returns True.
+
+        A `patient` context keeps trying to store a result for as long as a lease lasts.
+        """
+        self._deadline = monotonic() + seconds
+        self._stopping = stopping
         self._patient = patient
-        #: What the host raises in a receiver when the shift's time is up.
+        #: What the host raises in a receiver when the context's time is up.
         self.interruptions = interruptions
-        #: Once it is, a turn even hands back the calls that it has not begun.
+        #: Once this is set, even the current run hands back the calls that it has not begun.
         self.cut_short = False
         self.has_called = False
-        #: When its latest call began.
+        #: When the context's latest call began.
         self.calling_since = -inf
-        self._absent: tuple[float, list[peers.RemoteReceiver]] = (-inf, [])
+        #: Held while running a job whose process has died more than once.
+        self.suspect_lock = threading.Lock()
+        self._remote_receivers: list[peers.RemoteReceiver] = []
+        self._remote_receivers_read_at = -inf
 
     def is_over(self) -> bool:
-        """Once it is, no further turn is begun."""
-        return self.cut_short or time.monotonic() > self._deadline or self._stopping()
+        """Whether no further run may begin."""
+        return self.cut_short or monotonic() > self._deadline or self._stopping()
 
     def pauses(self) -> Iterator[float]:
-        """Between tries at storing a result. If patient, it goes on for as long as a lease."""
-        until = time.monotonic() + get_config().lease_seconds * self._patient
+        """Yield the seconds to wait between tries at storing a result."""
+        patience_seconds = get_config().lease_seconds if self._patient else 0
+        give_up_at = monotonic() + patience_seconds
         yield from PAUSES
-        while time.monotonic() < until and not self.is_over():
+        while monotonic() < give_up_at and not self.is_over():
             yield 1
 
-    def absent(self) -> list[peers.RemoteReceiver]:
-        if time.monotonic() - self._absent[0] > _PEERS_SECONDS:
-            self._absent = (time.monotonic(), peers.absent())
-        return self._absent[1]
+    def remote_receivers(self) -> list[peers.RemoteReceiver]:
+        """Return the receivers that only other live processes have."""
+        now = monotonic()
+        if now - self._remote_receivers_read_at > _REMOTE_RECEIVERS_CACHE_SECONDS:
+            self._remote_receivers = peers.find_remote_receivers()
+            self._remote_receivers_read_at = now
+        return self._remote_receivers

@@ -1,12 +1,17 @@
-"""The one loop: find what is due, give it to the threads, and sleep until there is more."""
+"""The dispatcher polls for due jobs, gives them to its threads, and sleeps until there are more.
+
+It polls a database target when it is woken, when a known due time has come, after a run, and at
+least every `poll_seconds`. Every `renew_seconds` it also lists the targets afresh, and tells each
+of them that this process lives.
+"""
 
 import logging
 import random
 import threading
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import copy_context
+from datetime import datetime
 from math import inf
 from time import monotonic
 
@@ -17,22 +22,26 @@ from ..common.text import printable
 from ..models import Delivery
 from . import invoke, peers
 from .context import RunContext
-from .databases import DatabaseTarget, close_connections, leave_the_pool
-from .dispatcher_state import DatabaseState, Task
-from .queue import BATCH, Backlog
+from .databases import KEEP_CONNECTIONS_SECONDS, DatabaseTarget, close_connections, leave_the_pool
+from .dispatcher_state import Assignment, DatabaseState
+from .queue import BATCH_SIZE, Backlog, Group
 from .run_job import RunResult
+from .thread_pool import ThreadPool
 
 logger = logging.getLogger("cs_webhooks")
 
-#: A thread keeps its connections for this long after its last work.
-LINGER = 1.5
-# After a turn that nothing was seen to wait for, a look is only for what came to other processes.
-_AFTERTHOUGHT = 0.2
-# Something is due and cannot be had: another process holds its resource, or the database is away.
-_BLOCKED = 1
-# A batch doubles for as long as each is used up within this time.
-_BRISK = 0.5
-_FOR_EVER = 10**6
+# After a run that no job was seen to wait for, a poll can only find what other processes stored.
+_RECHECK_SECONDS = 0.2
+# A job is due and cannot be taken, because another process holds its resource.
+_BLOCKED_SECONDS = 1
+# A dispatcher whose poll is this late has a backlog, which a new delivery must not overtake.
+_BEHIND_SECONDS = 1
+_DATABASE_RETRY_SECONDS = 5
+# The batch size doubles for as long as each batch is used up within this time.
+_QUICK_BATCH_SECONDS = 0.5
+_LARGE_BODY_BYTES = 2**16
+# Far off, and still a time that a thread can wait for.
+_NEVER_SECONDS = 10**6
 
 
 class Dispatcher:
@@ -40,253 +49,308 @@ class Dispatcher:
         self,
         kind: str,
         threads: int,
-        interval: float,
+        poll_seconds: float,
         *,
+        renew_seconds: float = peers.RENEW_SECONDS,
+        jitter: float = 0.2,
         once: bool = False,
         report: Callable[[RunResult], None] | None = None,
     ) -> None:
-        """It looks every `interval` seconds at least. With `once` it stops when nothing is due."""
-        self._kind, self._threads, self._interval = kind, threads, interval
-        self._once, self._report = once, report
-        lock = threading.RLock()
-        self._for_loop, self._for_threads = threading.Condition(lock), threading.Condition(lock)
-        self._sites: dict[DatabaseTarget, DatabaseState] = {}
-        self._tasks: deque[Task] = deque()
-        self._serving = self._busy = 0
-        self._batch, self._fed_at, self._active_at, self._round_at = threads, -inf, -inf, 0.0
-        self._stopping = False
+        """`jitter` is the share by which both intervals vary, which keeps processes out of step.
+
+        With `once`, the dispatcher stops when nothing is due. `report` is told of every run.
+        """
+        self._kind = kind
+        self._poll_seconds = poll_seconds
+        self._renew_seconds = renew_seconds
+        self._jitter = jitter
+        self._once = once
+        self._report = report
+        self._pool = ThreadPool(threads, self._run_assignment)
+        self._changed = self._pool.changed
+        self._states: dict[DatabaseTarget, DatabaseState] = {}
+        self._home: DatabaseTarget | None = None
+        self._batch_size = threads
+        self._last_batch_at = -inf
+        self._renew_at = 0.0
+        self._calling_thread: threading.Thread | None = None
         self._stopped = threading.Event()
 
     def start(self, home: DatabaseTarget | None = None) -> None:
-        threading.Thread(target=self._loop, args=[home], name="cs-dispatcher", daemon=True).start()
+        """Serve `home` and its siblings. By default that is the target of a new thread."""
+        self._home = home
+        threading.Thread(target=self._loop, name="cs-dispatcher", daemon=True).start()
 
     def run(self) -> None:
-        """Start, with this thread as one of the threads, and return once it has stopped."""
-        self._serving += 1
+        """Start, with this thread as one of the pool's, and return once all has stopped."""
+        self._calling_thread = threading.current_thread()
+        self._pool.count_calling_thread()
         self.start(DatabaseTarget.current())
-        # The caller's thread must not stay pinned to a place.
-        copy_context().run(self._serve, stay=True)
+        try:
+            # The calling thread must not stay pinned to a database.
+            copy_context().run(self._pool.serve_until_stopped)
+        except SystemExit:
+            # The host is ending the process, so the other threads begin no further call.
+            self._cut_runs_short()
+            self.stop()
+            self._stopped.wait(_BLOCKED_SECONDS)
+            raise
         self._stopped.wait()
 
     def wake(self, delivery: Delivery | None = None) -> None:
-        """Something is due in the caller's place. A `delivery` saves reading it again."""
-        with self._for_loop:
-            state = self._site(DatabaseTarget.current())
-            behind = state.look_at < monotonic() - _BLOCKED or len(self._tasks) >= BATCH
-            # A queue of large bodies would fill the memory.
-            heavy = delivery and delivery.body_size > 2**16 and self._tasks
-            if delivery and not (behind or heavy or delivery.resource in state.taken):
-                self._add(Task(state, [delivery]))
+        """Say that something is due in the caller's target. A `delivery` saves reading it again."""
+        with self._changed:
+            state = self._get_state(DatabaseTarget.current())
+            if delivery and self._may_skip_the_poll(delivery, state):
+                self._pool.add(Assignment(state, [delivery]))
             else:
-                self._look_soon(state, 0)
+                self._poll_within(state, 0)
 
-    def do(self, chore: Callable[[], None]) -> None:
-        with self._for_loop:
-            self._add(Task(self._site(DatabaseTarget.current()), chore=chore))
+    def submit(self, function: Callable[[], None]) -> None:
+        """Have one of the threads call a function in the caller's target."""
+        with self._changed:
+            state = self._get_state(DatabaseTarget.current())
+            self._pool.add(Assignment(state, function=function))
 
-    def stop(self, patience: float = 0) -> None:
-        """Begin nothing more, once the work at hand has had `patience` seconds to be begun."""
-        with self._for_loop:
-            deadline = monotonic() + patience
-            while self._has_work() and (left := deadline - monotonic()) > 0:
-                self._for_loop.wait(min(left, 0.02))
-            self._stopping = True
-            self._for_loop.notify_all()
-            self._for_threads.notify_all()
+    def stop(self, patience_seconds: float = 0) -> None:
+        """Begin no more jobs, once those that are waiting have had this long to be begun."""
+        with self._changed:
+            deadline = monotonic() + patience_seconds
+            while self._has_waiting_work() and monotonic() < deadline:
+                self._changed.wait(min(deadline - monotonic(), 0.02))
+            self._pool.stop()
 
     def join(self, seconds: float) -> None:
-        """Give the deliveries at hand this long, and a call that they begin as long again."""
-        if not self._stopped.wait(seconds):
-            shifts = [state.backlog.context for state in list(self._sites.values())]
-            for context in shifts:
-                context.cut_short = True
-            latest = max((context.calling_since for context in shifts), default=-inf)
-            self._stopped.wait(max(latest + seconds - monotonic(), 0))
+        """Give the running jobs this long, and a call that they begin meanwhile as long again."""
+        if self._stopped.wait(seconds):
+            return
+        self._cut_runs_short()
+        latest_call = max((each.calling_since for each in self._list_contexts()), default=-inf)
+        self._stopped.wait(max(latest_call + seconds - monotonic(), 0))
 
-    # The loop's own thread
+    # The dispatcher's own thread
 
-    def _loop(self, home: DatabaseTarget | None) -> None:
+    def _loop(self) -> None:
         leave_the_pool()
-        while not self._stopping:
-            state = self._wait_for_a_look()
-            try:
-                if state:
-                    self._look(state)
-                elif not self._stopping and self._round_at <= monotonic():
-                    self._make_a_round(home := home or DatabaseTarget.current())
-            except Exception as error:
-                logger.warning("The database is unavailable, trying again: %s", printable(error))
-                close_connections()
-                pause = _FOR_EVER if self._once else min(self._interval, 5 * _BLOCKED)
-                if state:
-                    self._look_soon(state, pause)
-                else:
-                    self._round_at = monotonic() + pause
+        while not self._pool.is_stopping:
+            if self._renew_at <= monotonic():
+                self._try_to_renew()
+            elif state := self._wait_for_poll():
+                self._try_to_poll(state)
+            # With DEBUG on, Django keeps the text of every query.
             reset_queries()
-        self._wind_down()
+        self._shut_down()
 
-    def _wait_for_a_look(self) -> DatabaseState | None:
-        """None when there is something else to do."""
-        with self._for_loop:
-            while not self._stopping and self._round_at > (now := monotonic()):
-                hungry = not self._tasks and self._busy < self._threads
-                state = min(self._sites.values(), key=lambda each: each.look_at, default=None)
-                until = min(state.look_at if state and hungry else inf, self._round_at)
-                if state and until <= now:
-                    state.look_at = inf
+    def _wait_for_poll(self) -> DatabaseState | None:
+        """Block until a target should be polled, and return it. Return None to renew or to stop."""
+        with self._changed:
+            while not self._pool.is_stopping and monotonic() < self._renew_at:
+                state = self._choose_next_poll()
+                poll_at = state.poll_at if state else inf
+                if state and poll_at <= monotonic():
+                    state.poll_at = inf
                     return state
-                if self._once and not self._has_work() and not self._busy:
+                if self._once and self._is_idle():
                     self.stop()
-                elif now < self._active_at + LINGER:
-                    self._for_loop.wait(min(until, self._active_at + LINGER) - now)
                 else:
-                    if until - now > LINGER:
-                        close_connections()
-                    self._for_loop.wait(until - now)
+                    self._sleep_until(min(poll_at, self._renew_at))
         return None
 
-    def _make_a_round(self, home: DatabaseTarget) -> None:
-        """Find the places, and say in each that this process lives."""
-        home.enter()
-        places = home.with_siblings()
-        with self._for_loop:
-            for target, state in list(self._sites.items()):
-                if target.alias == home.alias and target not in places and not state.taken:
-                    del self._sites[target]
-            sites = [self._site(target) for target in {*places, *self._sites}]
-        self._round_at = monotonic() + peers.RENEW_SECONDS * random.uniform(0.8, 1.2)
-        for state in sites:
-            # One connection serves the round and the looks, which report any trouble.
-            self._look_soon(state, 0)
+    def _choose_next_poll(self) -> DatabaseState | None:
+        """Return the target whose poll comes first, or None while no thread could take a job."""
+        if not self._pool.has_room():
+            return None
+        return min(self._states.values(), key=lambda state: state.poll_at, default=None)
+
+    def _sleep_until(self, time: float) -> None:
+        """Sleep until then, or until woken. A long sleep holds no database connection."""
+        now = monotonic()
+        keep_connections_until = self._pool.active_at + KEEP_CONNECTIONS_SECONDS
+        if now < keep_connections_until:
+            time = min(time, keep_connections_until)
+        elif time - now > KEEP_CONNECTIONS_SECONDS:
+            close_connections()
+        self._changed.wait(time - now)
+
+    def _try_to_poll(self, state: DatabaseState) -> None:
+        try:
+            self._poll(state)
+        except Exception as error:
+            self._poll_within(state, self._recover_from(error))
+
+    def _poll(self, state: DatabaseState) -> None:
+        """Read a batch of due jobs, give it to the threads, and choose when to poll again."""
+        self._announce(state)
+        self._batch_size = self._choose_batch_size()
+        with self._changed:
+            busy = state.list_busy_resources()
+        began_at = timezone.now()
+        groups = state.backlog.take(self._batch_size, busy)
+        with self._changed:
+            if groups:
+                self._assign(state, groups)
+                self._poll_within(state, self._choose_pause_after_batch(groups))
+            else:
+                self._poll_within(state, self._choose_idle_pause(state.backlog.soonest, began_at))
+
+    def _choose_batch_size(self) -> int:
+        free_threads = max(self._pool.size - self._pool.busy_count, 1)
+        if monotonic() - self._last_batch_at < _QUICK_BATCH_SECONDS:
+            return max(min(2 * self._batch_size, BATCH_SIZE), free_threads)
+        return free_threads
+
+    def _assign(self, state: DatabaseState, groups: list[Group]) -> None:
+        # A request may have handed over one of these resources while the batch was being read.
+        busy = state.list_busy_resources()
+        for group in groups:
+            if group[0].resource not in busy:
+                self._pool.add(Assignment(state, group))
+        self._last_batch_at = monotonic()
+
+    def _choose_pause_after_batch(self, groups: list[Group]) -> float:
+        was_full = sum(len(group) for group in groups) >= self._batch_size
+        return 0 if was_full or self._once else _RECHECK_SECONDS
+
+    def _choose_idle_pause(self, next_due_at: datetime | None, poll_began_at: datetime) -> float:
+        if self._once:
+            return inf
+        # Each renewal brings a poll, so a longer interval needs no poll of its own.
+        is_left_to_renewal = self._poll_seconds >= self._renew_seconds
+        pause = inf if is_left_to_renewal else self._add_jitter(self._poll_seconds)
+        if next_due_at is None:
+            return pause
+        if next_due_at <= poll_began_at:
+            return min(pause, _BLOCKED_SECONDS)
+        seconds_until_due = (next_due_at - timezone.now()).total_seconds()
+        return min(pause, max(seconds_until_due, 0))
+
+    def _try_to_renew(self) -> None:
+        try:
+            self._renew()
+        except Exception as error:
+            self._renew_at = monotonic() + self._recover_from(error)
+
+    def _renew(self) -> None:
+        """List the targets afresh, tell each that this process lives, and have each polled."""
+        began_at = monotonic()
+        states = self._refresh_targets()
+        self._renew_at = began_at + self._add_jitter(self._renew_seconds)
+        for state in states:
+            # Polling now lets one connection serve both. The poll also reports any trouble.
+            self._poll_within(state, 0)
             with suppress(Error):
                 self._announce(state)
+
+    def _refresh_targets(self) -> list[DatabaseState]:
+        """Add the tenants that are new, and drop those that have gone."""
+        self._home = self._home or DatabaseTarget.current()
+        self._home.enter()
+        targets = self._home.with_siblings()
+        with self._changed:
+            for target, state in list(self._states.items()):
+                has_gone = target.alias == self._home.alias and target not in targets
+                if has_gone and not state.taken:
+                    del self._states[target]
+            return [self._get_state(target) for target in {*targets, *self._states}]
 
     def _announce(self, state: DatabaseState) -> None:
         state.target.enter()
         if not self._once:
-            peers.announce(self._kind, self._threads)
+            peers.announce(self._kind, self._pool.size, self._renew_seconds)
 
-    def _look(self, state: DatabaseState) -> None:
-        self._announce(state)
-        brisk = monotonic() - self._fed_at < _BRISK
-        self._batch = max(
-            min(2 * self._batch, BATCH) if brisk else 0, self._threads - self._busy, 1
-        )
-        with self._for_loop:
-            taken, began = state.in_hand(), timezone.now()
-        groups = state.backlog.take(self._batch, taken)
-        with self._for_loop:
-            taken = state.in_hand()
-            for group in groups:
-                if group[0].resource not in taken:
-                    self._add(Task(state, group))
-            if groups:
-                more = sum(map(len, groups)) >= self._batch or self._once
-                self._fed_at, pause = monotonic(), 0 if more else _AFTERTHOUGHT
-            elif self._once:
-                pause = inf
-            else:
-                pause = self._interval * random.uniform(0.8, 1.2)
-                if self._interval >= peers.RENEW_SECONDS:
-                    pause = inf  # The next round brings a look.
-                if soonest := state.backlog.soonest:
-                    ahead = (soonest - timezone.now()).total_seconds()
-                    pause = min(pause, max(ahead, 0) if soonest > began else _BLOCKED)
-            self._look_soon(state, pause)
+    def _recover_from(self, error: Exception) -> float:
+        """Log the error, and return the seconds to wait before trying again."""
+        logger.warning("The database is unavailable, trying again: %s", printable(error))
+        close_connections()
+        return _NEVER_SECONDS if self._once else min(self._poll_seconds, _DATABASE_RETRY_SECONDS)
 
-    def _wind_down(self) -> None:
-        with self._for_loop:
-            sites, tasks = list(self._sites.values()), list(self._tasks)
-        for state in sites:
+    def _add_jitter(self, seconds: float) -> float:
+        return seconds * random.uniform(1 - self._jitter, 1 + self._jitter)
+
+    def _shut_down(self) -> None:
+        """Hand back the jobs that no thread has begun, and wait for those that are running."""
+        with self._changed:
+            states = list(self._states.values())
+            waiting = list(self._pool.waiting)
+        for state in states:
+            jobs = [job for each in waiting if each.state is state for job in each.group]
             with suppress(Error):
                 state.target.enter()
-                state.backlog.hand_back(job for t in tasks if t.state is state for job in t.group)
+                state.backlog.hand_back(jobs)
                 peers.withdraw()
         close_connections()
-        with self._for_loop:
-            self._for_loop.wait_for(lambda: not self._serving)
+        self._pool.join()
         self._stopped.set()
 
-    # The threads that run receivers
+    # The pool's threads
 
-    def _serve(self, stay: bool = False) -> None:
-        if not stay:
-            leave_the_pool()
-        while task := self._next_task(stay):
-            pause = _AFTERTHOUGHT
-            try:
-                task.state.target.enter()
-                if task.chore:
-                    with invoke.connections_restored():
-                        task.chore()
-                for turn in task.state.backlog.run(task.group) if task.group else ():
-                    pause = pause if turn.alone and not self._once else 0
-                    if self._report:
-                        self._report(turn)
-            except BaseException:
-                logger.exception("A thread's work was cut short. Its deliveries stay due")
-                close_connections()
-            # With DEBUG on, Django keeps the text of every query.
-            reset_queries()
-            with self._for_loop:
-                self._busy -= 1
-                self._active_at = monotonic()
-                for job in task.group[:1]:
-                    task.state.taken.pop(job.resource, None)
-                self._look_soon(task.state, 0 if self._once else pause)
-                if not self._tasks:
-                    self._for_loop.notify_all()
-
-    def _next_task(self, stay: bool) -> Task | None:
-        with self._for_threads:
-            ready = self._for_threads.wait_for(lambda: self._tasks or self._stopping, LINGER)
-            if stay and not ready:
-                close_connections()
-                self._for_threads.wait_for(lambda: self._tasks or self._stopping)
-            if self._stopping:
-                # A chore is in no table, so nobody else could do it.
-                task = next((each for each in self._tasks if each.chore), None)
-            else:
-                task = self._tasks[0] if self._tasks else None
-            if task:
-                self._tasks.remove(task)
-                task.keep_until(monotonic() + _BLOCKED)
-                self._busy += 1
-                if not self._tasks and self._busy < self._threads:
-                    self._for_loop.notify_all()
-                return task
+    def _run_assignment(self, assignment: Assignment) -> None:
+        needs_poll_at_once = self._once
+        try:
+            assignment.state.target.enter()
+            if assignment.function:
+                with invoke.connections_restored():
+                    assignment.function()
+            elif self._run_group(assignment):
+                needs_poll_at_once = True
+        except BaseException as error:
+            # Signal handlers run in the main thread only, so no other gets the host's SystemExit.
+            if isinstance(error, SystemExit) and threading.current_thread() is self._calling_thread:
+                raise
+            logger.exception("A thread's work was cut short. Its deliveries stay due")
             close_connections()
-            self._serving -= 1
-            self._for_loop.notify_all()
-            return None
+        reset_queries()
+        with self._changed:
+            assignment.mark_done()
+            self._poll_within(assignment.state, 0 if needs_poll_at_once else _RECHECK_SECONDS)
+
+    def _run_group(self, assignment: Assignment) -> bool:
+        """Run the assignment's jobs. Return whether that may have made other jobs due."""
+        may_have_woken_others = False
+        for result in assignment.state.backlog.run(assignment.group):
+            if not result.alone:
+                may_have_woken_others = True
+            if self._report:
+                self._report(result)
+        return may_have_woken_others
+
+    # Any thread
+
+    def _poll_within(self, state: DatabaseState, seconds: float) -> None:
+        with self._changed:
+            time = monotonic() + seconds
+            if time < state.poll_at:
+                state.poll_at = time
+                self._changed.notify_all()
+
+    def _list_contexts(self) -> list[RunContext]:
+        return [state.backlog.context for state in list(self._states.values())]
+
+    def _cut_runs_short(self) -> None:
+        for context in self._list_contexts():
+            context.cut_short = True
 
     # With the lock held
 
-    def _site(self, target: DatabaseTarget) -> DatabaseState:
-        if target not in self._sites:
-            backlog = Backlog(
-                RunContext(stopping=lambda: self._stopping, patient=True), reserving=True
-            )
-            self._sites[target] = DatabaseState(target, backlog, monotonic())
-        return self._sites[target]
+    def _get_state(self, target: DatabaseTarget) -> DatabaseState:
+        if target not in self._states:
+            context = RunContext(stopping=lambda: self._pool.is_stopping, patient=True)
+            backlog = Backlog(context, reserving=True)
+            self._states[target] = DatabaseState(target, backlog, poll_at=monotonic())
+        return self._states[target]
 
-    def _add(self, task: Task) -> None:
-        self._tasks.append(task)
-        task.keep_until(inf)
-        self._active_at = monotonic()
-        self._for_threads.notify()
-        if self._serving < min(self._threads, self._busy + len(self._tasks)):
-            # Where no more can be started, those that there are will do.
-            with suppress(RuntimeError):
-                threading.Thread(target=self._serve, name="cs-receivers", daemon=True).start()
-                self._serving += 1
+    def _may_skip_the_poll(self, delivery: Delivery, state: DatabaseState) -> bool:
+        """Whether a new delivery can go straight to the threads."""
+        waiting_count = len(self._pool.waiting)
+        is_behind = state.poll_at < monotonic() - _BEHIND_SECONDS or waiting_count >= BATCH_SIZE
+        # A queue of large bodies would fill the memory.
+        would_hold_memory = delivery.body_size > _LARGE_BODY_BYTES and waiting_count > 0
+        return not (is_behind or would_hold_memory or delivery.resource in state.taken)
 
-    def _look_soon(self, state: DatabaseState, seconds: float) -> None:
-        with self._for_loop:
-            if (time := monotonic() + seconds) < state.look_at:
-                state.look_at = time
-                self._for_loop.notify_all()
-
-    def _has_work(self) -> bool:
+    def _has_waiting_work(self) -> bool:
         now = monotonic()
-        return bool(self._tasks) or any(state.look_at <= now for state in self._sites.values())
+        is_poll_due = any(state.poll_at <= now for state in self._states.values())
+        return is_poll_due or bool(self._pool.waiting)
+
+    def _is_idle(self) -> bool:
+        return not self._has_waiting_work() and not self._pool.busy_count

@@ -1,4 +1,4 @@
-"""One thread renews all of a process's leases, for as long as it has any."""
+"""One thread renews all of a process's leases on jobs, for as long as the process has any."""
 
 import logging
 import os
@@ -16,6 +16,9 @@ from .store import lease_expiry
 
 logger = logging.getLogger("cs_webhooks")
 
+RENEWALS_PER_LEASE = 4
+_LONGEST_SLEEP_SECONDS = 0.25
+
 
 @dataclass(eq=False)
 class _Lease:
@@ -24,21 +27,22 @@ class _Lease:
     renewed_at: float = field(default_factory=time.monotonic)
 
 
-class _Heart:
+class _LeaseRenewer:
     def __init__(self) -> None:
         self._leases: set[_Lease] = set()
         self._lock = threading.Lock()
-        self._running = False
+        self._has_thread = False
 
     @contextmanager
-    def beating(self, job: Job, target: DatabaseTarget) -> Iterator[None]:
+    def renewing(self, job: Job, target: DatabaseTarget) -> Iterator[None]:
+        """Keep the lease on a claimed job from running out while the block runs."""
         lease = _Lease(job, target)
-        # Where no thread can be started, the lease simply is not renewed.
+        # Where no thread can be started, the lease is not renewed.
         with self._lock, suppress(RuntimeError):
             self._leases.add(lease)
-            if not self._running:
+            if not self._has_thread:
                 threading.Thread(target=self._run, name="cs-lease", daemon=True).start()
-                self._running = True
+                self._has_thread = True
         try:
             yield
         finally:
@@ -48,36 +52,40 @@ class _Heart:
     def _run(self) -> None:
         leave_the_pool()
         while True:
-            interval = get_config().lease_seconds / 4
-            time.sleep(min(interval / 2, 0.25))
+            interval = get_config().lease_seconds / RENEWALS_PER_LEASE
+            time.sleep(min(interval / 2, _LONGEST_SLEEP_SECONDS))
             with self._lock:
-                if not (leases := list(self._leases)):
-                    self._running = False
+                leases = list(self._leases)
+                if not leases:
+                    self._has_thread = False
                     return
             for lease in leases:
-                if time.monotonic() - lease.renewed_at > interval:
-                    _renew(lease)
+                if time.monotonic() - lease.renewed_at <= interval:
+                    continue
+                if _renew(lease):
+                    lease.renewed_at = time.monotonic()
+                else:
+                    # The next try comes after a quarter of the interval.
+                    lease.renewed_at += interval / 4
             close_connections()
 
 
-def _renew(lease: _Lease) -> None:
+def _renew(lease: _Lease) -> bool:
+    """Return False if the database fails, or if the job's holder has just written to the row."""
     job = lease.job
     try:
         lease.target.enter()
         held = type(job).objects.filter(pk=job.pk, held_resource__isnull=False)
         with short_transaction():
-            # It misses if the holder has just written, and is then tried again soon.
-            if held.filter(revision=job.revision).update(next_attempt_at=lease_expiry()):
-                lease.renewed_at = time.monotonic()
-                return
+            return bool(held.filter(revision=job.revision).update(next_attempt_at=lease_expiry()))
     except Exception as error:
         logger.warning("Could not renew the lease on %s: %s", job, error)
         close_connections()
-    lease.renewed_at += get_config().lease_seconds / 16
+        return False
 
 
-_heart = _Heart()
-beating = _heart.beating
+_renewer = _LeaseRenewer()
+beating = _renewer.renewing
 if hasattr(os, "register_at_fork"):
     # The child has neither the thread nor the leases.
-    os.register_at_fork(after_in_child=_heart.__init__)  # type: ignore[misc]
+    os.register_at_fork(after_in_child=_renewer.__init__)  # type: ignore[misc]

@@ -46,7 +46,7 @@ class JobRun:
         self.has_resource_to_itself = False
 
     def match_receivers(self) -> None:
-        self.remote_receivers = self.context.absent()
+        self.remote_receivers = self.context.remote_receivers()
         self.matches = self.adapter.find_matches(self.remote_receivers)
 
     def begin(

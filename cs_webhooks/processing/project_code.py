@@ -26,6 +26,8 @@ from django.template import engines
 from django.urls import URLResolver, get_resolver
 from django.utils.module_loading import import_string
 
+from .host_exits import is_host_exit
+
 logger = logging.getLogger("cs_webhooks")
 
 _LOG_AGAIN_AFTER_SECONDS = 600
@@ -57,6 +59,8 @@ def load_project_code() -> bool:
         _import_urlconfs()
         _import_code_of_some_requests()
     except (Exception, SystemExit) as error:
+        if is_host_exit(error):
+            raise
         _log_failure(error)
     else:
         _progress.loaded = True

@@ -8,17 +8,19 @@ import threading
 import time
 from typing import Any
 
+from django.conf import settings
 from django.core import mail
 
-from ...conf import get_config
+from ...conf import Config, get_config
+from .. import peers
 from ..dispatcher import Dispatcher
 from ..project_code import load_project_code
 
 #: How long a receiver has to finish when its process is asked to end.
 GRACE_SECONDS = 10
-_IDLE_SECONDS = 30
 # The request that made gunicorn recycle a worker has only just woken the dispatcher.
-_LAST_ORDERS = 0.25
+_LAST_WAKE_UP_SECONDS = 0.25
+_UVICORN_CHECK_SECONDS = 0.2
 
 
 def freezes_after_answering() -> bool:
@@ -26,67 +28,98 @@ def freezes_after_answering() -> bool:
 
 
 def allows_threads() -> bool:
-    # Django's test runners make the outbox. A thread would outlive its test, and its database.
-    if hasattr(mail, "outbox") or freezes_after_answering():
+    # In a test run, a thread would outlive its test and its database.
+    if _is_test_run() or freezes_after_answering():
         return False
     return bool(getattr(sys.modules.get("uwsgi"), "has_threads", True))
 
 
-class _Web:
+def _is_test_run() -> bool:
+    """Whether Django's `setup_test_environment` is in force."""
+    # That function makes the outbox, but so does a real server that mails to the locmem backend.
+    if not hasattr(mail, "outbox"):
+        return False
+    if "django.test.runner" in sys.modules or "pytest_django" in sys.modules:
+        return True
+    # Any other test runner is known by the host that the function appends.
+    return "django.test.utils" in sys.modules and settings.ALLOWED_HOSTS[-1:] == ["testserver"]
+
+
+class _WebProcess:
     def __init__(self) -> None:
         self.dispatcher: Dispatcher | None = None
         self._lock = threading.Lock()
-        self._stopped = False
+        self._has_stopped = False
+
+    def get_dispatcher(self) -> Dispatcher:
+        assert self.dispatcher is not None
+        return self.dispatcher
 
     def start(self) -> None:
-        config = get_config()
-        if not (config.threads and allows_threads()):
+        if not allows_threads():
             return
-        # In the request's thread, where the project expects its code to be imported. If this
-        # fails, the dispatcher tries again at each poll.
+        # The project expects its code to be imported in a request's thread. If that fails, the
+        # dispatcher tries again at each poll.
         load_project_code()
         with self._lock:
             if self.dispatcher is None:
-                # With a short lease, an abandoned row is meant to be noticed soon.
-                interval = min(_IDLE_SECONDS, max(config.lease_seconds, 1))
-                dispatcher = Dispatcher("web", config.threads, interval)
+                dispatcher = _build_dispatcher(get_config())
                 dispatcher.start()
                 self.dispatcher = dispatcher
                 self._stop_with_the_host()
 
     def stop(self) -> None:
-        if self.dispatcher and not self._stopped:
-            self._stopped = True
-            self.dispatcher.stop(_LAST_ORDERS)
+        if self.dispatcher and not self._has_stopped:
+            self._has_stopped = True
+            self.dispatcher.stop(_LAST_WAKE_UP_SECONDS)
             self.dispatcher.join(GRACE_SECONDS)
 
     def _stop_with_the_host(self) -> None:
-        """The host owns the signal handlers, so none is changed."""
-        # The first runs before thread pools are shut down, which a receiver may still be using.
+        """Have `stop` called when the process ends. The host owns the signal handlers."""
+        # This hook runs before thread pools are shut down, which a receiver may still be using.
         getattr(threading, "_register_atexit", atexit.register)(self.stop)
         atexit.register(self.stop)
-        server = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
-        if isinstance(getattr(getattr(server, "server_state", None), "tasks", None), set):
-            threading.Thread(target=self._hold, args=[server], name="cs-host", daemon=True).start()
+        if uvicorn := _find_uvicorn():
+            threading.Thread(
+                target=self._stop_with_uvicorn, args=[uvicorn], name="cs-host", daemon=True
+            ).start()
 
-    def _hold(self, uvicorn: Any) -> None:
+    def _stop_with_uvicorn(self, uvicorn: Any) -> None:
         """uvicorn runs no exit hook. It waits for its requests' tasks, so this poses as one."""
-        task: Any = _Task()
-        uvicorn.server_state.tasks.add(task)
+        request_task = _PretendRequestTask()
+        uvicorn.server_state.tasks.add(request_task)
         try:
             while not uvicorn.should_exit and all(each.is_serving() for each in uvicorn.servers):
-                time.sleep(0.2)
+                time.sleep(_UVICORN_CHECK_SECONDS)
             self.stop()
         finally:
-            uvicorn.server_state.tasks.discard(task)
+            uvicorn.server_state.tasks.discard(request_task)
 
 
-class _Task:
+class _PretendRequestTask:
     def cancel(self, msg: str | None = None) -> None:
-        """uvicorn calls it when its own time limit is up, and then goes on."""
+        """uvicorn calls this when its own time limit is up, and then goes on."""
 
 
-web = _Web()
+def _build_dispatcher(config: Config) -> Dispatcher:
+    poll_seconds = config.poll_seconds
+    if poll_seconds == Config.poll_seconds:
+        # With a short lease, an abandoned job is meant to be noticed soon. A project that has
+        # chosen its own POLL_SECONDS gets exactly that.
+        poll_seconds = min(poll_seconds, max(config.lease_seconds, 1))
+    # Renewing the process's row is a query too, so it must not wake a sleeping database.
+    renew_seconds = max(poll_seconds, peers.RENEW_SECONDS)
+    return Dispatcher("web", config.threads, poll_seconds, renew_seconds=renew_seconds, jitter=0)
+
+
+def _find_uvicorn() -> Any:
+    """Return uvicorn's server, if one of its methods handles SIGTERM."""
+    server = getattr(signal.getsignal(signal.SIGTERM), "__self__", None)
+    tasks = getattr(getattr(server, "server_state", None), "tasks", None)
+    return server if isinstance(tasks, set) else None
+
+
+web = _WebProcess()
 if hasattr(os, "register_at_fork"):
     # A thread does not survive a fork. The child starts its own at its first request.
     os.register_at_fork(after_in_child=web.__init__)  # type: ignore[misc]

@@ -8,51 +8,61 @@ from ...models import Burst, Delivery, Job
 from ..context import RunContext
 from ..databases import DatabaseTarget
 from ..dispatcher import Dispatcher
-from ..queue import Backlog, run_queued, run_resource
-from ..run_job import RunResult, run_job
+from ..queue import Backlog, finish, run_queued, run_resource
+from ..run_job import RunResult
 
 # How much other work one webhook picks up. The process serves no request in the meantime.
 SWEEP_COUNT = 10
 SWEEP_SECONDS = 5
-# How long a bulk run holds the request's thread, if it has another to go to.
+# How long a bulk run holds the request's thread, if it can then move to another thread.
 FOREGROUND_SECONDS = 2
-# How long work other than a request's own may keep its answer waiting.
+# How long work other than a webhook's own may keep the answer waiting.
 UNANSWERED_SECONDS = 3
+# How long an operator's bulk run may keep the answer waiting.
+UNANSWERED_BULK_SECONDS = 6
 
 
 def received(delivery: Delivery, *, unanswered: bool) -> None:
-    """Run a new delivery and a little else. If the sender is `unanswered`, nothing comes later."""
-    context, skip = RunContext(), set()
-    turn = run_job(delivery, context)
-    if turn and turn.stalled:
-        skip.add(turn.job.pk)
-    if unanswered and turn and turn.job is delivery:
+    """Run a new delivery, what else is ready on its resource, and a few other due jobs.
+
+    If the sender is still `unanswered`, the other work gets little time. It then includes bursts,
+    because nothing runs on such a host once the answer has been given.
+    """
+    context = RunContext()
+    skip: set[int] = set()
+    resource = delivery.resource
+    results = list(
+        run_resource(Delivery, resource, context, skip, already_read=[delivery], limit=1)
+    )
+    has_run = any(result.job.pk == delivery.pk for result in results)
+    if unanswered and has_run:
         context = RunContext(UNANSWERED_SECONDS)
-    list(run_resource(Delivery, delivery.resource, context, skip))
+    finish(run_resource(Delivery, resource, context, skip))
     if unanswered:
-        list(sweep(RunContext(UNANSWERED_SECONDS), skip, (Burst, Delivery)))
+        finish(sweep(RunContext(UNANSWERED_SECONDS), skip, (Burst, Delivery)))
     else:
-        list(sweep(context, skip, (Delivery,)))
+        finish(sweep(context, skip, (Delivery,)))
 
 
 def sweep(context: RunContext, skip: set[int], models: Sequence[type[Job]]) -> Iterator[RunResult]:
-    """A few due retries and abandoned rows, so that a project with no dispatcher recovers."""
-    entered, budget = set(), RunContext(SWEEP_SECONDS)
-    for turn in islice(Backlog(context, models, skip=skip).drain(), SWEEP_COUNT):
-        entered.add((type(turn.job), turn.job.resource))
-        if turn.stalled and isinstance(turn.job, Delivery):
-            skip.add(turn.job.pk)
-        yield turn
-        if budget.is_over():
+    """Run a few due retries and abandoned jobs, so that a project with no dispatcher recovers."""
+    time_limit = RunContext(SWEEP_SECONDS)
+    held_resources = set()
+    for result in islice(Backlog(context, models, skip=skip).drain(), SWEEP_COUNT):
+        held_resources.add((type(result.job), result.job.resource))
+        if result.stalled and isinstance(result.job, Delivery):
+            skip.add(result.job.pk)
+        yield result
+        if time_limit.is_over():
             break
-    # Past the bounds too: a webhook that found its resource held has left its work to the holder.
-    for model, resource in entered:
+    # The limits do not apply here: a webhook that found its resource held has left its work to us.
+    for model, resource in held_resources:
         yield from run_resource(model, resource, context, skip if model is Delivery else None)
 
 
-def run_many(ids: Sequence[int], *, seconds: float, then_in_a_thread: bool) -> None:
+def run_many(ids: Sequence[int], *, seconds: float, then_in_a_thread: bool = False) -> None:
+    """Run these deliveries for up to `seconds`. The rest stay due, or go on in a thread."""
     context = RunContext(seconds)
-    for _ in run_queued(ids, context):
-        pass
+    finish(run_queued(ids, context))
     if then_in_a_thread and context.is_over():
         Dispatcher("web", 1, inf, once=True).start(DatabaseTarget.current())
