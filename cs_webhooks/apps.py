@@ -15,12 +15,23 @@ class CsWebhooksConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
+        # These modules need the models, which do not exist yet when this module is imported.
+        from .processing import runners
+        from .processing.runners.tasks_worker import watch_for_db_worker
+
         checks.register()
-        # It needs the models, which do not exist yet when this module is imported.
-        request_started.connect(import_module("cs_webhooks.processing.runners").on_request)
-        # A Celery worker knows only the tasks that have been imported. The setting is read raw
-        # because reading it all imports AUTHENTICATORS, and other apps are not ready yet.
-        raw = getattr(settings, "CS_WEBHOOKS", None)
-        if isinstance(raw, dict) and raw.get("RUNNER") == "celery":
-            with suppress(ImportError):  # The system checks report it.
+        request_started.connect(runners.on_request)
+        runner = _read_runner_setting()
+        if runner == "celery":
+            # A Celery worker knows only the tasks that have been imported. If Celery is missing,
+            # the system checks report that.
+            with suppress(ImportError):
                 import_module("cs_webhooks.processing.runners.celery")
+        elif runner == "tasks":
+            watch_for_db_worker()
+
+
+def _read_runner_setting() -> object:
+    """Read the raw setting: `get_config` imports AUTHENTICATORS, and other apps are not ready."""
+    raw = getattr(settings, "CS_WEBHOOKS", None)
+    return raw.get("RUNNER") if isinstance(raw, dict) else None

@@ -1,9 +1,13 @@
 """With django-tenants, a delivery is run and kept alive in the schema that holds it."""
 
+import os
+from uuid import uuid4
+
 import pytest
 from django.db import connection
+from kombu import Connection, Queue
 
-from cs_webhooks.models import Delivery
+from cs_webhooks.models import Delivery, Process
 from tests.app.models import Effect
 from tests.support.databases import connected_to, scratch_database
 from tests.support.processes import Processes
@@ -44,6 +48,7 @@ def processes(database, tmp_path):
         enter(tenant)
         Delivery.objects.all().delete()
         Effect.objects.all().delete()
+        Process.objects.all().delete()
 
 
 def enter(tenant):
@@ -100,3 +105,63 @@ def test_one_worker_serves_every_tenant(processes):
         send(uid=tenant)
     processes.run("django", "cs_webhooks_worker", "--once", **TENANTS)
     assert (effects("north"), effects("south")) == (["north"], ["south"])
+
+
+@pytest.fixture
+def celery(processes):
+    """Start a Celery command on a queue of this test's own."""
+    url = os.environ["TEST_REDIS_URL"]
+    queue = f"cs-webhooks-{uuid4().hex}"
+    processes.webhooks.update(RUNNER="celery", RETRY_DELAYS=[0.5])
+    processes.settings.update(
+        CELERY_BROKER_URL=url,
+        CELERY_TASK_DEFAULT_QUEUE=queue,
+        CELERY_WORKER_ENABLE_REMOTE_CONTROL=False,
+    )
+    yield lambda line: processes.start("celery", "-A", "tests.app.celery", *line.split(), **TENANTS)
+    processes.stop_all()
+    with Connection(url) as link:
+        Queue(queue)(link).delete()
+
+
+@pytest.mark.needs(service="redis")
+def test_celery_runs_tasks_retries_and_the_sweep_in_each_tenants_schema(processes, celery):
+    worker = celery("worker --without-gossip --without-mingle --without-heartbeat --concurrency=1")
+    server = serve(processes, **TENANTS)
+    publish(server, "north", "n1", fail_once=True)
+    assert effects("north") == ["n1"]
+
+    enter("south")
+    # An earlier release queued its tasks without a schema.
+    celery(f"call cs_webhooks.process --args=[{send(uid='old').pk}]")
+    assert effects("south") == ["old"]
+
+    for tenant in ("north", "south"):
+        enter(tenant)
+        send(uid="swept")
+    celery("call cs_webhooks.sweep")
+    assert (effects("north"), effects("south")) == (["n1", "swept"], ["old", "swept"])
+    assert Process.objects.filter(kind="celery").exists()
+    worker.terminate()
+    worker.wait(30)
+    assert not Process.objects.exists()
+    assert "does not exist" not in processes.output()
+
+
+def test_the_tasks_worker_runs_tasks_and_retries_in_each_tenants_schema(processes):
+    processes.webhooks.update(RUNNER="tasks", RETRY_DELAYS=[0.5])
+    processes.settings["TASKS"] = {"default": {"BACKEND": "django_tasks_db.DatabaseBackend"}}
+    enter("south")
+    # An earlier release queued its tasks without a schema.
+    enqueue = (
+        "from cs_webhooks.processing.runners.tasks import process\n"
+        f"process.enqueue({send(uid='old').pk})"
+    )
+    processes.run("django", "shell", "-c", enqueue, **TENANTS)
+    processes.start("django", "db_worker", "--interval=0.1", "--no-reload", **TENANTS)
+    assert effects("south") == ["old"]
+    server = serve(processes, **TENANTS)
+    publish(server, "north", "n1", fail_once=True)
+    publish(server, "south", "s1")
+    assert (effects("north"), effects("south")) == (["n1"], ["old", "s1"])
+    assert "does not exist" not in processes.output()

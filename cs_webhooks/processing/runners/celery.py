@@ -3,40 +3,44 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from itertools import chain
+from math import ceil
 from typing import Any
 
 from celery import current_app, shared_task
 from celery.exceptions import SoftTimeLimitExceeded
 from celery.signals import worker_process_shutdown, worker_shutdown
-from django.db import Error
 from django.utils import timezone
 
-from ...models import Delivery
+from ...models import Delivery, Job
 from .. import peers
 from ..context import RunContext
-from ..queue import Backlog, run_queued
+from ..databases import find_targets_of_task, get_task_arguments
+from ..project_code import load_project_code
+from ..queue import finish, is_anything_due, run_due
 from .outbox import outbox
 
-#: A task begins calls for this long: enough to pay for its connection, and far below any time
+#: A task begins runs for this long: enough to pay for its connection, and far below any time
 #: limit that its receivers fit in. Another task then takes over.
-SHIFT_SECONDS = 0.5
+TASK_SECONDS = 0.5
 # A worker holds a countdown in memory, and brokers redeliver one that is held for long.
-_LONGEST_COUNTDOWN = 900
+_LONGEST_COUNTDOWN_SECONDS = 900
+# A task that comes a moment early finds nothing due.
+_COUNTDOWN_MARGIN_SECONDS = 0.1
+_FLUSH_SECONDS = 0.25
 # A broker drops idle connections, and only a retry opens a new one.
 _RECONNECT = {"max_retries": 2, "interval_start": 0, "interval_step": 0.1, "interval_max": 0.2}
 
 
 @shared_task(name="cs_webhooks.process", bind=True, ignore_result=True)
-def process(task: Any, delivery_id: int) -> None:
-    """Run a delivery, and then others that are due."""
-    _work(task, [delivery_id])
+def process(task: Any, delivery_id: int, schema: str | None = None) -> None:
+    """Run a delivery, and then others that are due. `schema` is that of the delivery's tenant."""
+    _work(task, [delivery_id], schema)
 
 
 @shared_task(name="cs_webhooks.sweep", bind=True, ignore_result=True)
-def sweep(task: Any) -> None:
-    """Run what is due: bursts, abandoned rows, and deliveries whose task was lost."""
-    _work(task, [])
+def sweep(task: Any, schema: str | None = None) -> None:
+    """Run what is due: bursts, abandoned jobs, and deliveries whose task was lost."""
+    _work(task, [], schema)
 
 
 def runs_inline() -> bool:
@@ -44,44 +48,76 @@ def runs_inline() -> bool:
 
 
 def enqueue(ids: Sequence[int], at: datetime | None = None) -> None:
-    countdown = max((at - timezone.now()).total_seconds(), 0) + 0.1 if at else 0
-    if countdown <= _LONGEST_COUNTDOWN:
+    countdown = _get_countdown(at) if at else 0
+    if countdown <= _LONGEST_COUNTDOWN_SECONDS:
         _publish(process.name, [(pk,) for pk in ids], countdown)
 
 
-def _work(task: Any, ids: list[int]) -> None:
-    if task.request.called_directly or task.request.is_eager:
-        # There is no worker to hand anything on to.
-        context = RunContext()
-        for _ in chain(run_queued(ids, context), Backlog(context).drain()):
-            pass
-        return
-    peers.announce("celery", 1)
-    context = RunContext(SHIFT_SECONDS, interruptions=(SoftTimeLimitExceeded,))
-    with suppress(SoftTimeLimitExceeded):
-        for turn in chain(run_queued(ids, context), Backlog(context, reserving=True).drain()):
-            if isinstance(turn.job, Delivery) and (at := turn.job.next_attempt_at):
-                # One that is due and left to others is theirs to find, or the beat's.
-                enqueue([turn.job.pk] * (turn.job.reason != "elsewhere"), at)
-    if context.is_over():
-        _publish(sweep.name, [()], 0)
+def _work(task: Any, ids: list[int], schema: str | None) -> None:
+    targets = find_targets_of_task(schema)
+    for target in targets:
+        with target.visit():
+            if not _is_in_a_worker(task):
+                # There is no worker to hand anything on to.
+                finish(run_due(ids, RunContext()))
+            elif len(targets) == 1:
+                _run_for_a_while(ids)
+            else:
+                _hand_tenant_to_new_task()
     # The pool may end this process as soon as the task has returned.
-    outbox.flush(0.25)
+    outbox.flush(_FLUSH_SECONDS)
 
 
-def _publish(name: str, arguments: Sequence[tuple[int, ...]], countdown: float) -> None:
+def _is_in_a_worker(task: Any) -> bool:
+    return not (task.request.called_directly or task.request.is_eager)
+
+
+def _run_for_a_while(ids: list[int]) -> None:
+    peers.announce("celery", 1)
+    context = RunContext(TASK_SECONDS, interruptions=(SoftTimeLimitExceeded,))
+    with suppress(SoftTimeLimitExceeded):
+        for result in run_due(ids, context, reserving=True):
+            _enqueue_next_run(result.job)
+    # A process that cannot import the project's code would hand over to itself for ever.
+    if context.is_over() and load_project_code():
+        _publish(sweep.name, [()], 0)
+
+
+def _hand_tenant_to_new_task() -> None:
+    """Give each tenant that has work a sweep of its own, so that none waits for a busy one."""
+    peers.announce("celery", 1)
+    if is_anything_due():
+        _publish(sweep.name, [()], 0)
+
+
+def _enqueue_next_run(job: Job) -> None:
+    # A job that waits for a remote receiver is for that receiver's process to find, or the sweep.
+    if isinstance(job, Delivery) and job.next_attempt_at and job.reason != "elsewhere":
+        enqueue([job.pk], job.next_attempt_at)
+
+
+def _get_countdown(at: datetime) -> int:
+    """Round up to whole seconds: quorum queues drop a fraction, and refuse less than a second."""
+    seconds = max((at - timezone.now()).total_seconds(), 0)
+    return ceil(seconds + _COUNTDOWN_MARGIN_SECONDS)
+
+
+def _publish(name: str, arguments: Sequence[tuple[int, ...]], countdown: int) -> None:
+    """Publish a task in the current target for each tuple of arguments."""
     # The outbox's thread has no current app of its own.
     task = current_app.tasks[name]
+    keywords = get_task_arguments()
 
     def publish() -> None:
         for each in arguments:
-            task.apply_async(each, countdown=countdown, retry=True, retry_policy=_RECONNECT)
+            task.apply_async(
+                each, keywords, countdown=countdown, retry=True, retry_policy=_RECONNECT
+            )
 
     outbox.send(publish)
 
 
 @worker_shutdown.connect
 @worker_process_shutdown.connect
-def _withdraw(**_: Any) -> None:
-    with suppress(Error):
-        peers.withdraw()
+def _withdraw(**kwargs: Any) -> None:
+    peers.withdraw_everywhere()
