@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING
 
 from django.db import DatabaseError, InterfaceError, connections
 from prometheus_client.core import GaugeMetricFamily
@@ -15,11 +15,13 @@ from prometheus_client.registry import Collector
 
 from .common.text import printable
 
+if TYPE_CHECKING:
+    from .operations.status_figures import EndpointFigures, ReceiverFigures, StatusFigures
+
 __all__ = ["WebhookCollector"]
 
 logger = logging.getLogger("cs_webhooks")
 
-Figures = dict[str, Any]
 #: A gauge's name, the values of its labels, and its value.
 Sample = tuple[str, list[str], float]
 
@@ -50,19 +52,19 @@ class WebhookCollector(Collector):
 
     def describe(self) -> Iterable[GaugeMetricFamily]:
         # Without this, registering would query the database at start-up.
-        return _gauges().values()
+        return _create_gauges().values()
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         figures = _read_off_the_event_loop()
-        gauges = _gauges()
+        gauges = _create_gauges()
         gauges["database_up"].add_metric([], figures is not None)
         if figures is not None:
-            for name, labels, value in (*_log_samples(figures), *_receiver_samples(figures)):
+            for name, labels, value in _list_samples(figures):
                 gauges[name].add_metric(labels, value)
         yield from gauges.values()
 
 
-def _read_off_the_event_loop() -> Figures | None:
+def _read_off_the_event_loop() -> "StatusFigures | None":
     """`make_asgi_app()` collects on the loop, where Django allows no query."""
     try:
         asyncio.get_running_loop()
@@ -74,7 +76,7 @@ def _read_off_the_event_loop() -> Figures | None:
     return _read_figures()
 
 
-def _read_figures() -> Figures | None:
+def _read_figures() -> "StatusFigures | None":
     # Imported late, so that the collector can be registered before the apps are ready.
     from .operations.status import report
 
@@ -109,42 +111,54 @@ def _closing_new_connections() -> Iterator[None]:
                 connection.close_if_unusable_or_obsolete()
 
 
-def _log_samples(figures: Figures) -> Iterator[Sample]:
+def _list_samples(figures: "StatusFigures") -> Iterator[Sample]:
+    yield from _sample_log(figures)
+    for endpoint in figures["endpoints"]:
+        yield from _sample_endpoint(endpoint)
+    for name, receiver in figures["by_receiver"].items():
+        yield from _sample_receiver(name, receiver)
+
+
+def _sample_log(figures: "StatusFigures") -> Iterator[Sample]:
     for status, count in figures["counts"].items():
         yield "deliveries", [status], count
     yield "oldest_due_seconds", ["delivery"], figures["oldest_due_seconds"] or 0
     yield "oldest_due_seconds", ["burst"], figures["oldest_due_burst_seconds"] or 0
     yield "longest_running_seconds", [], figures["longest_running_seconds"] or 0
     yield "looping_resources", [], len(figures["looping"])
+    process_counts = Counter(process["kind"] for process in figures["processes"])
     for kind in _PROCESS_KINDS:
-        yield "processes", [kind], sum(each["kind"] == kind for each in figures["processes"])
-    for endpoint in figures["endpoints"]:
-        yield "endpoint_errors", [endpoint["name"]], len(endpoint["errors"])
-        for key in ("last_heard", "last_accepted"):
-            yield f"{key}_timestamp_seconds", [endpoint["name"]], _timestamp(endpoint[key])
+        yield "processes", [kind], process_counts[kind]
     receivers = {(receiver["signal"], receiver["name"]) for receiver in figures["receivers"]}
     for signal, count in Counter(signal for signal, _ in receivers).items():
         yield "receivers", [signal], count
 
 
-def _receiver_samples(figures: Figures) -> Iterator[Sample]:
-    for name, each in figures["by_receiver"].items():
-        for state, count in each["counts"].items():
-            yield "calls", [name, state], count
-        yield "receiver_paused", [name], each["paused"]
-        yield "receiver_last_success_timestamp_seconds", [name], _timestamp(each["last_success"])
-        for key in ("typical_seconds", "slowest_seconds"):
-            if each[key] is not None:
-                yield f"receiver_{key}", [name], each[key]
-        for error in each["errors"]:
-            yield "receiver_errors", [name, error["type"], error["place"]], error["count"]
+def _sample_endpoint(endpoint: "EndpointFigures") -> Iterator[Sample]:
+    name = endpoint["name"]
+    yield "endpoint_errors", [name], len(endpoint["errors"])
+    yield "last_heard_timestamp_seconds", [name], _to_timestamp(endpoint["last_heard"])
+    yield "last_accepted_timestamp_seconds", [name], _to_timestamp(endpoint["last_accepted"])
 
 
-def _timestamp(time: datetime | None) -> float:
+def _sample_receiver(name: str, receiver: "ReceiverFigures") -> Iterator[Sample]:
+    for state, count in receiver["counts"].items():
+        yield "calls", [name, state], count
+    yield "receiver_paused", [name], receiver["paused"]
+    yield "receiver_last_success_timestamp_seconds", [name], _to_timestamp(receiver["last_success"])
+    if receiver["typical_seconds"] is not None:
+        yield "receiver_typical_seconds", [name], receiver["typical_seconds"]
+    if receiver["slowest_seconds"] is not None:
+        yield "receiver_slowest_seconds", [name], receiver["slowest_seconds"]
+    for error in receiver["errors"]:
+        yield "receiver_errors", [name, error["type"], error["place"]], error["count"]
+
+
+def _to_timestamp(time: datetime | None) -> float:
     return time.timestamp() if time else 0
 
 
-def _gauges() -> dict[str, GaugeMetricFamily]:
+def _create_gauges() -> dict[str, GaugeMetricFamily]:
     return {
         name: GaugeMetricFamily(f"cs_webhooks_{name}", text, labels=labels)
         for name, (text, labels) in _GAUGES.items()

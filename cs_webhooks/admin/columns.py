@@ -16,7 +16,7 @@ from django.utils.translation import gettext_lazy as _
 from ..events.types import FAIL, START, TYPES
 from ..models import Delivery, Origin, Status, Trigger
 from ..operations.control import waits_for
-from ..operations.receivers import Failure, failing_calls
+from ..operations.receivers import FailingCall, failing_calls
 from .base import ModelAdmin, delivery_url, preserve_filters
 from .formatting import render_age, shorten, state_label, strip_module
 from .permissions import has_permission
@@ -31,7 +31,7 @@ _EMPTY_CELL = mark_safe('<span class="cs-nothing">&ndash;</span>')
 class CallProblems:
     """What a row's status cell shows beyond the row's own columns."""
 
-    failures: list[Failure] = field(default_factory=list)
+    failures: list[FailingCall] = field(default_factory=list)
     #: A link to the earlier delivery that the row waits for.
     blocker_link: str = ""
 
@@ -164,7 +164,7 @@ def _describe_failures(row: Delivery) -> list[str]:
     return notes
 
 
-def _render_failure(failure: Failure) -> str:
+def _render_failure(failure: FailingCall) -> str:
     error = ": ".join(part for part in (strip_module(failure.type), failure.message) if part)
     return format_html(
         '<span class="cs-fault"><code title="{}">{}</code> <samp>{}</samp></span>',

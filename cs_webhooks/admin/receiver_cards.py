@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..models import CallState
-from ..operations.receivers import ErrorGroup, Report, capped, reports
+from ..operations.receivers import ErrorGroup, ReceiverSummary, capped, reports
 from ..receivers.registry import SIGNALS, NoticeSignal
 from .base import ModelAdmin, log_url
 from .formatting import state_label, strip_module
@@ -31,7 +31,7 @@ class ConnectionGroup(NamedTuple):
 
 @dataclass(frozen=True)
 class ReceiverCard:
-    report: Report
+    report: ReceiverSummary
     module: str
     connections: list[ConnectionGroup]
     #: False for a receiver of notices alone. A notice is sent at once and stores no call, so its
@@ -50,7 +50,7 @@ def build_cards(model_admin: ModelAdmin) -> list[ReceiverCard]:
     return [_build_card(model_admin, report) for report in sorted(reports(), key=_rank_urgency)]
 
 
-def _build_card(model_admin: ModelAdmin, report: Report) -> ReceiverCard:
+def _build_card(model_admin: ModelAdmin, report: ReceiverSummary) -> ReceiverCard:
     def rows_url(**filters: str) -> str:
         return log_url(model_admin, receiver=report.name, **filters)
 
@@ -76,16 +76,16 @@ def _build_card(model_admin: ModelAdmin, report: Report) -> ReceiverCard:
     )
 
 
-def _is_failing(report: Report) -> bool:
+def _is_failing(report: ReceiverSummary) -> bool:
     return any(report.counts[state] for state in _FAILING_STATES)
 
 
-def _rank_urgency(report: Report) -> tuple[bool, ...]:
+def _rank_urgency(report: ReceiverSummary) -> tuple[bool, ...]:
     """Sort failing receivers first, then paused ones, and those that are not connected last."""
     return not _is_failing(report), not report.paused, not report.connections
 
 
-def _group_connections(report: Report) -> list[ConnectionGroup]:
+def _group_connections(report: ReceiverSummary) -> list[ConnectionGroup]:
     signals_by_filters: dict[tuple[str, ...], list[str]] = {}
     for signal, filters in report.connections:
         written = tuple(f"{name}={_format_option(value)}" for name, value in filters.items())

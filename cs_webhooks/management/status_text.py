@@ -1,12 +1,13 @@
 """The status report, for people."""
 
 from collections.abc import Iterator
-from typing import Any
 
+from ..operations.status_figures import EndpointFigures, ReceiverFigures, StatusFigures
+from ..remote.management_api import WebhookState
 from .times import shown
 
 
-def status_lines(figures: dict[str, Any]) -> Iterator[str]:
+def status_lines(figures: StatusFigures) -> Iterator[str]:
     yield f"Runner: {figures['runner']}"
     yield "Endpoints:"
     for endpoint in figures["endpoints"]:
@@ -22,26 +23,26 @@ def status_lines(figures: dict[str, Any]) -> Iterator[str]:
             f"last seen {shown(process['seen_at'])}"
         )
     yield "Deliveries: " + ", ".join(f"{n} {status}" for status, n in figures["counts"].items())
-    for key, label in (
-        ("oldest_due_seconds", "Oldest due delivery"),
-        ("oldest_due_burst_seconds", "Oldest due burst"),
-        ("longest_running_seconds", "Longest running call"),
+    for label, seconds in (
+        ("Oldest due delivery", figures["oldest_due_seconds"]),
+        ("Oldest due burst", figures["oldest_due_burst_seconds"]),
+        ("Longest running call", figures["longest_running_seconds"]),
     ):
-        yield f"{label}: " + ("none" if figures[key] is None else f"{figures[key]:.0f} s")
+        yield f"{label}: " + ("none" if seconds is None else f"{seconds:.0f} s")
     for warning in figures["warnings"]:
         yield f"Warning: {warning}"
 
 
-def _endpoint(endpoint: dict[str, Any], remote: dict[str, Any] | None) -> Iterator[str]:
+def _endpoint(endpoint: EndpointFigures, remote: WebhookState | None) -> Iterator[str]:
     yield f"  {endpoint['name']}: checks {', '.join(endpoint['checks']) or 'nothing'}"
-    for key in ("last_heard", "last_accepted"):
-        yield f"    {key.replace('_', ' ')}: {shown(endpoint[key])}"
+    yield f"    last heard: {shown(endpoint['last_heard'])}"
+    yield f"    last accepted: {shown(endpoint['last_accepted'])}"
     if remote:
         faults = [key for key in ("disabled", "unhealthy") if remote[key]]
         yield f"    at Contentstack: {remote['name']} is {' and '.join(faults) or 'enabled'}"
 
 
-def _receiver(name: str, receiver: dict[str, Any]) -> Iterator[str]:
+def _receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
     for connection in receiver["connections"]:
         filters = " ".join(f"{key}={value}" for key, value in connection["filters"].items())
         yield f"  {connection['signal']}: {name} {filters}".rstrip()

@@ -14,7 +14,7 @@ from django.db.models import QuerySet
 from ..common.text import printable
 from ..models import Attempt, Delivery
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
-from .receivers import Failure, failing_calls
+from .receivers import FailingCall, failing_calls
 
 COLUMNS = (
     "id",
@@ -80,7 +80,7 @@ FORMATS: dict[str, tuple[Callable[[QuerySet[Delivery]], Iterator[str]], str]] = 
 }
 
 
-def _failure(calls: list[Failure]) -> dict[str, str]:
+def _failure(calls: list[FailingCall]) -> dict[str, str]:
     """The last two columns. Several receivers and their errors are in the same order."""
     return {
         "failing_receiver": " | ".join(call.receiver for call in calls),

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
 
 from django.db.models import Count, Max, Q, QuerySet, Subquery
 from django.db.models.functions import Coalesce
@@ -10,7 +9,6 @@ from django.utils import timezone
 
 from ..models import Burst, Call, CallState, Delivery, Job, Origin, Process, Receiver, Status
 from ..processing import peers
-from ..receivers.registry import all_receivers
 
 #: Work that has been due for longer than this is overdue: nothing seems to be running it.
 OVERDUE_SECONDS = 60
@@ -20,12 +18,14 @@ MAX_RUNNING_SECONDS = 15 * 60
 LOOP_DELIVERIES = 50
 LOOP_MINUTES = 10
 
-_LATEST = 3
-_LOOPS_NAMED = 5
+_REJECTION_STREAK_REQUESTS = 3
+_MAX_LOOPS = 5
 
 
 @dataclass(frozen=True)
 class Loop:
+    """A resource that gets so many deliveries that a receiver probably writes back to it."""
+
     uid: str
     title: str
     count: int
@@ -33,7 +33,7 @@ class Loop:
 
 
 def oldest_due_seconds(model: type[Job]) -> float | None:
-    """For how long the longest-waiting job has been due. Paused work is not due."""
+    """Return for how long the longest-waiting job has been due. Paused work is not due."""
     due = model.objects.filter(next_attempt_at__lte=timezone.now()).order_by("next_attempt_at")
     return age(due.values_list("next_attempt_at", flat=True).first())
 
@@ -54,25 +54,15 @@ def is_overdue() -> bool:
 
 
 def rejection_streak(endpoint: str) -> Delivery | None:
-    """The newest of an endpoint's latest few POSTs, if all of those were rejected."""
-    latest = list(requests_to(endpoint).filter(method="POST").only("status", "detail")[:_LATEST])
-    return latest[0] if latest and all(row.status == Status.REJECTED for row in latest) else None
+    """Return the newest of an endpoint's latest few POSTs, if all of those were rejected."""
+    posts = requests_to(endpoint).filter(method="POST").only("status", "detail")
+    latest = list(posts[:_REJECTION_STREAK_REQUESTS])
+    all_rejected = all(row.status == Status.REJECTED for row in latest)
+    return latest[0] if latest and all_rejected else None
 
 
 def live_processes() -> list[Process]:
     return list(peers.live().order_by("kind", "host", "pid"))
-
-
-def connected_here() -> list[dict[str, Any]]:
-    """This process's receivers, as `Process.receivers` has those of another."""
-    return [
-        {
-            "signal": receiver.signal.name,
-            "name": receiver.name,
-            "options": [options.describe() for options in receiver.options],
-        }
-        for receiver in all_receivers()
-    ]
 
 
 def paused_receivers() -> list[Receiver]:
@@ -91,24 +81,25 @@ def hung_calls(max_running: float = MAX_RUNNING_SECONDS) -> list[Call]:
 
 
 def looping_resources() -> list[Loop]:
-    """The busiest few of those that seem to loop."""
+    """Return the busiest few of the resources that seem to loop."""
     now = timezone.now()
     # With both ends given, SQLite too reads this range and not the index on the resource.
     window = (now - timedelta(minutes=LOOP_MINUTES), now + timedelta(minutes=LOOP_MINUTES))
     # Events without a uid share a resource, though they are not about one thing.
     recent = Delivery.objects.filter(received_at__range=window).exclude(uid="")
     counted = recent.values_list("uid", "resource").annotate(n=Count("*"), latest=Max("pk"))
-    busiest = list(counted.filter(n__gt=LOOP_DELIVERIES).order_by("-n")[:_LOOPS_NAMED])
+    busiest = list(counted.filter(n__gt=LOOP_DELIVERIES).order_by("-n")[:_MAX_LOOPS])
     latest = Delivery.objects.filter(pk__in=[pk for *_, pk in busiest])
     titles = dict(latest.values_list("pk", "title"))
     return [Loop(uid, titles.get(pk, ""), count, pk) for uid, _, count, pk in busiest]
 
 
 def requests_to(endpoint: str) -> QuerySet[Delivery]:
-    """Newest first, and without the rows that we fetched ourselves."""
+    """Return the endpoint's rows, newest first, without those that this app fetched itself."""
     rows = Delivery.objects.filter(endpoint=endpoint)
     return rows.exclude(origin__in=[Origin.BACKFILL, Origin.SYNC]).order_by("-received_at")
 
 
 def age(time: datetime | None) -> float | None:
+    """Return the seconds since that time."""
     return None if time is None else round((timezone.now() - time).total_seconds(), 3)

@@ -9,41 +9,45 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from statistics import median
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from django.db.models import Count, IntegerField, Q, QuerySet, Subquery
 
 from ..models import Call, CallState, Delivery, Receiver, memberships
-from ..processing.peers import PLANNED_BY
 from ..processing.transitions import FAILURES
-from .health import connected_here, live_processes, paused_receivers
+from ..receivers.description import PlainOptions, describe_connected, describe_stored
+from .health import live_processes, paused_receivers
 
 #: Counting stops one past this, and errors are grouped among as many calls in each state.
-CAP = 1000
-#: Durations are those of this many of the latest tries.
-RECENT = 200
+MAX_COUNTED_CALLS = 1000
+#: A receiver's durations are those of this many of its latest tries.
+TIMED_TRIES = 200
 
 # The states in which an error is still open, and the end from which each is read. Of the calls
-# that are held up, those that have been tried are the oldest.
-_OPEN_ERRORS = {
+# that are held up, the oldest are the ones that have been tried.
+_ORDER_BY_ERROR_STATE = {
     CallState.FAILED: "-changed_at",
     CallState.RETRYING: "-changed_at",
     CallState.WAITING: "changed_at",
     CallState.PAUSED: "changed_at",
 }
-_ERROR = ("outcome", "error_type", "error_place", "error_message")
+_ERROR_COLUMNS = ("outcome", "error_type", "error_place", "error_message")
 
 
 class UnknownReceiver(LookupError):
-    """Its message lists the receivers that may have been meant."""
+    """No one receiver has this name. The message lists the receivers that may have been meant."""
 
 
-class Connection(NamedTuple):
+class SignalConnection(NamedTuple):
+    """A signal that a receiver is connected to, with the filters of that `connect` call."""
+
     signal: str
-    filters: dict[str, Any]
+    filters: PlainOptions
 
 
-class Failure(NamedTuple):
+class FailingCall(NamedTuple):
+    """A call whose latest try failed."""
+
     receiver: str
     state: str
     outcome: str
@@ -53,15 +57,17 @@ class Failure(NamedTuple):
 
     @property
     def error(self) -> str:
-        """On one line. A call that crashed or was missing may have nothing but its outcome."""
+        """The error in short. A call that crashed or was missing may have only its outcome."""
         return ": ".join(filter(None, (self.type, self.message))) or self.outcome
 
 
 @dataclass(frozen=True)
 class ErrorGroup:
+    """A receiver's open errors of one type, raised in one place."""
+
     type: str
     place: str
-    #: That of the latest.
+    #: The message of the latest error.
     message: str
     count: int
     first: datetime
@@ -71,30 +77,46 @@ class ErrorGroup:
 
 
 @dataclass(frozen=True)
-class Report:
+class ReceiverSummary:
+    """What the log and the live processes know of the receiver with this name."""
+
     name: str
-    #: Here or in a live process. There are none if only the log still knows the receiver.
-    connections: list[Connection]
+    #: Its connections here or in a live process. There are none if only the log still knows it.
+    connections: list[SignalConnection]
+    #: The row that pauses it.
     paused: Receiver | None
-    #: By `CallState`. See `capped`.
+    #: Its calls by `CallState`. See `capped`.
     counts: dict[str, int]
+    #: The median and the longest duration of its latest tries, in seconds.
     typical: float | None
     slowest: float | None
     last_success: datetime | None
     errors: list[ErrorGroup]
 
 
+class _LatestTry(NamedTuple):
+    """The columns of a call that tell how its latest try went."""
+
+    changed_at: datetime
+    duration: float | None
+    outcome: str
+    error_type: str
+    error_place: str
+    error_message: str
+
+
 def capped(count: int) -> str:
-    return f"{CAP}+" if count > CAP else str(count)
+    """Write a count so that it shows where counting has stopped."""
+    return f"{MAX_COUNTED_CALLS}+" if count > MAX_COUNTED_CALLS else str(count)
 
 
 def known_names() -> list[str]:
-    """Those connected here or in a live process, those paused, and those with calls in the log."""
-    return sorted({*_connections(), *_paused(), *_names_in_log()})
+    """Name each receiver that is connected here or in a live process, is paused or has calls."""
+    return sorted({*_find_connections(), *_find_paused(), *_find_names_in_log()})
 
 
 def resolve(name: str) -> str:
-    """The stored name that is `name`, or else the only one that ends with it."""
+    """Return the stored name that is `name`, or else the only one that ends with it."""
     names = known_names()
     if name in names:
         return name
@@ -108,34 +130,14 @@ def resolve(name: str) -> str:
     raise UnknownReceiver(f"There is no receiver {name!r}. {known}")
 
 
-def reports(*, count_all: bool = False) -> list[Report]:
-    """One for each known receiver. With `count_all`, `counts` are whole, at the cost of a scan."""
-    connections, paused, found = _connections(), _paused(), []
-    for name in sorted({*connections, *paused, *_names_in_log()}):
-        calls = Call.objects.filter(receiver=name)
-        counts = _whole_counts(calls) if count_all else _capped_counts(calls)
-        successes = _sample(calls.filter(state=CallState.SUCCEEDED), "-changed_at", RECENT)
-        held = [state for state in _OPEN_ERRORS if counts[state]]
-        failures = [
-            call
-            for state in held
-            for call in _sample(calls.filter(state=state), _OPEN_ERRORS[state], CAP)
-            if call.outcome in FAILURES
-        ]
-        latest = sorted([*successes, *failures], key=lambda call: call.changed_at)[-RECENT:]
-        durations = [call.duration for call in latest if call.duration is not None]
-        report = Report(
-            name,
-            connections.get(name, []),
-            paused.get(name),
-            counts,
-            typical=median(durations) if durations else None,
-            slowest=max(durations, default=None),
-            last_success=successes[0].changed_at if successes else None,
-            errors=_groups(failures, any(counts[state] > CAP for state in held)),
-        )
-        found.append(report)
-    return found
+def reports(*, count_all: bool = False) -> list[ReceiverSummary]:
+    """Summarise each known receiver. With `count_all` the counts are whole, which takes a scan."""
+    connections = _find_connections()
+    paused = _find_paused()
+    names = sorted({*connections, *paused, *_find_names_in_log()})
+    return [
+        _summarise(name, connections.get(name, []), paused.get(name), count_all) for name in names
+    ]
 
 
 def with_calls(
@@ -145,13 +147,17 @@ def with_calls(
     outcome: str | None = None,
     error: tuple[str, str] | None = None,
 ) -> QuerySet[Delivery]:
-    """Those on which, or on whose burst, the receiver has such a call. `error`: type and place."""
+    """Keep the deliveries on which, or on whose burst, the receiver has such a call.
+
+    `error` is an error's type and place.
+    """
     wanted = Q(outcome=outcome) if outcome else Q()
     if state:
         wanted &= Q(state__in=[state] if isinstance(state, str) else state)
     if error is not None:
-        wanted &= Q(state__in=list(_OPEN_ERRORS), outcome__in=FAILURES)
-        wanted &= Q(error_type=error[0], error_place=error[1])
+        wanted &= Q(state__in=list(_ORDER_BY_ERROR_STATE), outcome__in=FAILURES)
+        error_type, error_place = error
+        wanted &= Q(error_type=error_type, error_place=error_place)
     all_calls = Call.objects.filter(receiver=name)
     calls = all_calls.filter(wanted)
     found = Q(pk__in=calls.values("delivery"))
@@ -161,80 +167,121 @@ def with_calls(
     return deliveries.filter(found)
 
 
-def failing_calls(ids: Sequence[int]) -> dict[int, list[Failure]]:
-    """By delivery, the calls whose latest try failed, its bursts' included. It takes one query."""
-    failing, columns = Call.objects.filter(outcome__in=FAILURES), ("receiver", "state", *_ERROR)
-    own = failing.filter(delivery__in=ids).values_list("delivery", "id", *columns)
-    shared = failing.filter(burst__deliveries__in=ids).values_list(
-        "burst__deliveries", "id", *columns
-    )
+def failing_calls(ids: Sequence[int]) -> dict[int, list[FailingCall]]:
+    """Return each delivery's failing calls, with those of its bursts. It takes one query."""
+    failing = Call.objects.filter(outcome__in=FAILURES)
+    columns = ("id", "receiver", "state", *_ERROR_COLUMNS)
+    own = failing.filter(delivery__in=ids).values_list("delivery", *columns)
+    shared = failing.filter(burst__deliveries__in=ids).values_list("burst__deliveries", *columns)
     found = defaultdict(list)
-    for delivery, _, *values in sorted(own.union(shared, all=True)):
-        found[delivery].append(Failure(*values))
+    for delivery_id, _call_id, *values in sorted(own.union(shared, all=True)):
+        found[delivery_id].append(FailingCall(*values))
     return dict(found)
 
 
-def _connections() -> dict[str, list[Connection]]:
-    found = defaultdict[str, list[Connection]](list)
-    for receivers in (connected_here(), *(process.receivers for process in live_processes())):
-        for receiver in receivers:
-            for options in receiver["options"]:
-                filters = {name: value for name, value in options.items() if name not in PLANNED_BY}
-                if (each := Connection(receiver["signal"], filters)) not in found[receiver["name"]]:
-                    found[receiver["name"]].append(each)
+def _summarise(
+    name: str, connections: list[SignalConnection], paused: Receiver | None, count_all: bool
+) -> ReceiverSummary:
+    calls = Call.objects.filter(receiver=name)
+    counts = _count_all(calls) if count_all else _count_up_to_cap(calls)
+    successes = _read_tries(calls.filter(state=CallState.SUCCEEDED), "-changed_at", TIMED_TRIES)
+    failures = _read_open_failures(calls, counts)
+    has_unread_failures = any(counts[state] > MAX_COUNTED_CALLS for state in _ORDER_BY_ERROR_STATE)
+    durations = _get_latest_durations([*successes, *failures])
+    return ReceiverSummary(
+        name,
+        connections,
+        paused,
+        counts,
+        typical=median(durations) if durations else None,
+        slowest=max(durations, default=None),
+        last_success=successes[0].changed_at if successes else None,
+        errors=_group_errors(failures, has_unread_failures),
+    )
+
+
+def _find_connections() -> dict[str, list[SignalConnection]]:
+    """Return the distinct connections here and in the live processes, by receiver name."""
+    receivers = describe_connected()
+    for process in live_processes():
+        receivers += describe_stored(process.receivers)
+    found = defaultdict[str, list[SignalConnection]](list)
+    for receiver in receivers:
+        for filters in receiver.filters:
+            connection = SignalConnection(receiver.signal, filters)
+            if connection not in found[receiver.name]:
+                found[receiver.name].append(connection)
     return found
 
 
-def _paused() -> dict[str, Receiver]:
+def _find_paused() -> dict[str, Receiver]:
     return {row.name: row for row in paused_receivers()}
 
 
-def _names_in_log() -> Iterator[str]:
-    """From one name to the next through the index, where DISTINCT would read all of it."""
-    names, name = Call.objects.order_by("receiver").values_list("receiver", flat=True), ""
-    while name := names.filter(receiver__gt=name).first() or "":
+def _find_names_in_log() -> Iterator[str]:
+    """Step from one name to the next through the index, where DISTINCT would read all of it."""
+    names = Call.objects.order_by("receiver").values_list("receiver", flat=True)
+    name = names.filter(receiver__gt="").first()
+    while name:
         yield name
+        name = names.filter(receiver__gt=name).first()
 
 
 class _CountOf(Subquery):
     template = "(SELECT COUNT(*) FROM (%(subquery)s) counted)"
 
 
-def _capped_counts(calls: QuerySet[Call]) -> dict[str, int]:
+def _count_up_to_cap(calls: QuerySet[Call]) -> dict[str, int]:
     # The order holds the database to the index, however common it believes the rows to be.
     ordered = calls.order_by("changed_at").values("changed_at")
-    each = [
-        _CountOf(ordered.filter(state=state)[: CAP + 1], output_field=IntegerField())
+    subqueries = [
+        _CountOf(ordered.filter(state=state)[: MAX_COUNTED_CALLS + 1], output_field=IntegerField())
         for state in CallState
     ]
-    counts = Call.objects.values_list(*each).first() or [0] * len(each)
+    counts = Call.objects.values_list(*subqueries).first()
+    if counts is None:
+        return dict.fromkeys(CallState.values, 0)
     return dict(zip(CallState.values, counts, strict=True))
 
 
-def _whole_counts(calls: QuerySet[Call]) -> dict[str, int]:
+def _count_all(calls: QuerySet[Call]) -> dict[str, int]:
     counts = calls.values_list("state").annotate(n=Count("*")).order_by()
     return {**dict.fromkeys(CallState.values, 0), **dict(counts)}
 
 
-def _sample(calls: QuerySet[Call], order: str, size: int) -> list[Any]:
-    rows = calls.order_by(order).values_list("changed_at", "duration", *_ERROR, named=True)
-    return list(rows[:size])
+def _read_tries(calls: QuerySet[Call], order: str, limit: int) -> list[_LatestTry]:
+    rows = calls.order_by(order).values_list(*_LatestTry._fields)
+    return [_LatestTry(*row) for row in rows[:limit]]
 
 
-def _groups(failures: Iterable[Any], more: bool) -> list[ErrorGroup]:
+def _read_open_failures(calls: QuerySet[Call], counts: dict[str, int]) -> list[_LatestTry]:
+    tries = []
+    for state, order in _ORDER_BY_ERROR_STATE.items():
+        if counts[state]:
+            tries += _read_tries(calls.filter(state=state), order, MAX_COUNTED_CALLS)
+    return [each for each in tries if each.outcome in FAILURES]
+
+
+def _get_latest_durations(tries: Iterable[_LatestTry]) -> list[float]:
+    latest = sorted(tries, key=lambda each: each.changed_at)[-TIMED_TRIES:]
+    return [each.duration for each in latest if each.duration is not None]
+
+
+def _group_errors(failures: Iterable[_LatestTry], has_unread_failures: bool) -> list[ErrorGroup]:
+    """Group the failures by error type and place, with the most frequent first."""
     alike = defaultdict(list)
-    for call in sorted(failures, key=lambda call: call.changed_at):
-        alike[call.error_type, call.error_place].append(call)
+    for failure in sorted(failures, key=lambda each: each.changed_at):
+        alike[failure.error_type, failure.error_place].append(failure)
     groups = [
         ErrorGroup(
-            kind,
+            error_type,
             place,
-            message=calls[-1].error_message,
-            count=len(calls),
-            first=calls[0].changed_at,
-            last=calls[-1].changed_at,
-            capped=more,
+            message=tries[-1].error_message,
+            count=len(tries),
+            first=tries[0].changed_at,
+            last=tries[-1].changed_at,
+            capped=has_unread_failures,
         )
-        for (kind, place), calls in alike.items()
+        for (error_type, place), tries in alike.items()
     ]
     return sorted(groups, key=lambda group: (group.count, group.last), reverse=True)

@@ -1,20 +1,30 @@
 """The figures behind the status command and the Prometheus collector. They count the whole log."""
 
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Iterator
 
 from django.db.models import Count
 
 from ..conf import Endpoint, get_config
 from ..models import Burst, Delivery, Process, Status
+from ..receivers.description import describe_connected, describe_stored
 from . import findings, health, receivers
+from .status_figures import (
+    EndpointFigures,
+    ErrorFigures,
+    LoopFigures,
+    NamedConnectionFigures,
+    ProcessFigures,
+    ReceiverFigures,
+    StatusFigures,
+)
 
 
-def report() -> dict[str, Any]:
-    """Plain data. Its keys are those of `cs_webhooks_status --json`."""
-    config, processes = get_config(), health.live_processes()
+def report() -> StatusFigures:
+    config = get_config()
+    processes = health.live_processes()
     counts = dict(Delivery.objects.values_list("status").annotate(Count("pk")).order_by())
-    running, loops = health.hung_calls(0), health.looping_resources()
+    running = health.hung_calls(max_running=0)
+    loops = health.looping_resources()
     warnings = [
         *findings.about_processes(processes),
         *findings.about_paused(health.paused_receivers()),
@@ -22,72 +32,121 @@ def report() -> dict[str, Any]:
     ]
     return {
         "runner": config.runner,
-        "endpoints": [_endpoint(endpoint) for endpoint in config.endpoints.values()],
-        "receivers": [
-            {"signal": receiver["signal"], "name": receiver["name"], "filters": filters}
-            for receiver in health.connected_here()
-            for filters in receiver["options"]
-        ],
+        "endpoints": [_describe_endpoint(endpoint) for endpoint in config.endpoints.values()],
+        "receivers": _list_connections(),
         "counts": {status: counts.get(status, 0) for status in Status.values},
         "oldest_due_seconds": health.oldest_due_seconds(Delivery),
         "oldest_due_burst_seconds": health.oldest_due_seconds(Burst),
         "longest_running_seconds": health.age(running[0].changed_at) if running else None,
-        "by_receiver": {each.name: _receiver(each) for each in receivers.reports(count_all=True)},
-        "processes": [_process(process) for process in processes],
-        "looping": [asdict(loop) for loop in loops],
+        "by_receiver": {
+            summary.name: _describe_receiver(summary)
+            for summary in receivers.reports(count_all=True)
+        },
+        "processes": [_describe_process(process) for process in processes],
+        "looping": [_describe_loop(loop) for loop in loops],
         "warnings": [finding.message for finding in warnings],
     }
 
 
 def problems(
-    figures: dict[str, Any],
+    figures: StatusFigures,
     max_overdue: float,
     max_running: float,
     max_silence: float | None = None,
 ) -> list[str]:
+    """List what makes the status command exit with 1. The limits are in seconds."""
     found = [finding.message for finding in findings.about_hung(health.hung_calls(max_running))]
-    for key, what in (("oldest_due_seconds", "delivery"), ("oldest_due_burst_seconds", "burst")):
-        if (figures[key] or 0) > max_overdue:
-            cause = "The live processes are not keeping up."
-            if not figures["processes"]:
-                cause = "No dispatcher or worker is running it."
-            found.append(f"A {what} has been due for {figures[key]:.0f} s. {cause}")
+    found += _find_overdue_work(figures, max_overdue)
     for endpoint in figures["endpoints"]:
-        name, silence = endpoint["name"], endpoint["silence_seconds"]
-        found += [f"The endpoint {name} refuses everything: {each}" for each in endpoint["errors"]]
-        if max_silence is not None and (silence is None or silence > max_silence):
-            how_long = "yet" if silence is None else f"for {silence:.0f} s"
-            found.append(f"The endpoint {name} has accepted no request {how_long}.")
+        found += _find_endpoint_problems(endpoint, max_silence)
     return found
 
 
-def _endpoint(endpoint: Endpoint) -> dict[str, Any]:
+def _find_overdue_work(figures: StatusFigures, max_overdue: float) -> Iterator[str]:
+    cause = "No dispatcher or worker is running it."
+    if figures["processes"]:
+        cause = "The live processes are not keeping up."
+    due_seconds = {
+        "delivery": figures["oldest_due_seconds"],
+        "burst": figures["oldest_due_burst_seconds"],
+    }
+    for kind, seconds in due_seconds.items():
+        if seconds is not None and seconds > max_overdue:
+            yield f"A {kind} has been due for {seconds:.0f} s. {cause}"
+
+
+def _find_endpoint_problems(endpoint: EndpointFigures, max_silence: float | None) -> Iterator[str]:
+    name = endpoint["name"]
+    for error in endpoint["errors"]:
+        yield f"The endpoint {name} refuses everything: {error}"
+    if max_silence is None:
+        return
+    silence = endpoint["silence_seconds"]
+    if silence is None:
+        yield f"The endpoint {name} has accepted no request yet."
+    elif silence > max_silence:
+        yield f"The endpoint {name} has accepted no request for {silence:.0f} s."
+
+
+def _describe_endpoint(endpoint: Endpoint) -> EndpointFigures:
     times = health.requests_to(endpoint.name).values_list("received_at", flat=True)
     # A stranger's requests must not hide that Contentstack has gone quiet.
-    accepted = times.exclude(status=Status.REJECTED).first()
+    last_accepted = times.exclude(status=Status.REJECTED).first()
     return {
         "name": endpoint.name,
         "checks": endpoint.checks,
         "errors": [problem.message for problem in endpoint.problems],
         "last_heard": times.first(),
-        "last_accepted": accepted,
-        "silence_seconds": health.age(accepted),
+        "last_accepted": last_accepted,
+        "silence_seconds": health.age(last_accepted),
     }
 
 
-def _receiver(report: receivers.Report) -> dict[str, Any]:
+def _list_connections() -> list[NamedConnectionFigures]:
+    return [
+        {"signal": receiver.signal, "name": receiver.name, "filters": filters}
+        for receiver in describe_connected()
+        for filters in receiver.filters
+    ]
+
+
+def _describe_receiver(summary: receivers.ReceiverSummary) -> ReceiverFigures:
     return {
-        "connections": [connection._asdict() for connection in report.connections],
-        "paused": report.paused is not None,
-        "counts": report.counts,
-        "typical_seconds": report.typical,
-        "slowest_seconds": report.slowest,
-        "last_success": report.last_success,
-        "errors": [asdict(group) for group in report.errors],
+        "connections": [
+            {"signal": signal, "filters": filters} for signal, filters in summary.connections
+        ],
+        "paused": summary.paused is not None,
+        "counts": summary.counts,
+        "typical_seconds": summary.typical,
+        "slowest_seconds": summary.slowest,
+        "last_success": summary.last_success,
+        "errors": [_describe_errors(group) for group in summary.errors],
     }
 
 
-def _process(process: Process) -> dict[str, Any]:
-    columns = ("kind", "host", "pid", "threads", "started_at", "seen_at")
-    names = sorted({receiver["name"] for receiver in process.receivers})
-    return {**{column: getattr(process, column) for column in columns}, "receivers": names}
+def _describe_errors(group: receivers.ErrorGroup) -> ErrorFigures:
+    return {
+        "type": group.type,
+        "place": group.place,
+        "message": group.message,
+        "count": group.count,
+        "first": group.first,
+        "last": group.last,
+        "capped": group.capped,
+    }
+
+
+def _describe_process(process: Process) -> ProcessFigures:
+    return {
+        "kind": process.kind,
+        "host": process.host,
+        "pid": process.pid,
+        "threads": process.threads,
+        "started_at": process.started_at,
+        "seen_at": process.seen_at,
+        "receivers": sorted({receiver.name for receiver in describe_stored(process.receivers)}),
+    }
+
+
+def _describe_loop(loop: health.Loop) -> LoopFigures:
+    return {"uid": loop.uid, "title": loop.title, "count": loop.count, "latest_id": loop.latest_id}

@@ -52,7 +52,8 @@ class Command(WebhooksCommand):
             figures["remote"] = {}
             problems += _ask_contentstack(figures["remote"])
         if options["json"]:
-            figures.update(problems=problems, ok=not problems)
+            figures["problems"] = problems
+            figures["ok"] = not problems
             self.stdout.write(json.dumps(figures, cls=DjangoJSONEncoder, indent=2))
         else:
             for line in status_lines(figures):
