@@ -56,6 +56,22 @@ def pytest_runtest_setup(item):
             (pytest.fail if required else pytest.skip)(f"Needs {service}: {advice}.")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_report_to_serializable():
+    """Some tests log lone surrogates, which pytest-xdist's workers cannot send to their parent."""
+    return _escape_surrogates((yield))
+
+
+def _escape_surrogates(value):
+    if isinstance(value, str):
+        return value.encode(errors="backslashreplace").decode()
+    if isinstance(value, dict):
+        return {_escape_surrogates(key): _escape_surrogates(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_escape_surrogates, value))
+    return value
+
+
 @pytest.fixture(scope="session")
 def django_db_setup(django_db_setup):
     yield
