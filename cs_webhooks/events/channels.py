@@ -1,7 +1,11 @@
 """Channels name a webhook's triggers. They are not in the request, so they are derived from it.
 
-A channel is a start, a place and an end. An event has several of each, and their product can be
-far larger than its body, so a filter is matched part by part.
+A channel has three parts: a prefix, an optional environment, and a suffix.
+
+    content_types.blog_post.entries.  environments.production.  publish.success
+
+An event has several of each, and all their combinations can be far larger than its body. So a
+filter is matched part by part.
 """
 
 from __future__ import annotations
@@ -9,7 +13,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterator
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .lookup import dig, environment_labels, labels, variant_uid
 from .types import FAIL, START, SUCCESS, UNKNOWN, phase_of
@@ -17,7 +21,9 @@ from .types import FAIL, START, SUCCESS, UNKNOWN, phase_of
 if TYPE_CHECKING:
     from .event import Event
 
-_LONGEST = 400
+_LONGEST_CHANNEL_CHARACTERS = 400
+#: The modules whose events are about a comment or discussion, and only refer to an entry.
+_ON_AN_ENTRY = ("comment", "discussion")
 
 _ENTRY = "content_types.<content_type>.entries.<entry>"
 _VARIANT = f"{_ENTRY}.variants.<variant>"
@@ -27,7 +33,8 @@ _PUBLISHING = rf"{_IN_ENVIRONMENT}(un)?publish(\.(success|fail|start))?"
 _DISCUSSING = "create|resolve|reopen"
 _WORKFLOWS = r"workflows(\.[^.]+){0,2}"
 
-# For each module, how its channels may start, where each <part> is optional, and how they then end.
+# For each module, the templates of its prefixes, in which each <placeholder> is optional. With each
+# template goes a pattern for the rest of the channel.
 _GRAMMAR = {
     "entry": {_ENTRY: f"{_EDITS}|{_PUBLISHING}"},
     "entry_variant": {_VARIANT: f"{_EDITS}|{_PUBLISHING}|{_WORKFLOWS}"},
@@ -44,19 +51,28 @@ _GRAMMAR = {
     "branch": {"branch.<uid>": r"(create|delete)(\.(initiated|completed))?"},
     "branch_alias": {"branch_alias": "assigned|unassigned"},
 }
+
+
+def _channel_pattern(template: str, rest: str) -> str:
+    prefix = re.sub(r"\\\.<\w+>", lambda _: r"(\.[^.]+)?", re.escape(template))
+    return rf"{prefix}\.({rest})"
+
+
 _CHANNEL = re.compile(
     "|".join(
-        re.sub(r"\\\.<\w+>", lambda _: r"(\.[^.]+)?", re.escape(start)) + rf"\.({ends})"
-        for forms in _GRAMMAR.values()
-        for start, ends in forms.items()
+        _channel_pattern(template, rest)
+        for templates in _GRAMMAR.values()
+        for template, rest in templates.items()
     )
 )
 
 
 class _Parts(NamedTuple):
-    starts: list[str]
-    places: list[str]
-    ends: list[str]
+    """Joining one item of each list, in this order, gives a channel."""
+
+    prefixes: list[str]
+    environments: list[str]
+    suffixes: list[str]
 
 
 def is_channel(text: str) -> bool:
@@ -64,86 +80,129 @@ def is_channel(text: str) -> bool:
 
 
 def channels_of(event: Event) -> Iterator[str]:
-    """The most general first. One that is longer than any real channel is left out."""
-    for parts in _parts(event):
-        for start, place, end in product(*parts):
-            if len(start) + len(place) + len(end) <= _LONGEST:
-                yield start + place + end
+    """Yield the event's channels, most general first, except any longer than a real one can be."""
+    for parts in _list_parts(event):
+        for prefix, environment, suffix in product(*parts):
+            if len(prefix) + len(environment) + len(suffix) <= _LONGEST_CHANNEL_CHARACTERS:
+                yield prefix + environment + suffix
 
 
 def triggers(event: Event, channels: Collection[str]) -> bool:
-    """Whether the event triggers any of these."""
+    """Whether the event triggers any of the `channels`."""
     return any(
-        channel.startswith(start)
-        and channel[len(start) :].endswith(end)
-        and channel[len(start) : -len(end)] in places
-        for starts, places, ends in _parts(event)
-        for channel, start, end in product(channels, starts, ends)
+        _is_made_of(channel, parts) for parts in _list_parts(event) for channel in channels
     )
 
 
-def _parts(event: Event) -> Iterator[_Parts]:
+def _is_made_of(channel: str, parts: _Parts) -> bool:
+    for prefix, suffix in product(parts.prefixes, parts.suffixes):
+        if not channel.startswith(prefix):
+            continue
+        rest = channel[len(prefix) :]
+        if rest.endswith(suffix) and rest[: -len(suffix)] in parts.environments:
+            return True
+    return False
+
+
+def _list_parts(event: Event) -> Iterator[_Parts]:
+    """Yield the parts of the event's channels, once for each of its module's templates."""
+    values = _read_placeholders(event)
+    is_about_a_variant = event.module == "entry_variant" or values["<variant>"]
+    for template, rest in _GRAMMAR.get(event.module, {}).items():
+        if "<variant>" in template and not is_about_a_variant:
+            continue
+        suffixes = [suffix for suffix in _list_suffixes(event) if re.fullmatch(rest, suffix)]
+        environments = [""]
+        if any(re.fullmatch(rest, f"environments.{suffix}") for suffix in suffixes):
+            environments += _list_environments(event)
+        yield _Parts(_list_prefixes(template, values), environments, suffixes)
+
+
+def _read_placeholders(event: Event) -> dict[str, Any]:
+    """The event's value for each <placeholder>, as it is in the payload."""
     data = event.payload.get("data")
-    entry = dig(data, "entry") if event.module in ("comment", "discussion") else event.subject
-    values = {
+    if event.module in _ON_AN_ENTRY:
+        entry = dig(data, "entry")
+        entry_uid = dig(entry, "uid") or dig(event.subject, "entry_uid")
+    else:
+        entry = event.subject
+        entry_uid = event.uid
+    return {
         "<uid>": event.uid,
         "<content_type>": event.content_type,
-        "<entry>": event.uid
-        if event.module not in ("comment", "discussion")
-        else dig(entry, "uid") or dig(event.subject, "entry_uid"),
+        "<entry>": entry_uid,
         "<variant>": variant_uid(data, entry, dig(data, event.module)),
         "<taxonomy>": dig(data, "taxonomy", "uid") or dig(event.subject, "taxonomy_uid"),
     }
-    of_a_variant = event.module == "entry_variant" or values["<variant>"]
-    for start, valid in _GRAMMAR.get(event.module, {}).items():
-        if "<variant>" in start and not of_a_variant:
-            continue
-        choices = [
-            ("", *labels([values[part]], "uid")) if part in values else (part,)
-            for part in start.split(".")
-        ]
-        starts = [".".join(filter(None, path)) + "." for path in product(*choices)]
-        ends = [end for end in _ends(event) if re.fullmatch(valid, end)]
-        places = [""]
-        if any(re.fullmatch(valid, f"environments.{end}") for end in ends):
-            names = environment_labels(data, "name") + environment_labels(data, "uid")
-            places += ["environments.", *(f"environments.{name}." for name in names)]
-        yield _Parts(starts, places, ends)
 
 
-def _ends(event: Event) -> list[str]:
-    action, phase = event.action, phase_of(event.status)
-    moves_stage = action == "workflow_stage_change" and phase == SUCCESS
-    if moves_stage or event.type == "workflow_stage_changed":
-        return _workflow_ends(event)
+def _list_prefixes(template: str, values: dict[str, Any]) -> list[str]:
+    """Every way to write `template`, with each of its placeholders left out or filled in."""
+    choices = [
+        ("", *labels([values[word]], "uid")) if word in values else (word,)
+        for word in template.split(".")
+    ]
+    return [".".join(filter(None, words)) + "." for words in product(*choices)]
+
+
+def _list_environments(event: Event) -> list[str]:
+    data = event.payload.get("data")
+    names = environment_labels(data, "name") + environment_labels(data, "uid")
+    return ["environments.", *(f"environments.{name}." for name in names)]
+
+
+def _list_suffixes(event: Event) -> list[str]:
+    phase = phase_of(event.status)
+    changes_stage = event.action == "workflow_stage_change" and phase == SUCCESS
+    if changes_stage or event.type == "workflow_stage_changed":
+        return _list_workflow_suffixes(event)
     if event.module == "workflow":
         return []
     if event.module == "branch":
-        by_phase = {SUCCESS: [action, f"{action}.completed"], START: [f"{action}.initiated"]}
-        return by_phase.get(phase or "", [])
+        return _list_branch_suffixes(event.action, phase)
     if event.module == "branch_alias":
-        return [action.removesuffix("ed") + "ed"]
+        return [event.action.removesuffix("ed") + "ed"]
     if event.module == "bulk_job":
-        undoes = "unpublish" in f"{action} {dig(event.subject, 'type')}"
-        verb = "unpublish" if undoes else "publish"
-        return [] if event.type == UNKNOWN else [f"{verb}.completed"]
+        return _list_bulk_job_suffixes(event)
+    return _list_usual_suffixes(event, phase)
+
+
+def _list_usual_suffixes(event: Event, phase: str | None) -> list[str]:
+    action = event.action
+    suffixes = []
     if phase == SUCCESS:
-        ends = [action, f"{action}.success"]
-    else:
-        ends = [f"{action}.{phase}"] if phase in (START, FAIL) else []
+        suffixes += [action, f"{action}.success"]
+    elif phase in (START, FAIL):
+        suffixes.append(f"{action}.{phase}")
     if event.module == "release":
         # Without a status, a release's channel stands for every outcome.
-        ends += [action, f"{action}.{event.status or SUCCESS}"]
+        suffixes += [action, f"{action}.{event.status or SUCCESS}"]
     if event.type == "term_created":
         # Contentstack's manual has this spelling too.
-        ends.append("created")
-    return ends
+        suffixes.append("created")
+    return suffixes
 
 
-def _workflow_ends(event: Event) -> list[str]:
+def _list_branch_suffixes(action: str, phase: str | None) -> list[str]:
+    if phase == SUCCESS:
+        return [action, f"{action}.completed"]
+    if phase == START:
+        return [f"{action}.initiated"]
+    return []
+
+
+def _list_bulk_job_suffixes(event: Event) -> list[str]:
+    if event.type == UNKNOWN:
+        return []
+    unpublishes = "unpublish" in f"{event.action} {dig(event.subject, 'type')}"
+    return ["unpublish.completed" if unpublishes else "publish.completed"]
+
+
+def _list_workflow_suffixes(event: Event) -> list[str]:
     workflow = dig(event.payload, "data", "workflow")
     stages = labels([dig(workflow, "current_stage"), dig(workflow, "log")], "uid")
-    ends = ["workflows"]
+    suffixes = ["workflows"]
     for uid in labels([dig(workflow, "uid")], "uid"):
-        ends += [f"workflows.{uid}", *(f"workflows.{uid}.{stage}" for stage in stages)]
-    return ends
+        suffixes.append(f"workflows.{uid}")
+        suffixes += [f"workflows.{uid}.{stage}" for stage in stages]
+    return suffixes

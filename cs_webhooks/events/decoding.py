@@ -6,6 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 MAX_DEPTH = 200
+_GZIP_MAGIC = b"\x1f\x8b"
 
 
 class InvalidPayload(ValueError):
@@ -24,25 +25,9 @@ def decode(body: bytes) -> dict[str, Any]:
     """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, in linear time."""
     if not body.strip():
         raise InvalidPayload("empty_body", "The body is empty.")
-    if body.startswith(b"\x1f\x8b"):
+    if body.startswith(_GZIP_MAGIC):
         raise compressed("gzip")
-    try:
-        payload = _load(body)
-        # Counting brackets is far cheaper than a walk, and clears most bodies.
-        if body.count(b"{") + body.count(b"[") > MAX_DEPTH and _too_deep(payload):
-            raise RecursionError
-    except RecursionError:
-        raise InvalidPayload(
-            "too_deep", f"The body is nested more than {MAX_DEPTH} levels deep."
-        ) from None
-    except UnicodeDecodeError as error:
-        raise InvalidPayload(
-            "invalid_json", f"The body is not valid {error.encoding} at byte {error.start}."
-        ) from None
-    except json.JSONDecodeError as error:
-        ends_early = error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated")
-        fault = "is cut short" if ends_early else "is not valid JSON"
-        raise InvalidPayload("invalid_json", f"The body {fault}: {error}.") from None
+    payload = _read_json(body)
     if not isinstance(payload, dict):
         raise InvalidPayload("not_an_object", "The body is JSON, but not an object.")
     for key in ("module", "event"):
@@ -52,16 +37,38 @@ def decode(body: bytes) -> dict[str, Any]:
 
 
 def compressed(method: str) -> InvalidPayload:
+    """The error for a body that is compressed with `method`."""
     detail = f"The body is compressed with {method}. Have the sender or its proxy send plain JSON."
     return InvalidPayload("invalid_json", detail)
 
 
-def _load(body: bytes) -> Any:
+def _read_json(body: bytes) -> Any:
+    too_deep = f"The body is nested more than {MAX_DEPTH} levels deep."
+    try:
+        value = _load_with_any_integers(body)
+    except RecursionError:
+        raise InvalidPayload("too_deep", too_deep) from None
+    except UnicodeDecodeError as error:
+        detail = f"The body is not valid {error.encoding} at byte {error.start}."
+        raise InvalidPayload("invalid_json", detail) from None
+    except json.JSONDecodeError as error:
+        ends_early = error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated")
+        fault = "is cut short" if ends_early else "is not valid JSON"
+        raise InvalidPayload("invalid_json", f"The body {fault}: {error}.") from None
+    # Counting brackets is far cheaper than walking the value, and clears most bodies.
+    bracket_count = body.count(b"{") + body.count(b"[")
+    if bracket_count > MAX_DEPTH and _is_too_deep(value):
+        raise InvalidPayload("too_deep", too_deep)
+    return value
+
+
+def _load_with_any_integers(body: bytes) -> Any:
     try:
         return json.loads(body)
     except (json.JSONDecodeError, UnicodeDecodeError):
         raise
     except ValueError:
+        # An integer was too long. `parse_int` is slower, so only such a body pays for it.
         return json.loads(body, parse_int=read_integer)
 
 
@@ -70,7 +77,7 @@ def read_integer(digits: str) -> int | Decimal:
     return Decimal(digits) if len(digits) > sys.int_info.default_max_str_digits else int(digits)
 
 
-def _too_deep(payload: Any) -> bool:
+def _is_too_deep(payload: Any) -> bool:
     level = [payload] if isinstance(payload, dict | list) else []
     for _ in range(MAX_DEPTH):
         level = [

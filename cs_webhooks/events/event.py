@@ -8,6 +8,9 @@ from typing import Any
 from .channels import channels_of
 from .lookup import dig, first_text, integer, several
 
+#: What a release gives as the content type of an asset.
+_ASSET_CONTENT_TYPES = ("built_io_upload", "sys_assets")
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReleaseItem:
@@ -73,7 +76,7 @@ class Event:
     def release_items(self) -> tuple[ReleaseItem, ...]:
         """The items that a release event lists."""
         items = several(dig(self.subject, "items")) if self.module == "release" else []
-        return tuple(_release_item(item) for item in items if isinstance(item, dict))
+        return tuple(_read_release_item(item) for item in items if isinstance(item, dict))
 
     @property
     def job_counts(self) -> JobCounts | None:
@@ -87,13 +90,13 @@ class Event:
         )
 
 
-def _release_item(item: dict[str, Any]) -> ReleaseItem:
+def _read_release_item(item: dict[str, Any]) -> ReleaseItem:
     content_type = first_text(item.get("content_type_uid"))
     return ReleaseItem(
         uid=first_text(item.get("uid")),
         title=first_text(item.get("title")),
         version=integer(item.get("version")),
         action=first_text(item.get("action")),
-        content_type=None if content_type in ("built_io_upload", "sys_assets") else content_type,
+        content_type=None if content_type in _ASSET_CONTENT_TYPES else content_type,
         locale=first_text(item.get("locale")),
     )

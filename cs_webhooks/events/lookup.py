@@ -3,8 +3,11 @@
 from collections.abc import Iterable
 from typing import Any
 
+_TOO_MANY_DIGITS = 100
+
 
 def dig(value: Any, *path: str) -> Any:
+    """Follow the keys in `path` through nested objects. None if one is missing."""
     for key in path:
         if not isinstance(value, dict):
             return None
@@ -13,6 +16,7 @@ def dig(value: Any, *path: str) -> Any:
 
 
 def first_text(*values: Any) -> str | None:
+    """The first of the values that is a string and not empty."""
     for value in values:
         if value and isinstance(value, str):
             return value
@@ -27,13 +31,14 @@ def first_dict(*values: Any) -> dict[str, Any] | None:
 
 
 def integer(value: Any) -> int | None:
-    if isinstance(value, str) and value.isdecimal() and len(value) < 100:
+    """Read an integer, also from a string of digits. A boolean is not one."""
+    if isinstance(value, str) and value.isdecimal() and len(value) < _TOO_MANY_DIGITS:
         return int(value)
     return value if type(value) is int else None
 
 
 def several(value: Any) -> list[Any]:
-    """Contentstack sends some values alone in one place and as a list in another."""
+    """Read a list. Contentstack sends some values alone in one body and as a list in another."""
     if value is None:
         return []
     return value if isinstance(value, list) else [value]
@@ -51,7 +56,7 @@ def environment_labels(data: Any, key: str) -> tuple[str, ...]:
 
 
 def variant_uid(data: Any, entry: Any, other: Any = None) -> str | None:
-    """`other` is a comment, discussion or workflow, which may name the variant itself."""
+    """The variant's uid. `other` is a comment, discussion or workflow, which may name it too."""
     return first_text(
         dig(data, "variant", "uid"),
         dig(data, "variant_uid"),

@@ -29,6 +29,7 @@ _SUBJECT_KEYS = {
     "bulk_job": ("job", "bulk_job"),
     "workflow": ("entry",),
 }
+# The modules whose subject may be `data` itself.
 _MAY_BE_DATA_ITSELF = {"content_type", "global_field", "taxonomy", "term", "branch"}
 
 
@@ -36,22 +37,16 @@ def parse_event(body: bytes) -> Event:
     """Read a request body. Raises `InvalidPayload` only if the envelope itself is unusable."""
     payload = decode(body)
     module = MODULE_SPELLINGS.get(payload["module"], payload["module"])
-    action, _, suffix = payload["event"].partition(".")
+    action, _, status_in_action = payload["event"].partition(".")
     data = first_dict(payload.get("data")) or {}
-    workflow = (first_dict(data.get("workflow")) or {}) if module == "workflow" else {}
-    subject = _subject(module, data, workflow)
+    workflow = _read_workflow(module, data)
+    subject = _read_subject(module, data, workflow)
     fields = subject or {}
-    status = _status(suffix, fields.get("status") if module == "bulk_job" else None, data)
-    uid = first_text(fields.get("uid"), payload.get("uid"))
-    if uid is None and module == "bulk_job":
-        uid = first_text(fields.get("job_id"), data.get("job_id"), payload.get("job_id"))
-    source = first_dict(payload.get("source")) or {}
-    moved_stage = (
-        action == "update" and subject and workflow.get("type") in (None, "workflow_stage")
-    )
-    verb = "workflow_stage_change" if workflow and moved_stage else action
+    status = _read_status(module, status_in_action, data, fields)
+    uid = _read_uid(module, payload, data, fields)
+    changes_stage = _is_stage_change(action, workflow, fields)
     return Event(
-        type=classify(module, verb, status),
+        type=classify(module, "workflow_stage_change" if changes_stage else action, status),
         module=module,
         action=action,
         status=status,
@@ -60,23 +55,23 @@ def parse_event(body: bytes) -> Event:
         uid=uid,
         title=first_text(fields.get("title"), fields.get("name"), fields.get("filename")),
         version=integer(fields.get("_version", dig(workflow, "entry", "version"))),
-        content_type=uid if module == "content_type" else _content_type(module, data, workflow),
+        content_type=uid if module == "content_type" else _read_content_type(module, data, workflow),
         branch=first_text(dig(data, "branch", "uid"), data.get("branch")),
         branch_aliases=labels(several(dig(data, "branch", "alias")), "uid"),
         environments=environment_labels(data, "name"),
-        locales=_locales(action, data, workflow, fields),
+        locales=_read_locales(action, data, workflow, fields),
         variant_uid=variant_uid(data, fields) if module == "entry_variant" else None,
-        release_uid=first_text(source.get("uid")) if source.get("type") == "release" else None,
+        release_uid=_read_release_uid(payload),
         bulk=payload.get("bulk") is True,
-        stage=_stage_name(workflow.get("current_stage")) or _stage_name(workflow.get("log")),
-        previous_stage=_stage_name(workflow.get("previous_stage")),
+        stage=_read_stage_name(workflow.get("current_stage")) or _read_stage_name(workflow.get("log")),
+        previous_stage=_read_stage_name(workflow.get("previous_stage")),
         subject=subject,
         payload=payload,
     )
 
 
 def parse_time(value: Any) -> datetime | None:
-    """An ISO 8601 time in UTC, or None."""
+    """Read an ISO 8601 time, and return it in UTC. None if `value` is no such time."""
     try:
         time = datetime.fromisoformat(value)
         return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
@@ -84,18 +79,47 @@ def parse_time(value: Any) -> datetime | None:
         return None
 
 
-def _subject(module: str, data: Json, workflow: Json) -> Json | None:
-    nested = first_dict(workflow.get("entry"), *map(data.get, _SUBJECT_KEYS.get(module, (module,))))
+def _read_workflow(module: str, data: Json) -> Json:
+    if module != "workflow":
+        return {}
+    return first_dict(data.get("workflow")) or {}
+
+
+def _is_stage_change(action: str, workflow: Json, entry: Json) -> bool:
+    """Contentstack calls a change of stage an update of the workflow, and sends the entry too."""
+    if action != "update" or not workflow or not entry:
+        return False
+    return workflow.get("type") in (None, "workflow_stage")
+
+
+def _read_uid(module: str, payload: Json, data: Json, subject: Json) -> str | None:
+    uid = first_text(subject.get("uid"), payload.get("uid"))
+    if uid is None and module == "bulk_job":
+        return first_text(subject.get("job_id"), data.get("job_id"), payload.get("job_id"))
+    return uid
+
+
+def _read_release_uid(payload: Json) -> str | None:
+    if dig(payload, "source", "type") != "release":
+        return None
+    return first_text(dig(payload, "source", "uid"))
+
+
+def _read_subject(module: str, data: Json, workflow: Json) -> Json | None:
+    """The entry, asset or other object that the event is about."""
+    keys = _SUBJECT_KEYS.get(module, (module,))
+    nested = first_dict(workflow.get("entry"), *map(data.get, keys))
     if nested is None and module in _MAY_BE_DATA_ITSELF:
         return data or None
     return nested
 
 
-def _status(suffix: str, job_status: Any, data: Json) -> str | None:
-    """A status may stand in several places. One that is not a success outranks the rest."""
+def _read_status(module: str, status_in_action: str, data: Json, subject: Json) -> str | None:
+    """A body may state a status more than once. A status that is not a success comes first."""
+    job_status = subject.get("status") if module == "bulk_job" else None
     stated = [
         status if isinstance(status, str) else str(status)
-        for status in (suffix, job_status, data.get("status"))
+        for status in (status_in_action, job_status, data.get("status"))
         if status not in (None, "")
     ]
     for status in stated:
@@ -104,7 +128,7 @@ def _status(suffix: str, job_status: Any, data: Json) -> str | None:
     return first_text(*stated)
 
 
-def _content_type(module: str, data: Json, workflow: Json) -> str | None:
+def _read_content_type(module: str, data: Json, workflow: Json) -> str | None:
     if module == "asset":
         return None
     found = first_dict(
@@ -118,22 +142,24 @@ def _content_type(module: str, data: Json, workflow: Json) -> str | None:
     )
 
 
-def _locales(action: str, data: Json, workflow: Json, subject: Json) -> tuple[str, ...]:
+def _read_locales(action: str, data: Json, workflow: Json, subject: Json) -> tuple[str, ...]:
     """The locales published to outrank the locale that the entry is written in."""
     stated = labels(several(data.get("locale")) + several(data.get("locales")), "code")
     if stated:
         return stated
     details = subject.get("publish_details") or dig(subject, "_metadata", "publish_details")
     own = first_text(
-        # One object describes this publish; a list may cover earlier ones too.
+        # Details that are an object describe this publish. A list may cover earlier ones too.
         dig(details, "locale") if action == "publish" else None,
         dig(workflow, "locale", "code"),
         subject.get("locale"),
         dig(subject, "_metadata", "locale"),
         dig(data, "entry", "locale"),
     )
-    return (own,) if own else labels([dig(item, "locale") for item in several(details)], "code")
+    if own:
+        return (own,)
+    return labels([dig(item, "locale") for item in several(details)], "code")
 
 
-def _stage_name(stage: Any) -> str | None:
+def _read_stage_name(stage: Any) -> str | None:
     return first_text(stage.get("title"), stage.get("name")) if isinstance(stage, dict) else None

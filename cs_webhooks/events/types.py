@@ -8,7 +8,11 @@ MODULE_SPELLINGS = {
     "job": "bulk_job",
 }
 
-SUCCESS, START, FAIL, PARTIAL = "success", "start", "fail", "partial"
+# The phases of an action. Contentstack has several statuses for each.
+SUCCESS = "success"
+START = "start"
+FAIL = "fail"
+PARTIAL = "partial"
 _PHASES = {
     **dict.fromkeys(("success", "succeeded", "successful", "complete", "completed"), SUCCESS),
     **dict.fromkeys(("start", "started", "initiated"), START),
@@ -30,6 +34,7 @@ _EDITS_AND_PUBLISHING = {
     ("unpublish", START): "unpublish_started",
     ("unpublish", FAIL): "unpublish_failed",
 }
+# An event type is its module's name and one of these suffixes.
 _SUFFIXES = {
     "entry": _EDITS_AND_PUBLISHING,
     "asset": _EDITS_AND_PUBLISHING,
@@ -62,11 +67,12 @@ _JOB_ENDINGS = ("publish", "complete", "completed")
 
 
 def phase_of(status: str | None) -> str | None:
-    """What a status means. No status is a success; one that is not understood gives None."""
+    """The phase that a status stands for. No status is a success, and an unknown one gives None."""
     return SUCCESS if status is None else _PHASES.get(status.lower())
 
 
 def classify(module: str, action: str, status: str | None) -> str:
+    """Return the event type, which is `UNKNOWN` if no type has these three values."""
     phase = phase_of(status)
     if module == "bulk_job":
         # No job's body has been captured, so a final status counts under any action.

@@ -1,4 +1,4 @@
-"""These tables are the only source of truth: a runner only says when to look at them."""
+"""These tables are the only source of truth: a runner only says when to poll them."""
 
 from .base import database as database
 from .base import in_transaction as in_transaction

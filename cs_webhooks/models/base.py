@@ -10,6 +10,7 @@ pinned_database: ContextVar[str | None] = ContextVar("cs_webhooks_database", def
 
 
 def database() -> str:
+    """The alias of the database that holds the log."""
     return pinned_database.get() or router.db_for_write(apps.get_model("cs_webhooks", "delivery"))
 
 

@@ -13,7 +13,7 @@ from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..common.text import storable
-from .charsets import lacking
+from .charsets import unstorable_characters
 
 # ASCII's "substitute", the code point in hex, and a semicolon. Stored data depends on this form.
 _MARK = "\x1a"
@@ -21,33 +21,43 @@ _ESCAPE = re.compile(_MARK + "([0-9a-f]{2,6});")
 _CUT_ESCAPE = re.compile(f"{_MARK}[0-9a-f]*$")
 
 
-def _fit(text: str, connection: BaseDatabaseWrapper, limit: int | None = None) -> str:
+def _escape_text(text: str, connection: BaseDatabaseWrapper, limit: int | None = None) -> str:
+    """Return `text` as the database can store it. `limit` never cuts an escape in half."""
     if text.isascii() and "\0" not in text:
         return text
     text = storable(text, len(text))
-    if (pattern := lacking(connection)) is None:
+    unstorable = unstorable_characters(connection)
+    if unstorable is None:
         return text
-    escaped = pattern.sub(lambda match: f"{_MARK}{ord(match[0]):x};", text)
-    return _CUT_ESCAPE.sub("", escaped[:limit]) if limit and len(escaped) > limit else escaped
+    escaped = unstorable.sub(lambda match: f"{_MARK}{ord(match[0]):x};", text)
+    if limit and len(escaped) > limit:
+        return _CUT_ESCAPE.sub("", escaped[:limit])
+    return escaped
 
 
-def _restore(text: str) -> str:
-    return _ESCAPE.sub(_character, text) if _MARK in text else text
+def _unescape_text(text: str) -> str:
+    return _ESCAPE.sub(_unescape_character, text) if _MARK in text else text
 
 
-def _character(escape: re.Match[str]) -> str:
+def _unescape_character(escape: re.Match[str]) -> str:
     """Text that only looks like an escape stays as it is."""
-    point = int(escape[1], 16)
-    return chr(point) if 0x80 <= point < 0xD800 or 0xE000 <= point <= 0x10FFFF else escape[0]
+    code_point = int(escape[1], 16)
+    is_surrogate = 0xD800 <= code_point < 0xE000
+    is_beyond_ascii = 0x80 <= code_point <= 0x10FFFF
+    return chr(code_point) if is_beyond_ascii and not is_surrogate else escape[0]
 
 
-def _each_text(value: Any, change: Callable[[str], str]) -> Any:
+def _change_strings(value: Any, change: Callable[[str], str]) -> Any:
+    """Apply `change` to every key and string in a JSON value."""
     if isinstance(value, str):
         return change(value)
     if isinstance(value, dict):
-        return {_each_text(key, change): _each_text(item, change) for key, item in value.items()}
+        return {
+            _change_strings(key, change): _change_strings(item, change)
+            for key, item in value.items()
+        }
     if isinstance(value, list | tuple):
-        return [_each_text(item, change) for item in value]
+        return [_change_strings(item, change) for item in value]
     return value
 
 
@@ -55,48 +65,51 @@ if TYPE_CHECKING:
     _Field = models.Field[Any, Any]
     _Lookup = models.Lookup[Any]
 else:
-    _Field = _Lookup = object
+    _Field = object
+    _Lookup = object
 
 
-class _AsDjangos(_Field):
+class _MigratesAsDjangoField(_Field):
+    """Migrations name Django's own field class, so they never import this module."""
+
     def deconstruct(self) -> Any:
         name, _, args, kwargs = super().deconstruct()
         return name, f"django.db.models.{type(self).__name__}", args, kwargs
 
 
-class _Text(_AsDjangos):
+class _EscapedText(_MigratesAsDjangoField):
     def get_db_prep_value(self, value: Any, connection: Any, prepared: bool = False) -> Any:
         value = super().get_db_prep_value(value, connection, prepared)
-        return _fit(value, connection, self.max_length) if isinstance(value, str) else value
+        return _escape_text(value, connection, self.max_length) if isinstance(value, str) else value
 
     def get_db_prep_save(self, value: Any, connection: Any) -> Any:
         value = super().get_db_prep_save(value, connection)
         return value[: self.max_length] if isinstance(value, str) else value
 
     def from_db_value(self, value: Any, expression: Any, connection: Any) -> Any:
-        return _restore(value) if isinstance(value, str) else value
+        return _unescape_text(value) if isinstance(value, str) else value
 
 
-class _Json(_AsDjangos):
+class _EscapedJson(_MigratesAsDjangoField):
     def get_db_prep_value(self, value: Any, connection: Any, prepared: bool = False) -> Any:
         if connection.vendor == "postgresql":
-            value = _each_text(value, partial(_fit, connection=connection))
+            value = _change_strings(value, partial(_escape_text, connection=connection))
         else:
-            # The others keep JSON as it is written, which is in ASCII.
-            value = _each_text(value, lambda text: storable(text, len(text)))
+            # The other databases keep JSON as it is written, which is in ASCII.
+            value = _change_strings(value, lambda text: storable(text, len(text)))
         return super().get_db_prep_value(value, connection, prepared)
 
     def from_db_value(self, value: Any, expression: Any, connection: Any) -> Any:
         loaded = super().from_db_value(value, expression, connection)  # type: ignore[misc]
-        escaped = isinstance(value, str) and "\\u001a" in value
-        return _each_text(loaded, _restore) if escaped else loaded
+        has_escapes = isinstance(value, str) and "\\u001a" in value
+        return _change_strings(loaded, _unescape_text) if has_escapes else loaded
 
 
-class _Pattern(_Lookup):
-    """These lookups do not pass their text through the field."""
+class _EscapedLookup(_Lookup):
+    """A lookup such as `contains` does not pass its text through the field, so this escapes it."""
 
     def get_db_prep_lookup(self, value: Any, connection: Any) -> Any:
-        return super().get_db_prep_lookup(_fit(str(value), connection), connection)
+        return super().get_db_prep_lookup(_escape_text(str(value), connection), connection)
 
 
 if TYPE_CHECKING:
@@ -106,17 +119,22 @@ if TYPE_CHECKING:
     from django.db.models import TextField as TextField
 else:
 
-    class CharField(_Text, models.CharField):
+    class CharField(_EscapedText, models.CharField):
         pass
 
-    class TextField(_Text, models.TextField):
+    class TextField(_EscapedText, models.TextField):
         pass
 
-    class JSONField(_Json, models.JSONField):
+    class JSONField(_EscapedJson, models.JSONField):
         pass
 
 
-for _name, _lookup in models.CharField().get_lookups().items():
-    if _name.endswith(("iexact", "contains", "startswith", "endswith", "regex")):
-        for _field in (CharField, TextField):
-            _field.register_lookup(type(_lookup.__name__, (_Pattern, _lookup), {}))
+def _register_escaped_lookups() -> None:
+    for name, lookup in models.CharField().get_lookups().items():
+        if name.endswith(("iexact", "contains", "startswith", "endswith", "regex")):
+            escaped_lookup = type(lookup.__name__, (_EscapedLookup, lookup), {})
+            CharField.register_lookup(escaped_lookup)
+            TextField.register_lookup(escaped_lookup)
+
+
+_register_escaped_lookups()
