@@ -4,14 +4,22 @@ PORT ?= 8000
 VENV ?= .venv-test
 WITH ?=
 ARGS ?=
+# How many processes run the tests. `auto` is one for each core, and 0 runs them in pytest's own.
+JOBS ?= auto
 
-.PHONY: demo test lint bench soak
+PYTEST = $(VENV)/bin/python -m pytest --numprocesses=$(JOBS) --dist=worksteal
+QUICK = not (processes or needs or example or heavy or slow or hypothesis)
+
+.PHONY: demo test test-quick lint docs bench soak
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/python manage.py demo --port $(PORT)
 
 test: $(VENV)/installed
-	$(VENV)/bin/python -m pytest $(ARGS)
+	$(PYTEST) $(ARGS)
+
+test-quick: $(VENV)/installed
+	$(PYTEST) -m '$(QUICK)' $(ARGS)
 
 lint: $(VENV)/installed
 	$(VENV)/bin/python -m pip install --quiet --editable '.[lint]' $(WITH)
@@ -20,6 +28,9 @@ lint: $(VENV)/installed
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports --no-cache
 	$(VENV)/bin/python manage.py makemigrations --check --dry-run
+
+docs: .venv-docs/installed
+	.venv-docs/bin/zensical build --strict --clean
 
 bench: .venv-bench/installed .venv-peers/installed
 	.venv-bench/bin/python -m tests.benchmarks --peers .venv-peers/bin/python $(ARGS)
@@ -38,6 +49,9 @@ endef
 
 $(VENV)/installed: pyproject.toml
 	$(call install,--editable '.[test]' $(WITH))
+
+.venv-docs/installed: pyproject.toml
+	$(call install,--editable '.[docs]')
 
 .venv-bench/installed: pyproject.toml
 	$(call install,--editable '.[example]' 'celery[redis]' -r tests/benchmarks/requirements.txt)

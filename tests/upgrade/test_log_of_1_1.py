@@ -19,6 +19,8 @@ from .release import RELEASE_1_1
 from .scenario_1_0 import START, missed_publish
 from .stored_log import load_and_migrate, rows_of
 
+pytestmark = pytest.mark.slow
+
 FIXTURE = RELEASE_1_1.read_log()
 
 

@@ -15,6 +15,8 @@ from . import receivers
 from .release import RELEASE_1_0
 from .stored_log import load_and_migrate, rows_of
 
+pytestmark = pytest.mark.slow
+
 FIXTURE = RELEASE_1_0.read_log()
 # The queue's own notes on a row that has yet to finish. All else must stay as it was.
 BOOKKEEPING = {"progress", "request", "revision", "next_attempt_at"}
