@@ -89,9 +89,7 @@ def channels_of(event: Event) -> Iterator[str]:
 
 def triggers(event: Event, channels: Collection[str]) -> bool:
     """Whether the event triggers any of the `channels`."""
-    return any(
-        _is_made_of(channel, parts) for parts in _list_parts(event) for channel in channels
-    )
+    return any(_is_made_of(channel, parts) for parts in _list_parts(event) for channel in channels)
 
 
 def _is_made_of(channel: str, parts: _Parts) -> bool:

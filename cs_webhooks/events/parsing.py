@@ -55,7 +55,9 @@ def parse_event(body: bytes) -> Event:
         uid=uid,
         title=first_text(fields.get("title"), fields.get("name"), fields.get("filename")),
         version=integer(fields.get("_version", dig(workflow, "entry", "version"))),
-        content_type=uid if module == "content_type" else _read_content_type(module, data, workflow),
+        content_type=uid
+        if module == "content_type"
+        else _read_content_type(module, data, workflow),
         branch=first_text(dig(data, "branch", "uid"), data.get("branch")),
         branch_aliases=labels(several(dig(data, "branch", "alias")), "uid"),
         environments=environment_labels(data, "name"),
@@ -63,7 +65,8 @@ def parse_event(body: bytes) -> Event:
         variant_uid=variant_uid(data, fields) if module == "entry_variant" else None,
         release_uid=_read_release_uid(payload),
         bulk=payload.get("bulk") is True,
-        stage=_read_stage_name(workflow.get("current_stage")) or _read_stage_name(workflow.get("log")),
+        stage=_read_stage_name(workflow.get("current_stage"))
+        or _read_stage_name(workflow.get("log")),
         previous_stage=_read_stage_name(workflow.get("previous_stage")),
         subject=subject,
         payload=payload,

@@ -1,16 +1,23 @@
 """Walking a large log in constant memory, on databases with or without server-side cursors."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from django.db.models import BinaryField, Case, Model, QuerySet, Value, When
 from django.db.models.functions import Length
 
 M = TypeVar("M", bound=Model)
+T = TypeVar("T")
 
 _SMALL_BODY_BYTES = 64 * 1024
 _SMALL_BATCH_ROWS = 100
 _SMALL_BATCH_BYTES = 4 * 1024 * 1024
+
+
+def split(values: Sequence[T], size: int) -> Iterator[Sequence[T]]:
+    """Yield the values in batches, because a database limits the parameters of a statement."""
+    for start in range(0, len(values), size):
+        yield values[start : start + size]
 
 
 def in_batches(rows: QuerySet[M], size: int, *, newest_first: bool = False) -> Iterator[list[M]]:

@@ -5,23 +5,15 @@ import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 from django.db.models import Exists, F, Max, Min, OuterRef, QuerySet
 from django.utils.translation import gettext_lazy
 
 from ..common.text import storable
-from ..models import (
-    UNFINISHED,
-    Attempt,
-    AuditRecord,
-    Burst,
-    Call,
-    Delivery,
-    memberships,
-)
-from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from ..models import UNFINISHED, AuditRecord, Burst, Call, Delivery, memberships
+from ..models.batches import in_batches, load_small_bodies, split, with_small_bodies
 from ..models.locks import own_transaction, retry_on_db_error
+from ..processing.erasure import clear_burst_errors
 from ..remote.tombstones import remember
 from . import control
 from .records import Actor, audit
@@ -32,9 +24,11 @@ CANNOT_FIND = gettext_lazy(
     "your receivers' data, server logs, exports, backups or Contentstack's own log."
 )
 
-_BATCH = 500
-_LONGEST_SCOPE = 500
-_UNPACKED_BYTES = 2**24
+_BATCH_SIZE = 500
+_BATCH_SIZE_WITH_BODIES = 100
+#: The length of `AuditRecord.scope`.
+_LONGEST_SCOPE_CHARACTERS = 500
+_MOST_UNPACKED_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -45,117 +39,114 @@ class Erased:
 
 
 def find(uids: Collection[str]) -> list[int]:
+    """The ids of all the deliveries that erasing these uids would delete."""
     return sorted(set().union(*find_each(uids).values()))
 
 
 def find_each(uids: Collection[str]) -> dict[str, set[int]]:
-    """The ids of each one's deliveries, and of rows that have no uid and name it in the body."""
+    """For each uid, the ids of its deliveries, and of rows without a uid whose body names it."""
     if not all(uid.strip() for uid in uids):
         raise ValueError("A uid cannot be empty.")
-    found = {storable(uid, 255): set[int]() for uid in uids}
-    for uid, pk in (*_stored_under(list(found)), *_naming(list(found))):
+    ids_by_uid = {storable(uid, 255): set[int]() for uid in uids}
+    wanted = list(ids_by_uid)
+    for uid, pk in (*_search_uid_column(wanted), *_search_bodies(wanted)):
         # MariaDB compares without regard to case.
-        if uid in found:
-            found[uid].add(pk)
-    return found
+        if uid in ids_by_uid:
+            ids_by_uid[uid].add(pk)
+    return ids_by_uid
 
 
 def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Erased:
     """Delete what `find` finds, with its attempts and calls. A used `token` deletes nothing."""
-    found = find_each(uids)
-    ids = sorted(set().union(*found.values()))
+    ids_by_uid = find_each(uids)
+    ids = sorted(set().union(*ids_by_uid.values()))
 
     @own_transaction()
-    def work() -> Erased:
-        if not _record(found, actor, token):
+    def record_and_delete() -> Erased:
+        if not _record_erasure(ids_by_uid, actor, token):
             return Erased(0, [])
-        freed = set[int]()
-        for start in range(0, len(ids), _BATCH):
-            rows = Delivery.objects.filter(pk__in=ids[start : start + _BATCH])
-            # The lock keeps a replay or a duplicate from being added to them meanwhile.
-            rows.update(revision=F("revision"))
-            bursts = _bursts_of(rows)
-            freed.update(control.retire(control.discardable(rows).values_list("pk", flat=True)))
-            remember(rows)
-            rows.only("pk").delete()
-            for first in range(0, len(bursts), _BATCH):
-                _clear_bursts(bursts[first : first + _BATCH])
+        freed: set[int] = set()
+        for batch in split(ids, _BATCH_SIZE):
+            freed.update(_delete_deliveries(batch))
         return Erased(len(ids), sorted(freed.difference(ids)))
 
-    return retry_on_db_error(work)
+    return retry_on_db_error(record_and_delete)
 
 
-def _record(found: dict[str, set[int]], actor: Actor, token: str | None) -> bool:
-    """In as many records as it takes to name every uid. False if the `token` has been used."""
+def _delete_deliveries(ids: Sequence[int]) -> list[int]:
+    """Return the ids of the deliveries that were waiting behind these, and are now due."""
+    rows = Delivery.objects.filter(pk__in=ids)
+    # This UPDATE locks the rows, so that no replay or duplicate is added to them meanwhile.
+    rows.update(revision=F("revision"))
+    burst_ids = _find_bursts(rows)
+    freed = control.retire(control.discardable(rows).values_list("pk", flat=True))
+    remember(rows)
+    rows.only("pk").delete()
+    for batch in split(burst_ids, _BATCH_SIZE):
+        _delete_empty_bursts(batch)
+        clear_burst_errors(batch)
+    return freed
+
+
+def _record_erasure(ids_by_uid: dict[str, set[int]], actor: Actor, token: str | None) -> bool:
+    """Write as many audit records as it takes to name every uid. False if `token` has been used."""
     groups: list[list[str]] = [[]]
-    for uid in found:
-        if len(" ".join([*groups[-1], uid])) > _LONGEST_SCOPE:
+    for uid in ids_by_uid:
+        if len(" ".join([*groups[-1], uid])) > _LONGEST_SCOPE_CHARACTERS:
             groups.append([])
         groups[-1].append(uid)
     for group in groups:
-        count = len({pk for uid in group for pk in found[uid]})
+        count = len({pk for uid in group for pk in ids_by_uid[uid]})
         if not audit(AuditRecord.Action.ERASE, actor, count, " ".join(group), token):
             return False
+        # A token is unique, so only the first record has it.
         token = None
     return True
 
 
-def _stored_under(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
-    for start in range(0, len(uids), _BATCH):
-        rows = Delivery.objects.filter(uid__in=uids[start : start + _BATCH])
-        yield from rows.values_list("uid", "pk")
+def _search_uid_column(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
+    for batch in split(uids, _BATCH_SIZE):
+        yield from Delivery.objects.filter(uid__in=batch).values_list("uid", "pk")
 
 
-def _naming(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
+def _search_bodies(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
     """Rejected requests, and events of an unknown shape, have their uid only in the body."""
     choices = b"|".join(re.escape(uid.encode()) for uid in uids)
-    # In a form, or in JSON within JSON, an escape such as %22 or \u0022 may come just before it.
+    # In a form, or in JSON within JSON, an escape such as %22 or \u0022 may come just before a uid.
     pattern = re.compile(rb"(?:^|\W|%%\w\w|\\u\w{4})(%b)(?!\w)" % choices)
-    for batch in in_batches(with_small_bodies(Delivery.objects.filter(uid="").only("pk")), 100):
+    without_uid = with_small_bodies(Delivery.objects.filter(uid="").only("pk"))
+    for batch in in_batches(without_uid, _BATCH_SIZE_WITH_BODIES):
         load_small_bodies(batch)
         for row in batch:
-            for uid in set(pattern.findall(_plain(bytes(row.body)))):
+            for uid in set(pattern.findall(_make_searchable(bytes(row.body)))):
                 yield uid.decode(), row.pk
+            # The batch would otherwise hold all its large bodies at once.
             del row.body
 
 
-def _plain(body: bytes) -> bytes:
-    """Unpacked if it is gzip, and without the zeros that UTF-16 and UTF-32 put between letters."""
+def _make_searchable(body: bytes) -> bytes:
+    """Unpack a gzipped body, and drop the zeros that UTF-16 and UTF-32 put between letters."""
     with suppress(zlib.error):
-        body = zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(body, _UNPACKED_BYTES) or body
+        gunzip = zlib.decompressobj(16 + zlib.MAX_WBITS)
+        body = gunzip.decompress(body, _MOST_UNPACKED_BYTES) or body
     return body.replace(b"\0", b"")
 
 
-def _bursts_of(rows: QuerySet[Delivery]) -> list[int]:
-    """Those that hold any of the rows, or that may have held one until it was discarded."""
+def _find_bursts(rows: QuerySet[Delivery]) -> list[int]:
+    """The ids of the bursts that hold any of the rows, or may have until one was discarded."""
     found = set(memberships().filter(delivery__in=rows).values_list("burst", flat=True))
+    # Discarding takes a delivery out of its burst, so such a burst can only be found by its times.
+    discards = AuditRecord.objects.filter(action=AuditRecord.Action.DISCARD)
     calls = Call.objects.filter(delivery__in=rows, signal="burst_settled").values_list("receiver")
     spans = calls.annotate(arrived=Min("delivery__received_at"), joined=Max("changed_at"))
-    for receiver, arrived, joined in spans.order_by():
-        discards = AuditRecord.objects.filter(action=AuditRecord.Action.DISCARD)
-        if discards.filter(created_at__gte=arrived).exists():
-            opened = Burst.objects.filter(receiver=receiver, opened_at__lte=joined)
-            found.update(
-                opened.filter(attempts__started_at__gte=arrived).values_list("pk", flat=True)
-            )
+    for receiver, first_arrived, last_joined in spans.order_by():
+        if discards.filter(created_at__gte=first_arrived).exists():
+            opened = Burst.objects.filter(receiver=receiver, opened_at__lte=last_joined)
+            run_since = opened.filter(attempts__started_at__gte=first_arrived)
+            found.update(run_since.values_list("pk", flat=True))
     return sorted(found)
 
 
-def _clear_bursts(ids: Sequence[int]) -> None:
-    """A burst's error may quote any of its members, so its text goes and its outcome stays."""
-    bursts = Burst.objects.filter(pk__in=ids)
-    members = memberships().filter(burst=OuterRef("pk"))
-    bursts.exclude(status__in=UNFINISHED).filter(~Exists(members)).delete()
-    Call.objects.filter(burst__in=ids).update(error_message="")
-    for rows, column in ((bursts, "progress"), (Attempt.objects.filter(burst__in=ids), "results")):
-        for pk, value in rows.select_for_update().values_list("pk", column):
-            if (cleared := _without_tracebacks(value)) != value:
-                rows.filter(pk=pk).update(**{column: cleared})
-
-
-def _without_tracebacks(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_without_tracebacks(each) for each in value]
-    if isinstance(value, dict):
-        return {k: "" if k == "traceback" else _without_tracebacks(v) for k, v in value.items()}
-    return value
+def _delete_empty_bursts(ids: Sequence[int]) -> None:
+    has_members = Exists(memberships().filter(burst=OuterRef("pk")))
+    Burst.objects.filter(~has_members, pk__in=ids).exclude(status__in=UNFINISHED).delete()

@@ -3,10 +3,11 @@
 import csv
 import json
 from base64 import b64encode
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from io import StringIO
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 from django.core.serializers.json import DjangoJSONEncoder
 from django.db.models import QuerySet
@@ -43,67 +44,104 @@ COLUMNS = (
     "remote_address",
     "body_size",
 )
+_BATCH_SIZE = 500
+_BATCH_SIZE_WITH_BODIES = 100
+#: A spreadsheet runs a cell that starts like a formula, in ASCII or in full width.
+_FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
-def csv_lines(deliveries: QuerySet[Delivery]) -> Iterator[str]:
-    """One row per delivery, without its body, which would not fit a spreadsheet's cell."""
-    yield _csv([[*COLUMNS, *_failure([])]])
-    for batch in in_batches(deliveries.only(*COLUMNS), 500):
-        failures, lines = failing_calls([row.pk for row in batch]), []
-        for row in batch:
-            own = [getattr(row, column) for column in COLUMNS]
-            lines.append([*map(_cell, [*own, *_failure(failures.get(row.pk, [])).values()])])
-        yield _csv(lines)
+class _FailureColumns(TypedDict):
+    """The last two columns. Several receivers and their errors are in the same order."""
+
+    failing_receiver: str
+    error: str
 
 
-def json_lines(deliveries: QuerySet[Delivery]) -> Iterator[str]:
-    """One line of ASCII per delivery, with its headers, its exact body and its attempts."""
-    for batch in in_batches(with_small_bodies(deliveries.defer(None)), 100):
-        load_small_bodies(batch)
+class _ExportedAttempt(TypedDict):
+    started_at: datetime
+    trigger: str
+    username: str
+    results: list[object]
+
+
+def write_csv(deliveries: QuerySet[Delivery]) -> Iterator[str]:
+    """Yield a row for each delivery, without its body, which would not fit a spreadsheet's cell."""
+    yield _format_csv([[*COLUMNS, *_describe_failures([])]])
+    for batch in in_batches(deliveries.only(*COLUMNS), _BATCH_SIZE):
         failures = failing_calls([row.pk for row in batch])
-        attempts: dict[int | None, list[dict[str, Any]]] = {row.pk: [] for row in batch}
-        for attempt in Attempt.objects.filter(delivery__in=list(attempts)):
-            fields = ("started_at", "trigger", "username", "results")
-            attempts[attempt.delivery_id].append({key: getattr(attempt, key) for key in fields})
+        table = []
         for row in batch:
-            record = {key: getattr(row, key) for key in (*COLUMNS, "method", "url", "headers")}
-            record.update(_body(bytes(row.body)), attempts=attempts[row.pk])
-            record.update(_failure(failures.get(row.pk, [])))
+            values = [getattr(row, column) for column in COLUMNS]
+            values.extend(_describe_failures(failures.get(row.pk, [])).values())
+            table.append([_format_cell(value) for value in values])
+        yield _format_csv(table)
+
+
+def write_json_lines(deliveries: QuerySet[Delivery]) -> Iterator[str]:
+    """Yield ASCII JSON for each delivery, with its headers, its exact body and its attempts."""
+    for batch in in_batches(with_small_bodies(deliveries.defer(None)), _BATCH_SIZE_WITH_BODIES):
+        load_small_bodies(batch)
+        ids = [row.pk for row in batch]
+        failures = failing_calls(ids)
+        attempts = _read_attempts(ids)
+        for row in batch:
+            record = {
+                **{key: getattr(row, key) for key in (*COLUMNS, "method", "url", "headers")},
+                **_describe_body(bytes(row.body)),
+                "attempts": attempts[row.pk],
+                **_describe_failures(failures.get(row.pk, [])),
+            }
+            # The batch would otherwise hold all its large bodies at once.
             del row.body
             yield json.dumps(record, cls=DjangoJSONEncoder) + "\n"
 
 
-#: Each format's writer and media type.
-FORMATS: dict[str, tuple[Callable[[QuerySet[Delivery]], Iterator[str]], str]] = {
-    "csv": (csv_lines, "text/csv; charset=utf-8"),
-    "jsonl": (json_lines, "application/x-ndjson"),
+class ExportFormat(NamedTuple):
+    write: Callable[[QuerySet[Delivery]], Iterator[str]]
+    media_type: str
+
+
+FORMATS = {
+    "csv": ExportFormat(write_csv, "text/csv; charset=utf-8"),
+    "jsonl": ExportFormat(write_json_lines, "application/x-ndjson"),
 }
 
 
-def _failure(calls: list[FailingCall]) -> dict[str, str]:
-    """The last two columns. Several receivers and their errors are in the same order."""
-    return {
-        "failing_receiver": " | ".join(call.receiver for call in calls),
-        "error": " | ".join(call.error for call in calls),
-    }
+def _read_attempts(delivery_ids: list[int]) -> dict[int | None, list[_ExportedAttempt]]:
+    by_delivery: dict[int | None, list[_ExportedAttempt]] = defaultdict(list)
+    for attempt in Attempt.objects.filter(delivery__in=delivery_ids):
+        exported = _ExportedAttempt(
+            started_at=attempt.started_at,
+            trigger=attempt.trigger,
+            username=attempt.username,
+            results=attempt.results,
+        )
+        by_delivery[attempt.delivery_id].append(exported)
+    return by_delivery
 
 
-def _body(body: bytes) -> dict[str, str]:
+def _describe_failures(calls: list[FailingCall]) -> _FailureColumns:
+    return _FailureColumns(
+        failing_receiver=" | ".join(call.receiver for call in calls),
+        error=" | ".join(call.error for call in calls),
+    )
+
+
+def _describe_body(body: bytes) -> dict[str, str]:
     try:
         return {"body": body.decode()}
     except UnicodeDecodeError:
         return {"body_base64": b64encode(body).decode()}
 
 
-def _cell(value: object) -> str:
+def _format_cell(value: object) -> str:
     if isinstance(value, datetime):
         return value.isoformat()
     text = "" if value is None else printable(value)
-    # A spreadsheet runs a cell that starts like a formula, in ASCII or in full width.
-    return f"'{text}" if text.lstrip().startswith(tuple("=+-@\uff1d\uff0b\uff0d\uff20")) else text
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
 
 
-def _csv(rows: list[list[str]]) -> str:
+def _format_csv(rows: list[list[str]]) -> str:
     out = StringIO()
     # Quoting every cell keeps a semicolon from starting a new one in European spreadsheets.
     csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n").writerows(rows)

@@ -41,7 +41,8 @@ def audit(action: str, actor: Actor, count: int, scope: str, token: str | None =
         with own_transaction():
             AuditRecord.objects.create(
                 action=action,
-                # In the INSERT: SQLite refuses a transaction that reads first, if another writes.
+                # The INSERT itself looks the user up. SQLite refuses a transaction that reads
+                # before it writes, if another is writing.
                 user_id=Subquery(user_key(actor.user_id)) if actor.user_id else None,
                 username=actor.username,
                 count=count,
