@@ -1,4 +1,8 @@
-"""The `CS_WEBHOOKS` setting, as typed objects. It is read on access, never at import."""
+"""The `CS_WEBHOOKS` setting, as typed objects. The setting is read on access, never at import.
+
+A new setting needs a reader in one of the two tables below, and a field of the same name in lower
+case on `Endpoint` or `Config`.
+"""
 
 import re
 from collections.abc import Callable
@@ -13,13 +17,14 @@ from django.conf import settings
 from . import validation as read
 from .locales import Locales, read_locales
 from .schedule import read_schedule
-from .secrets import Secrets, gather
+from .secrets import Secrets, gather_secrets
 from .validation import BadSetting, Network
 
 DEFAULT_ENDPOINT = "default"
 REGIONS = ("na", "eu", "au", "azure-na", "azure-eu", "gcp-na", "gcp-eu")
 RUNNERS = ("after_response", "before_response", "worker", "celery", "tasks")
 
+#: For each setting, the function that checks and converts its value, or raises `BadSetting`.
 Readers = dict[str, Callable[[Any], Any]]
 
 ENDPOINT_SETTINGS: Readers = {
@@ -58,10 +63,23 @@ GLOBAL_SETTINGS: Readers = {
     "SCHEDULE": read_schedule,
     "ENDPOINTS": read.mapping,
 }
+# An endpoint needs at least one of these, to prove where a request comes from.
+_PROOF_SETTINGS = (
+    "HMAC_SECRETS",
+    "VERIFY_CERTIFICATE",
+    "BASIC_AUTH",
+    "BEARER_TOKENS",
+    "SECRET_HEADERS",
+    "AUTHENTICATORS",
+    "ALLOWED_IPS",
+)
 
 
 @dataclass(frozen=True)
 class Problem:
+    """What a system check reports."""
+
+    #: The check's id, such as "E001".
     check: str
     message: str
     hint: str
@@ -100,7 +118,7 @@ class Endpoint:
     @property
     def checks(self) -> list[str]:
         """The settings that this endpoint tests requests against."""
-        return [key for key in (*_PROOFS, "STACK_API_KEYS") if getattr(self, key.lower())]
+        return [key for key in (*_PROOF_SETTINGS, "STACK_API_KEYS") if getattr(self, key.lower())]
 
     @cached_property
     def has_private_proof(self) -> bool:
@@ -115,27 +133,16 @@ class Endpoint:
 
     @property
     def api_url(self) -> str:
-        return (self.management_api_url or self._regional("api")).rstrip("/")
+        return (self.management_api_url or self._build_regional_url("api")).rstrip("/")
 
     @property
     def cdn_url(self) -> str:
-        return (self.delivery_api_url or self._regional("cdn")).rstrip("/")
+        return (self.delivery_api_url or self._build_regional_url("cdn")).rstrip("/")
 
-    def _regional(self, service: str) -> str:
+    def _build_regional_url(self, service: str) -> str:
         if self.region == "na":
             return f"https://{service}.contentstack.io"
         return f"https://{self.region}-{service}.contentstack.com"
-
-
-_PROOFS = (
-    "HMAC_SECRETS",
-    "VERIFY_CERTIFICATE",
-    "BASIC_AUTH",
-    "BEARER_TOKENS",
-    "SECRET_HEADERS",
-    "AUTHENTICATORS",
-    "ALLOWED_IPS",
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,58 +164,73 @@ class Config:
     schedule: dict[str, float] = field(default_factory=dict)
 
     def master_locale(self, endpoint: str | None) -> str | None:
-        """None for an endpoint that has since been removed, too."""
+        """Return the endpoint's MASTER_LOCALE. An endpoint that has been removed has none."""
         known = self.endpoints.get(endpoint or "")
         return known.master_locale if known else None
 
 
 class _Cache:
+    #: A copy of the raw setting, and the `Config` that was read from it.
     entry: tuple[object, Config] | None = None
 
 
 def get_config() -> Config:
     raw = getattr(settings, "CS_WEBHOOKS", {})
-    entry = _Cache.entry
-    if entry is None or entry[0] != raw:
-        config = _load(raw)
-        # A faulty value may be something that cannot be copied, so it is not cached.
-        if config.problems or any(endpoint.problems for endpoint in config.endpoints.values()):
-            return config
-        entry = _Cache.entry = (deepcopy(raw), config)
-    return entry[1]
+    if _Cache.entry is not None:
+        cached_raw, cached_config = _Cache.entry
+        if cached_raw == raw:
+            return cached_config
+    config = _read_config(raw)
+    has_problems = config.problems or any(each.problems for each in config.endpoints.values())
+    # A faulty value may be something that cannot be copied, so it is not cached.
+    if not has_problems:
+        _Cache.entry = (deepcopy(raw), config)
+    return config
 
 
-def _load(raw: Any) -> Config:
-    secrets = gather(raw, [*ENDPOINT_SETTINGS, *GLOBAL_SETTINGS])
+def _read_config(raw: Any) -> Config:
+    secrets = gather_secrets(raw, [*ENDPOINT_SETTINGS, *GLOBAL_SETTINGS])
     if not isinstance(raw, dict):
-        return Config({DEFAULT_ENDPOINT: _endpoint(DEFAULT_ENDPOINT, "CS_WEBHOOKS", raw)}, secrets)
-    shared = {key: value for key, value in raw.items() if key in GLOBAL_SETTINGS}
-    top_level = {key: value for key, value in raw.items() if key not in GLOBAL_SETTINGS}
-    values, problems = _read("CS_WEBHOOKS", shared, GLOBAL_SETTINGS)
-    named = values.pop("endpoints", {})
+        return Config(
+            {DEFAULT_ENDPOINT: _read_endpoint(DEFAULT_ENDPOINT, "CS_WEBHOOKS", raw)}, secrets
+        )
+    raw_globals = {key: value for key, value in raw.items() if key in GLOBAL_SETTINGS}
+    raw_default = {key: value for key, value in raw.items() if key not in GLOBAL_SETTINGS}
+    values, problems = _read_values("CS_WEBHOOKS", raw_globals, GLOBAL_SETTINGS)
+    endpoints, naming_problems = _read_endpoints(raw_default, values.pop("endpoints", {}))
+    return Config(endpoints, secrets, (*problems, *naming_problems), **values)
+
+
+def _read_endpoints(
+    raw_default: dict[Any, Any], raw_by_name: dict[Any, Any]
+) -> tuple[dict[str, Endpoint], list[Problem]]:
+    """Read the top level's endpoint and those in ENDPOINTS. The problems are with their names."""
     endpoints = {}
-    if top_level or not named:
-        endpoints[DEFAULT_ENDPOINT] = _endpoint(DEFAULT_ENDPOINT, "CS_WEBHOOKS", top_level)
-    for name, options in named.items():
+    problems = []
+    if raw_default or not raw_by_name:
+        endpoints[DEFAULT_ENDPOINT] = _read_endpoint(DEFAULT_ENDPOINT, "CS_WEBHOOKS", raw_default)
+    for name, raw in raw_by_name.items():
         where = f"CS_WEBHOOKS['ENDPOINTS'][{name!r}]"
+        fits_a_url = isinstance(name, str) and re.fullmatch(r"[\w-][\w.-]{0,63}", name, re.ASCII)
         if name in endpoints:
             hint = "The top level already configures it. Choose another name."
             problems.append(Problem("E011", f"{where} is configured twice.", hint))
-        elif not (isinstance(name, str) and re.fullmatch(r"[\w-][\w.-]{0,63}", name, re.ASCII)):
+        elif not fits_a_url:
             hint = "Use at most 64 letters, digits, dots, hyphens and underscores."
             problems.append(Problem("E011", f"{where} has a name that does not fit a URL.", hint))
         else:
-            endpoints[name] = _endpoint(name, where, options)
-    return Config(endpoints, secrets, tuple(problems), **values)
+            endpoints[name] = _read_endpoint(name, where, raw)
+    return endpoints, problems
 
 
-def _endpoint(name: str, where: str, raw: Any) -> Endpoint:
+def _read_endpoint(name: str, where: str, raw: Any) -> Endpoint:
     if not isinstance(raw, dict):
         problem = Problem("E004", f"{where} must be a dict.", "Write it as {setting: value}.")
         return Endpoint(name, (problem,))
-    values, problems = _read(where, raw, ENDPOINT_SETTINGS)
-    if not any(raw.get(key) for key in (*_PROOFS, "ALLOW_UNAUTHENTICATED")):
-        hint = f"Set one of {', '.join(_PROOFS)}. A stack key is public, so it proves nothing."
+    values, problems = _read_values(where, raw, ENDPOINT_SETTINGS)
+    if not any(raw.get(key) for key in (*_PROOF_SETTINGS, "ALLOW_UNAUTHENTICATED")):
+        proofs = ", ".join(_PROOF_SETTINGS)
+        hint = f"Set one of {proofs}. A stack key is public, so it proves nothing."
         problems.append(Problem("E001", f"{where} has no proof of origin.", hint))
     if values.get("verify_certificate") and not raw.get("STACK_API_KEYS"):
         hint = "All of Contentstack's customers share the certificate. List your stack's API key."
@@ -221,8 +243,12 @@ def _endpoint(name: str, where: str, raw: Any) -> Endpoint:
     return Endpoint(name, tuple(problems), **values)
 
 
-def _read(where: str, raw: dict[Any, Any], known: Readers) -> tuple[dict[str, Any], list[Problem]]:
-    values, problems = {}, []
+def _read_values(
+    where: str, raw: dict[Any, Any], known: Readers
+) -> tuple[dict[str, Any], list[Problem]]:
+    """Return the good values by field name, and a problem for each of the others."""
+    values = {}
+    problems = []
     for key, value in raw.items():
         try:
             if key in known:

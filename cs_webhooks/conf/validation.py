@@ -15,7 +15,7 @@ from django.utils.module_loading import import_string
 T = TypeVar("T")
 Network = IPv4Network | IPv6Network
 
-_TEN_YEARS = 10 * 365 * 24 * 3600
+_TEN_YEARS_IN_SECONDS = 10 * 365 * 24 * 3600
 
 
 class BadSetting(ValueError):
@@ -23,7 +23,9 @@ class BadSetting(ValueError):
 
     def __init__(self, check: str, fault: str, hint: str) -> None:
         super().__init__(fault)
-        self.check, self.fault, self.hint = check, fault, hint
+        self.check = check
+        self.fault = fault
+        self.hint = hint
 
 
 def suggestion(word: object, known: Collection[str]) -> str:
@@ -32,31 +34,37 @@ def suggestion(word: object, known: Collection[str]) -> str:
     return f"Did you mean {by_lower[close[0]]!r}?" if close else f"Use one of: {', '.join(known)}."
 
 
-def _typed(value: Any, kinds: tuple[type, ...], wanted: str, hint: str) -> Any:
-    if not isinstance(value, kinds) or (isinstance(value, bool) and bool not in kinds):
+def _require_type(value: Any, kinds: tuple[type, ...], wanted: str, hint: str) -> Any:
+    # Python counts True as a number.
+    is_unwanted_bool = isinstance(value, bool) and bool not in kinds
+    if is_unwanted_bool or not isinstance(value, kinds):
         raise BadSetting("E004", f"must be {wanted}, not {type(value).__name__}", hint)
     return value
 
 
 def flag(value: Any) -> bool:
-    return bool(_typed(value, (bool,), "True or False", 'The string "False" would count as true.'))
+    return bool(
+        _require_type(value, (bool,), "True or False", 'The string "False" would count as true.')
+    )
 
 
 def mapping(value: Any) -> dict[Any, Any]:
-    return dict(_typed(value, (dict,), "a dict", "Write it as {name: value}."))
+    return dict(_require_type(value, (dict,), "a dict", "Write it as {name: value}."))
 
 
 def list_of(read: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
     def read_all(value: Any) -> tuple[T, ...]:
-        items = _typed(value, (list, tuple), "a list", "Put a single value in brackets: [value].")
+        items = _require_type(
+            value, (list, tuple), "a list", "Put a single value in brackets: [value]."
+        )
         return tuple(map(read, items))
 
     return read_all
 
 
-def number(least: float, most: float = _TEN_YEARS) -> Callable[[Any], float]:
+def number(least: float, most: float = _TEN_YEARS_IN_SECONDS) -> Callable[[Any], float]:
     def read(value: Any) -> float:
-        result: float = _typed(value, (int, float), "a number", "Convert it with int().")
+        result: float = _require_type(value, (int, float), "a number", "Convert it with int().")
         if not least <= result <= most:
             raise BadSetting("E011", f"is {result}", f"Use a number from {least} to {most}.")
         return result
@@ -74,25 +82,25 @@ def choice(check: str, known: Collection[str]) -> Callable[[Any], str]:
 
 
 def text(value: Any) -> str:
-    """Without space around it, such as the newline that ends a file."""
+    """Read text without the space around it, such as the newline that ends a file."""
     if value is None or (isinstance(value, str) and not value.strip()):
         raise BadSetting("E002", "has an empty value", "Is an environment variable unset?")
-    return str(_typed(value, (str,), "text", "Write the value in quotes.")).strip()
+    return str(_require_type(value, (str,), "text", "Write the value in quotes.")).strip()
 
 
 def optional_text(value: Any) -> str | None:
-    """For settings that receiving does not need, so that an unset one cannot stop it."""
+    """Read a setting that receiving does not need, so that an unset one cannot stop it."""
     return None if value in (None, "") else text(value)
 
 
 def tokens(value: Any) -> dict[str, str]:
-    """Receiving needs none of them, so an unset one is left out and cannot stop it."""
+    """Read tokens by name. Receiving needs none, so an unset one is left out and is no error."""
     read = {text(name): optional_text(token) for name, token in mapping(value).items()}
     return {name: token for name, token in read.items() if token}
 
 
 def users_and_passwords(value: Any) -> tuple[str, ...]:
-    """Each also as it is written, because a password can really have space around it."""
+    """Keep each pair trimmed and as it is written, as a password can have space around it."""
     return tuple(dict.fromkeys([*list_of(_user_and_password)(value), *value]))
 
 
@@ -108,7 +116,9 @@ def secret_headers(value: Any) -> dict[str, tuple[str, ...]]:
     for name, values in mapping(value).items():
         if not re.fullmatch(r"[A-Za-z0-9_-]+", text(name)):
             raise BadSetting("E011", "has a key that is no header name", 'Use one like "X-Key".')
-        accepted = values if isinstance(values, list | tuple) and values else [values or None]
+        is_list = isinstance(values, list | tuple)
+        # An empty list becomes [None], which is reported as an empty value.
+        accepted = values if is_list and values else [values or None]
         headers[text(name)] = tuple(map(text, accepted))
     return headers
 
@@ -145,8 +155,9 @@ def secure_url(value: Any) -> str | None:
     url = text(value)
     try:
         parts = urlsplit(url)
-        local = parts.scheme == "http" and parts.hostname in ("localhost", "127.0.0.1", "::1")
-        if parts.hostname and parts.port != 0 and (parts.scheme == "https" or local):
+        is_local = parts.scheme == "http" and parts.hostname in ("localhost", "127.0.0.1", "::1")
+        has_address = parts.hostname and parts.port != 0
+        if has_address and (parts.scheme == "https" or is_local):
             return url
     except ValueError:
         pass
