@@ -20,6 +20,9 @@ DISCARDED = "discarded"
 RETRY = "retry"
 REPLAY = "replay"
 
+#: The app gives a signal up once this many processes have died in sending it.
+MAX_DEATHS_FOR_A_SIGNAL = 3
+
 
 @dataclass(eq=False)
 class ExpectedCall:
@@ -69,6 +72,10 @@ class ExpectedDelivery:
     has_new_failure: bool = False
     #: Whether, at any moment since that failure, no other call was waiting for a retry.
     may_be_announced: bool = False
+    #: How many processes have died since that failure. After a death its signal may come late.
+    deaths_since_failure: int = 0
+    #: How many such late signals may still come, beside the one for a newer failure.
+    late_announcements: int = 0
 
     def __str__(self):
         return f"webhook {self.number}"
@@ -264,12 +271,25 @@ class Model:
     def _fail_for_good(self, call):
         call.state = FAILED
         call.is_announced = False
-        if not call.delivery.has_new_failure:
-            call.delivery.may_be_announced = False
-        call.delivery.has_new_failure = True
+        delivery = call.delivery
+        if not delivery.has_new_failure:
+            delivery.may_be_announced = False
+        elif delivery.deaths_since_failure:
+            delivery.late_announcements += 1
+        delivery.deaths_since_failure = 0
+        delivery.has_new_failure = True
+
+    def note_death(self):
+        for delivery in self.deliveries.values():
+            if delivery.has_new_failure:
+                delivery.deaths_since_failure += 1
 
     def note_announcement(self, number):
         delivery = self.deliveries[number]
+        is_expected = delivery.has_new_failure and delivery.may_be_announced
+        if delivery.late_announcements and not is_expected:
+            delivery.late_announcements -= 1
+            return
         sent = f"delivery_failed was sent for {delivery}"
         self.require(delivery.has_new_failure, f"{sent}, which has no new final failure.")
         self.require(delivery.may_be_announced, f"{sent} while another call was retrying.")
@@ -288,7 +308,8 @@ class Model:
     def check_failures_are_announced(self):
         for delivery in self.deliveries.values():
             is_busy = any(self.may_be_retrying(call) for call in delivery.calls.values())
-            if is_busy or self.is_leased(delivery.webhook.uid):
+            may_be_given_up = delivery.deaths_since_failure >= MAX_DEATHS_FOR_A_SIGNAL
+            if is_busy or may_be_given_up or self.is_leased(delivery.webhook.uid):
                 continue
             for call in delivery.calls_in(FAILED):
                 self.require(call.is_announced, f"{call} has failed, with no delivery_failed.")

@@ -117,6 +117,7 @@ class System:
             yield
         if self._is_dead:
             connection.close()
+            self.model.note_death()
             self._alerts_due_at = self.model.now + LEASE_SECONDS
             self.observe_log()
             # Starting the next process takes a moment.
