@@ -9,14 +9,14 @@ from typing import Any
 
 from ..events.decoding import decode, read_integer
 
-_SPACE = re.compile(r"[\s\ufeff]*")
+_SPACE = re.compile(r"[\s\ufeff]+")
 # A Markdown fence or a comment on a line of its own. No JSON string can span lines to hold one.
-_REMARK = re.compile(r"^[ \t]*(?:```|//|#).*", re.MULTILINE)
+_FENCE_OR_COMMENT = re.compile(r"^[ \t]*(?:```|//|#).*", re.MULTILINE)
 _DECODER = json.JSONDecoder(parse_int=read_integer)
 
 
 class UnreadableFile(ValueError):
-    """Its message starts with the file's name, line and column."""
+    """A file cannot be sent. The message starts with the file's name, line and column."""
 
 
 @dataclass(frozen=True)
@@ -24,22 +24,22 @@ class SavedRequest:
     #: The file's name, line and column.
     where: str
     payload: dict[str, Any]
-    #: The endpoint that it first came to, if the file says.
+    #: The endpoint that the request first came to, if the file says.
     endpoint: str | None = None
 
 
 def read_requests(
     name: str, content: bytes, encoding: str | None, warn: Callable[[str], None]
 ) -> list[SavedRequest]:
-    """Bare bodies, requests copied from Contentstack's log, or our own JSON Lines export."""
+    """Read bare bodies, requests copied from Contentstack's log, or a JSON Lines export."""
     requests = []
-    documents = list(_documents(name, _text(name, content, encoding, warn)))
+    documents = list(_parse_documents(name, _decode_text(name, content, encoding, warn)))
     for where, document in documents:
         if isinstance(document, dict) and document.get("status") == "rejected":
             warn(f"{where}: left out, because this request was rejected and may be forged.")
             continue
         try:
-            requests.append(SavedRequest(where, *_unwrap(document)))
+            requests.append(SavedRequest(where, *_unwrap_payload(document)))
         except ValueError as error:
             raise UnreadableFile(f"{where}: {error}") from None
     if not requests:
@@ -47,7 +47,9 @@ def read_requests(
     return requests
 
 
-def _text(name: str, content: bytes, encoding: str | None, warn: Callable[[str], None]) -> str:
+def _decode_text(
+    name: str, content: bytes, encoding: str | None, warn: Callable[[str], None]
+) -> str:
     detected = json.detect_encoding(content)
     # A byte-order mark outranks the option, which is for code pages.
     chosen = encoding if encoding and detected == "utf-8" else detected
@@ -55,35 +57,47 @@ def _text(name: str, content: bytes, encoding: str | None, warn: Callable[[str],
         return content.decode(chosen)
     except UnicodeDecodeError as error:
         read = error.object[: error.start].decode(error.encoding, errors="replace")
-        where = _position(name, read, len(read))
+        where = _describe_position(name, read, len(read))
     # With some valid UTF-8 beside the bad byte, the file is damaged or mixed, not a code page.
-    if chosen != "utf-8" or encoding or not content.decode(errors="ignore").isascii():
+    has_valid_utf8 = not content.decode(errors="ignore").isascii()
+    if chosen != "utf-8" or encoding or has_valid_utf8:
         raise UnreadableFile(f"{where}: not valid {chosen}. Save it as UTF-8, or pass --encoding.")
     warn(f"{where}: not UTF-8, so read as Windows-1252. Pass --encoding for another code page.")
-    return _text(name, content, "cp1252", warn)
+    return _decode_text(name, content, "cp1252", warn)
 
 
-def _documents(name: str, text: str) -> Iterator[tuple[str, Any]]:
-    text = _REMARK.sub("", text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
+def _parse_documents(name: str, text: str) -> Iterator[tuple[str, Any]]:
+    text = _FENCE_OR_COMMENT.sub("", text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
     if re.match(r'"?id"?[,;]"?received_at', text):
         raise UnreadableFile(f"{name}:1:1: a CSV export has no bodies. Export as JSON Lines.")
-    end, line, counted = 0, 1, 0
-    while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
-        line, counted = line + text.count("\n", counted, start), start
+    start = _skip_space(text, 0)
+    # Lines are counted as the text is read, because an export can have very many.
+    line = 1 + text.count("\n", 0, start)
+    while start < len(text):
         column = start - text.rfind("\n", 0, start)
         where = f"{name}:{line}:{column}"
         try:
             document, end = _DECODER.raw_decode(text, start)
         except json.JSONDecodeError as error:
-            index, fault = _fault(error)
-            raise UnreadableFile(f"{_position(name, text, index)}: not JSON: {fault}.") from None
+            index, fault = _locate_fault(error)
+            raise UnreadableFile(
+                f"{_describe_position(name, text, index)}: not JSON: {fault}."
+            ) from None
         except RecursionError:
             raise UnreadableFile(f"{where}: it is nested too deeply.") from None
         for each in document if isinstance(document, list) else [document]:
             yield where, each
+        next_start = _skip_space(text, end)
+        line += text.count("\n", start, next_start)
+        start = next_start
 
 
-def _fault(error: json.JSONDecodeError) -> tuple[int, str]:
+def _skip_space(text: str, index: int) -> int:
+    space = _SPACE.match(text, index)
+    return space.end() if space else index
+
+
+def _locate_fault(error: json.JSONDecodeError) -> tuple[int, str]:
     before = error.doc[: error.pos].rstrip()
     # Python 3.13 and later name a trailing comma themselves.
     if before.endswith(",") and error.doc.startswith(("]", "}"), error.pos):
@@ -91,9 +105,10 @@ def _fault(error: json.JSONDecodeError) -> tuple[int, str]:
     return error.pos, error.msg.removesuffix(" at").removesuffix(" starting")
 
 
-def _unwrap(document: Any) -> tuple[dict[str, Any], str | None]:
-    """The saved URL and headers are not used: they belong to another server and time."""
-    body, endpoint = document, None
+def _unwrap_payload(document: Any) -> tuple[dict[str, Any], str | None]:
+    """Return the payload and endpoint. A saved URL or header belongs to another server and time."""
+    body = document
+    endpoint = None
     if isinstance(document, dict) and "event" not in document:
         endpoint = document.get("endpoint") if isinstance(document.get("endpoint"), str) else None
         if isinstance(document.get("body_base64"), str):
@@ -103,6 +118,7 @@ def _unwrap(document: Any) -> tuple[dict[str, Any], str | None]:
     return decode(text.encode(errors="surrogatepass")), endpoint
 
 
-def _position(name: str, text: str, index: int) -> str:
-    line, column = text.count("\n", 0, index) + 1, index - text.rfind("\n", 0, index)
+def _describe_position(name: str, text: str, index: int) -> str:
+    line = text.count("\n", 0, index) + 1
+    column = index - text.rfind("\n", 0, index)
     return f"{name}:{line}:{column}"

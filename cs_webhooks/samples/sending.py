@@ -24,15 +24,15 @@ REQUEST_ID = "X-Contentstack-Request-ID"
 class Sent:
     status: int
     answer: bytes
-    #: None for a refusal, and for a server whose database is not this one.
+    #: The stored row. None for a refusal, and for a server whose database is not this one.
     delivery: Delivery | None
 
 
 def send_locally(body: bytes, endpoint: str, headers: Mapping[str, str] | None = None) -> Sent:
     """Store a body through the view, which asks no proof of a request made in this process."""
-    known = get_config().endpoints.get(endpoint)
+    endpoint_config = get_config().endpoints.get(endpoint)
     given = {name.lower(): value for name, value in (headers or {}).items()}
-    usual = {name.lower(): value for name, value in signed_headers(body, known).items()}
+    usual = {name.lower(): value for name, value in signed_headers(body, endpoint_config).items()}
     request = RequestFactory(HTTP_HOST="localhost").generic(
         "POST", endpoint_path(endpoint) or "/", body, headers={**usual, **given}
     )
@@ -44,7 +44,7 @@ def send_locally(body: bytes, endpoint: str, headers: Mapping[str, str] | None =
 
 
 def send_over_http(body: bytes, endpoint: Endpoint, url: str) -> Sent:
-    """Raises `OSError` if no answer comes."""
+    """Post a signed body to a server. Raise `OSError` if no answer comes."""
     headers = signed_headers(body, endpoint)
     reply = fetch(url, headers, timeout=30, limit=2**24, body=body)
     try:
@@ -57,7 +57,7 @@ def send_over_http(body: bytes, endpoint: Endpoint, url: str) -> Sent:
 
 
 def signed_headers(body: bytes, endpoint: Endpoint | None) -> dict[str, str]:
-    """All the credentials that the settings hold, and a request id that makes this a new event."""
+    """Return every credential in the settings, and a request id that makes this a new event."""
     headers = {"Content-Type": "application/json", REQUEST_ID: str(uuid4())}
     if endpoint is None:
         return headers

@@ -1,24 +1,23 @@
-"""For the tests of your own receivers, with pytest or unittest."""
+"""Helpers for testing your own receivers, with pytest or unittest."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ..samples.payloads import build_payload
 
+__all__ = ["advance", "build_payload", "deliver", "fake_stack"]
+
+# These helpers need the models, so each is imported at its first use. `build_payload` then works
+# before Django is set up.
+_MODULES_OF_HELPERS = {"advance": ".advancing", "deliver": ".delivering", "fake_stack": ".stack"}
+
 if TYPE_CHECKING:
+    from .advancing import advance
     from .delivering import deliver
     from .stack import fake_stack
 
-__all__ = ["build_payload", "deliver", "fake_stack"]
-
 
 def __getattr__(name: str) -> Any:
-    # These need the models. Building payloads should work before Django is set up.
-    if name == "deliver":
-        from .delivering import deliver
-
-        return deliver
-    if name == "fake_stack":
-        from .stack import fake_stack
-
-        return fake_stack
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULES_OF_HELPERS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_MODULES_OF_HELPERS[name], __name__), name)

@@ -60,7 +60,7 @@ EventType = Literal[
 
 
 class PayloadOptions(TypedDict, total=False):
-    """Those of `build_payload`."""
+    """The keyword arguments of `build_payload`."""
 
     uid: str | None
     title: str | None

@@ -1,4 +1,4 @@
-"""Factories for tests that need rows and no receivers. They need the `factories` extra."""
+"""Factories for tests that need rows and no receivers. Install the `factories` extra for them."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,11 +14,19 @@ from ..samples.payloads import build_payload
 
 __all__ = ["AttemptFactory", "DeliveryFactory"]
 
-_IN_THE_BODY = ("uid", "title", "content_type", "environment", "locale", "branch", "release_uid")
+_COLUMNS_FROM_BODY = (
+    "uid",
+    "title",
+    "content_type",
+    "environment",
+    "locale",
+    "branch",
+    "release_uid",
+)
 
 
 class DeliveryFactory(DjangoModelFactory[Delivery]):
-    """Takes any column, and builds a body that agrees with them. Or takes a `payload` or `body`."""
+    """Builds a delivery from any columns, with a body to match, or from a `payload` or `body`."""
 
     class Meta:
         model = Delivery
@@ -35,7 +43,7 @@ class DeliveryFactory(DjangoModelFactory[Delivery]):
     @classmethod
     def _build(cls, model_class: type[Delivery], *args: Any, **values: Any) -> Delivery:
         event_type = values.pop("event_type")
-        content = {key: values.pop(key) for key in _IN_THE_BODY if key in values}
+        content = {key: values.pop(key) for key in _COLUMNS_FROM_BODY if key in values}
         payload = values.pop("payload", None) or build_payload(event_type, **content)
         body = values.pop("body", None) or encode(payload)
         values.setdefault("response_status", 401 if values["status"] == Status.REJECTED else 200)

@@ -7,7 +7,7 @@ from django.dispatch import receiver
 from cs_webhooks.events import Event
 from cs_webhooks.models import Attempt, Delivery
 from cs_webhooks.signals import entry_published
-from cs_webhooks.testing import build_payload, deliver
+from cs_webhooks.testing import advance, build_payload, deliver
 from cs_webhooks.testing.factories import AttemptFactory, DeliveryFactory
 
 
@@ -25,6 +25,9 @@ def use_the_helpers(name: str) -> None:
         assert_type(attempt, Attempt)
         print(attempt.results[0]["outcome"])
     deliver(build_payload(name), endpoint="shop", settle_bursts=True)
+    assert_type(deliver(entry_published, uid="a"), Delivery)
+    advance(30)
+    advance(0.5)
     deliver(b"{}", headers={"X-Key": "k"})
     assert_type(DeliveryFactory(status="failed").event, Event)
     assert_type(DeliveryFactory.create_batch(2)[0].event, Event)
@@ -34,6 +37,9 @@ def use_the_helpers(name: str) -> None:
 def make_mistakes() -> None:
     deliver("entry_publish")  # mistake
     deliver("entry_published", local="fr-fr")  # mistake
+    deliver(entry_published, local="fr-fr")  # mistake
+    deliver(purge)  # mistake
+    advance("30")  # mistake
     deliver("entry_published", version="2")  # mistake
     print(DeliveryFactory().event.titel)  # mistake
     print(deliver("entry_published").atempts)  # mistake
