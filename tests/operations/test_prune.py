@@ -16,7 +16,7 @@ pytestmark = pytest.mark.django_db
 
 
 def test_only_finished_deliveries_go_and_failed_ones_only_when_asked(monkeypatch):
-    monkeypatch.setattr(prune, "_BATCH", 2)
+    monkeypatch.setattr(prune, "_BATCH_SIZE", 2)
     for status in Status.values:
         AttemptFactory(delivery__status=status, delivery__received_at=ago(days=91))
     assert command("prune", "--dry-run") == "Would delete: 6\n"
