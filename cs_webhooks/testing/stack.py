@@ -1,11 +1,10 @@
 """A stack for tests to publish in, which `get_published` and reconcile then talk to."""
 
 import threading
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from datetime import UTC
+from datetime import UTC, datetime
 from typing import Any
 from uuid import uuid4
 
@@ -15,22 +14,30 @@ from django.utils import timezone
 
 from ..common.hashing import short_hash
 from ..conf import DEFAULT_ENDPOINT, Endpoint, get_config
-from ..conf.validation import suggestion
+from ..conf.locales import Locales, read_locales
+from ..conf.validation import BadSetting, suggestion
+from ..events.encoding import timestamp
 from ..models import Delivery
 from ..processing.queue import run_deliveries
 from ..samples.payloads import build_payload, fresh_timestamp, stack_key
 from ..samples.sending import REQUEST_ID
 from .delivering import deliver
-from .stack_api import Item, Json, Place, StackApi
+from .stack_api import StackApi
+from .stack_content import Branch, Json, Place, SyncItem
+
+_DEFAULT_CONTENT_TYPE = "blog_post"
+_DEFAULT_LOCALE = "en-us"
 
 
 class FakeStack:
     """Each change sends its webhook through `deliver` and returns the row, unless it is dropped."""
 
-    def __init__(self, api: StackApi, endpoint: Endpoint, concise: bool) -> None:
-        self._api, self._endpoint, self._concise = api, endpoint, concise
-        # The title and fields of each version, by uid and locale.
-        self._versions: dict[tuple[str, str], list[Json]] = defaultdict(list)
+    def __init__(self, api: StackApi, endpoint: str, alias: str | None, concise: bool) -> None:
+        self._api = api
+        self._endpoint = endpoint
+        self._alias = alias
+        self._concise = concise
+        # The content type of each uid, which is None for an asset.
         self._content_types: dict[str, str | None] = {}
         #: The bodies of the webhooks that were not sent, oldest first.
         self.dropped: list[Json] = []
@@ -46,23 +53,28 @@ class FakeStack:
         environment: str | None = None,
         locale: str | None = None,
         version: int | None = None,
+        variant: str | None = None,
+        branch: str | None = None,
         webhook: bool = True,
     ) -> Delivery | None:
         """Publish a new version, or else an earlier `version`, which is a rollback."""
-        place = self._place(uid, environment, locale)
-        versions = self._versions[uid, place.locale]
+        place = self._place(uid, environment, locale, variant)
+        if variant and (asset or self._content_type_of(uid) is None):
+            raise ValueError(f"{uid!r} is an asset, and only an entry has variants.")
+        versions = self._branch(branch).versions_of(place)
         if version is None:
-            last = versions[-1] if versions else {}
-            versions.append(
-                {**last, **deepcopy(fields or {}), **({"title": title} if title else {})}
-            )
+            versions.append(_next_version(versions, title, fields))
+            version = len(versions)
         elif title or fields or not 1 <= version <= len(versions):
             raise ValueError(
                 f"{uid!r} has {len(versions)} versions in {place.locale}. To publish one of them "
                 "again, give its version and no title or fields."
             )
-        self._content_types.setdefault(uid, None if asset else content_type or "blog_post")
-        return self._change("published", place, version or len(versions), webhook)
+        self._content_types.setdefault(
+            uid, None if asset else content_type or _DEFAULT_CONTENT_TYPE
+        )
+        self._put_online(place, version, branch)
+        return self._send_or_drop(self._build_body("published", place, version, branch), webhook)
 
     def unpublish(
         self,
@@ -70,84 +82,210 @@ class FakeStack:
         *,
         environment: str | None = None,
         locale: str | None = None,
+        variant: str | None = None,
+        branch: str | None = None,
         webhook: bool = True,
     ) -> Delivery | None:
-        place = self._place(uid, environment, locale)
-        item = self._api.online.pop(place, None)
-        return self._change("unpublished", place, item.data["_version"] if item else 0, webhook)
+        place = self._place(uid, environment, locale, variant)
+        online = self._branch(branch).online
+        publish = online.publishes.get(place)
+        online.remove(place)
+        version = publish.data["_version"] if publish else 0
+        self._record_removal("unpublished", place, branch)
+        return self._send_or_drop(self._build_body("unpublished", place, version, branch), webhook)
 
     def delete(
-        self, uid: str, *, locale: str | None = None, webhook: bool = True
+        self,
+        uid: str,
+        *,
+        locale: str | None = None,
+        variant: str | None = None,
+        branch: str | None = None,
+        webhook: bool = True,
     ) -> Delivery | None:
         """From every environment. In the master locale, which is the default, from every locale."""
         master = self._api.master_locale
-        place = Place(uid, None, locale or master)
-        for each in list(self._api.online):
-            if each.uid == uid and place.locale in (master, each.locale):
-                del self._api.online[each]
-        return self._change("deleted", place, len(self._versions[uid, place.locale]), webhook)
+        place = Place(uid, None, locale or master, variant)
+        online = self._branch(branch).online
+        for each in online.places():
+            is_in_locale = place.locale in (master, each.locale)
+            if each.uid == uid and is_in_locale and variant in (None, each.variant):
+                online.remove(each)
+        version = len(self._branch(branch).versions_of(place))
+        self._record_removal("deleted", place, branch)
+        return self._send_or_drop(self._build_body("deleted", place, version, branch), webhook)
+
+    def delete_content_type(
+        self, content_type: str, *, branch: str | None = None, webhook: bool = True
+    ) -> Delivery | None:
+        """Take its entries offline, with no webhook for them. A later publish creates it again."""
+        content = self._branch(branch)
+        content.online.deleted_content_types.add(content_type)
+        for place in content.online.places():
+            if self._content_type_of(place.uid) == content_type:
+                content.online.remove(place)
+        event_type = "content_type_deleted"
+        content.history.append(
+            SyncItem(event_type, _now(), content_type, Place(content_type, None, ""), {})
+        )
+        body = build_payload(
+            event_type, uid=content_type, api_key=self._api.api_key, concise=self._concise
+        )
+        body["data"]["branch"] = self._describe_branch(branch)
+        return self._send_or_drop(body, webhook)
+
+    def create_branch(self, uid: str) -> None:
+        """Make a copy of the branch that is in use, with all that is published in it."""
+        if uid in self._api.branches or uid == self._alias:
+            raise ValueError(f"The fake stack already has a branch or an alias {uid!r}.")
+        self._api.branches[uid] = deepcopy(self._branch(None))
+
+    def move_alias(self, branch: str) -> None:
+        """Have the alias name another branch. No webhook is sent."""
+        if not self._alias:
+            raise ValueError('The fake stack has no alias. Start it with fake_stack(alias="live").')
+        self._branch(branch)
+        self._api.current_branch = branch
 
     def send(self, body: Mapping[str, Any]) -> Delivery:
         """Send a webhook late or once more, with a new time, as Contentstack's retries have."""
-        # Made from the body's first time, so that a second sending is a duplicate.
+        # The id is made from the body with its first time, so that a second sending is a duplicate.
         headers = {REQUEST_ID: short_hash(ascii(body).encode())}
         stamped = {**body, "triggered_at": fresh_timestamp()}
-        return deliver(stamped, endpoint=self._endpoint.name, headers=headers)
+        return deliver(stamped, endpoint=self._endpoint, headers=headers)
 
     def lag(self) -> None:
         """Have the CDN go on serving what is published now."""
-        self._api.stale = dict(self._api.online)
+        for branch in self._api.branches.values():
+            branch.cached = deepcopy(branch.online)
 
     def catch_up(self) -> None:
         """End the lag, and run the calls that were postponed or delayed."""
-        self._api.stale = None
-        log = Delivery.objects.filter(endpoint=self._endpoint.name)
-        resting = log.filter(reason__in=["postponed", "delayed"])
+        for branch in self._api.branches.values():
+            branch.cached = None
+        log = Delivery.objects.filter(endpoint=self._endpoint)
+        waiting = log.filter(reason__in=["postponed", "delayed"])
+        # Each delivery runs once: one that disagrees with the stack would be postponed for ever.
         done: set[int] = set()
-        # Each delivery once: one that disagrees with the stack itself would be postponed again.
-        while ids := sorted(set(resting.values_list("pk", flat=True)) - done):
+        while ids := sorted(set(waiting.values_list("pk", flat=True)) - done):
             done.update(ids)
-            resting.filter(pk__in=ids).update(next_attempt_at=timezone.now())
-            if errors := [error for turn in run_deliveries(ids) for error in turn.errors]:
+            waiting.filter(pk__in=ids).update(next_attempt_at=timezone.now())
+            errors = [error for run in run_deliveries(ids) for error in run.errors]
+            if errors:
                 raise errors[0]
 
-    def published(self, environment: str | None = None) -> dict[tuple[str, str], Json]:
-        """What is really online, by uid and locale."""
-        wanted = self._place("", environment, None).environment
-        return {
-            (place.uid, place.locale): deepcopy(item.data)
-            for place, item in self._api.online.items()
-            if place.environment == wanted
-        }
+    def published(
+        self,
+        environment: str | None = None,
+        *,
+        include_fallback: bool = False,
+        variant: str | None = None,
+        branch: str | None = None,
+    ) -> dict[tuple[str, str], Json]:
+        """What is really online, by uid and locale. With `variant`, the entries that have it."""
+        environment = self._environment(environment)
+        online = self._branch(branch).online
+        places = {place for place in online.publishes if place.environment == environment}
+        if include_fallback:
+            locales = self._api.locales.fallbacks
+            places |= {place._replace(locale=locale) for place in places for locale in locales}
+        found = {}
+        for place in sorted(places):
+            publish = online.find(place, self._api.locales.chain(place.locale))
+            if publish and (
+                not variant or publish.place._replace(variant=variant) in online.variants
+            ):
+                found[place.uid, place.locale] = online.render(publish, variant)
+        return found
 
-    def _place(self, uid: str, environment: str | None, locale: str | None) -> Place:
+    def _environment(self, name: str | None) -> str:
         known = self._api.tokens
-        if environment and environment not in known:
-            hint = suggestion(environment, known)
-            raise ValueError(f"The fake stack has no environment {environment!r}. {hint}")
-        return Place(uid, environment or next(iter(known)), locale or self._api.master_locale)
+        if name and name not in known:
+            raise ValueError(
+                f"The fake stack has no environment {name!r}. {suggestion(name, known)}"
+            )
+        return name or next(iter(known))
 
-    def _change(self, verb: str, place: Place, version: int, webhook: bool) -> Delivery | None:
-        content_type = self._content_types.get(place.uid, "blog_post")
-        module, now = "entry" if content_type else "asset", timezone.now().astimezone(UTC)
-        fields = self._versions[place.uid, place.locale][version - 1] if version else {}
-        options: Json = {
-            **place._asdict(),
-            "content_type": content_type or "",
-            "title": fields.get("title"),
-            "version": version or 1,
-            "branch": self._endpoint.branch or "main",
-            "api_key": self._api.api_key,
+    def _branch(self, uid: str | None) -> Branch:
+        known = self._api.branches
+        if uid and uid not in known:
+            raise ValueError(f"The fake stack has no branch {uid!r}. {suggestion(uid, known)}")
+        return known[uid or self._api.current_branch]
+
+    def _place(
+        self, uid: str, environment: str | None, locale: str | None, variant: str | None
+    ) -> Place:
+        return Place(
+            uid, self._environment(environment), locale or self._api.master_locale, variant
+        )
+
+    def _content_type_of(self, uid: str) -> str | None:
+        return self._content_types.get(uid, _DEFAULT_CONTENT_TYPE)
+
+    def _module_of(self, place: Place) -> str:
+        if place.variant:
+            return "entry_variant"
+        return "entry" if self._content_type_of(place.uid) else "asset"
+
+    def _put_online(self, place: Place, version: int, branch: str | None) -> None:
+        content = self._branch(branch)
+        content_type = self._content_type_of(place.uid)
+        content.online.deleted_content_types.discard(content_type or "")
+        if place.variant:
+            # The Sync API does not list variants, so the history gets nothing.
+            fields = content.versions_of(place)[version - 1]
+            content.online.variants[place] = (fields, fresh_timestamp())
+            return
+        module = self._module_of(place)
+        now = _now()
+        described = self._build_body("published", place, version, branch, in_full=True)["data"]
+        details = {
+            "environment": described["environment"]["uid"],
+            "locale": place.locale,
+            "time": timestamp(now),
         }
-        kind = f"{module}_{verb}"
-        full = build_payload(kind, fields=deepcopy(fields), **options)
-        data: Json = {"uid": place.uid, "locale": place.locale}
-        if verb == "published":
-            details = {"environment": full["data"]["environment"]["uid"], "locale": place.locale}
-            data = {**deepcopy(full["data"][module]), "publish_details": details}
-            self._api.online[place] = Item(kind, now, content_type, place, data)
-        self._api.history.append(Item(kind, now, content_type, place, data))
-        body = build_payload(kind, concise=True, **options) if self._concise else full
+        data = {**described[module], "publish_details": details}
+        publish = SyncItem(f"{module}_published", now, content_type, place, data)
+        content.online.publishes[place] = publish
+        content.history.append(publish)
+
+    def _record_removal(self, verb: str, place: Place, branch: str | None) -> None:
+        if not place.variant:
+            event_type = f"{self._module_of(place)}_{verb}"
+            data = {"uid": place.uid, "locale": place.locale}
+            item = SyncItem(event_type, _now(), self._content_type_of(place.uid), place, data)
+            self._branch(branch).history.append(item)
+
+    def _build_body(
+        self, verb: str, place: Place, version: int, branch: str | None, *, in_full: bool = False
+    ) -> Json:
+        """The webhook's body. `version` is 0 where the place has none."""
+        saved = self._branch(branch).versions_of(place)[version - 1] if version else {}
+        concise = self._concise and not in_full
+        fields = {} if concise else deepcopy(saved)
+        if place.variant:
+            fields["_variant"] = {"_uid": place.variant}
+        body = build_payload(
+            f"{self._module_of(place)}_{verb}",
+            uid=place.uid,
+            title=saved.get("title"),
+            content_type=self._content_type_of(place.uid) or "",
+            environment=place.environment or "",
+            locale=place.locale,
+            version=version or 1,
+            api_key=self._api.api_key,
+            concise=concise,
+            fields=fields,
+        )
+        body["data"]["branch"] = self._describe_branch(branch)
+        return body
+
+    def _describe_branch(self, uid: str | None) -> Json:
+        uid = uid or self._api.current_branch
+        has_the_alias = self._alias and uid == self._api.current_branch
+        return {"uid": uid, "source": "", "alias": [{"uid": self._alias}] if has_the_alias else []}
+
+    def _send_or_drop(self, body: Json, webhook: bool) -> Delivery | None:
         if webhook:
             return self.send(body)
         self.dropped.append(body)
@@ -160,39 +298,79 @@ def fake_stack(
     environments: Sequence[str] | None = None,
     endpoint: str = DEFAULT_ENDPOINT,
     concise: bool = False,
+    locales: Sequence[str] | Mapping[str, str | None] | None = None,
+    alias: str | None = None,
 ) -> Iterator[FakeStack]:
     """Serve an empty stack on loopback, and point the endpoint's settings at it meanwhile.
 
-    It has the endpoint's environments, master locale and branch, or else production, en-us and
-    main. With `concise`, so are its webhooks.
+    The stack has the endpoint's environments, locales and branch, or else production, en-us and
+    main. `locales` is written as the setting LOCALES is. An `alias` becomes the setting BRANCH, and
+    names the branch main. With `concise`, the stack sends concise webhooks.
     """
     endpoints = get_config().endpoints
     if endpoint not in endpoints:
         raise ValueError(f"There is no endpoint {endpoint!r}. {suggestion(endpoint, endpoints)}")
     known = endpoints[endpoint]
-    unprotected = any(problem.check == "E001" for problem in known.problems)
     names = [environments] if isinstance(environments, str) else environments
     tokens = {name: uuid4().hex for name in names or known.delivery_tokens or ["production"]}
-    with StackApi(stack_key(endpoint), tokens, known.master_locale or "en-us") as api:
-        values = {
-            "DELIVERY_API_URL": api.url,
-            "DELIVERY_TOKENS": tokens,
-            "STACK_API_KEYS": list(known.stack_api_keys or [api.api_key]),
-            "MASTER_LOCALE": api.master_locale,
-            # A project's test settings may have no secret, and an endpoint needs one.
-            **({"HMAC_SECRETS": [uuid4().hex]} if unprotected else {}),
-        }
+    branch = known.branch if known.branch and not alias else "main"
+    with StackApi(stack_key(endpoint), tokens, _choose_locales(locales, known), branch) as api:
         threading.Thread(target=api.serve_forever, args=[0.005], daemon=True).start()
         try:
-            with override_settings(CS_WEBHOOKS=_with(endpoint, values)):
-                yield FakeStack(api, known, concise)
+            with override_settings(CS_WEBHOOKS=_settings_for(api, known, alias)):
+                yield FakeStack(api, endpoint, alias, concise)
         finally:
             api.shutdown()
 
 
-def _with(endpoint: str, values: Json) -> Json:
+def _choose_locales(given: object, endpoint: Endpoint) -> Locales:
+    try:
+        setting = read_locales(given)
+    except BadSetting as bad:
+        raise ValueError(f"The argument locales {bad.fault}. {bad.hint}") from None
+    if setting and isinstance(setting, dict):
+        locales = Locales.from_settings(setting, None)
+    elif endpoint.master_locale and not setting:
+        locales = endpoint.locales
+    else:
+        codes = tuple(setting or endpoint.locales.fallbacks)
+        usual_master = codes[0] if codes and _DEFAULT_LOCALE not in codes else _DEFAULT_LOCALE
+        locales = Locales.from_settings(codes, endpoint.master_locale or usual_master)
+    if locales.mistake:
+        raise ValueError(f"The fake stack's LOCALES {locales.mistake}.")
+    return locales
+
+
+def _settings_for(api: StackApi, endpoint: Endpoint, alias: str | None) -> Json:
+    """The project's `CS_WEBHOOKS`, with the endpoint pointed at the fake stack."""
+    values: Json = {
+        "DELIVERY_API_URL": api.url,
+        "DELIVERY_TOKENS": api.tokens,
+        "STACK_API_KEYS": list(endpoint.stack_api_keys or [api.api_key]),
+        "MASTER_LOCALE": api.master_locale,
+        "LOCALES": api.locales.fallbacks,
+        "BRANCH": alias or endpoint.branch,
+    }
+    # A project's test settings may have no secret, and an endpoint needs one.
+    if any(problem.check == "E001" for problem in endpoint.problems):
+        values["HMAC_SECRETS"] = [uuid4().hex]
     current = getattr(settings, "CS_WEBHOOKS", {})
     named = current.get("ENDPOINTS") or {}
-    if endpoint in named:
-        return {**current, "ENDPOINTS": {**named, endpoint: {**named[endpoint], **values}}}
+    if endpoint.name in named:
+        changed = {**named[endpoint.name], **values}
+        return {**current, "ENDPOINTS": {**named, endpoint.name: changed}}
     return {**current, **values}
+
+
+def _next_version(versions: Sequence[Json], title: str | None, fields: Json | None) -> Json:
+    """A version keeps the fields of the one before it, unless they are given."""
+    version = dict(versions[-1]) if versions else {}
+    version["updated_at"] = fresh_timestamp()
+    version.update(deepcopy(fields or {}))
+    if title:
+        version["title"] = title
+    return version
+
+
+def _now() -> datetime:
+    return timezone.now().astimezone(UTC)

@@ -6,104 +6,137 @@ from dataclasses import dataclass
 from datetime import datetime
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from typing import Any, NamedTuple
-from urllib.parse import parse_qsl, unquote, urlsplit
+from typing import Any
+from urllib.parse import parse_qs, unquote, urlsplit
 from uuid import uuid4
 
-Json = dict[str, Any]
+from ..conf.locales import Locales
+from .stack_content import Branch, Json, Place, SyncItem
+
+Query = dict[str, list[str]]
+#: An HTTP status and a body.
+Response = tuple[int, Json]
 
 _PAGE_SIZE = 100
-_ONE = re.compile(r"/v3/(?:content_types/([^/]+)/entries|assets)/([^/]+)")
-
-
-class Place(NamedTuple):
-    uid: str
-    #: None in a delete, which reaches them all.
-    environment: str | None
-    locale: str
+_ENTRY_OR_ASSET_PATH = re.compile(r"/v3/(?:content_types/([^/]+)/entries|assets)/([^/]+)")
 
 
 @dataclass(frozen=True)
-class Item:
-    """One change, or with `online` one published entry. An asset has no content type."""
+class _SyncPosition:
+    """What a sync or pagination token stands for."""
 
-    type: str
-    time: datetime
-    content_type: str | None
-    place: Place
-    data: Json
+    branch: Branch
+    #: The items that have yet to be listed, and how many the whole sync has.
+    remaining: list[SyncItem]
+    total: int
+    #: How much of the branch's history the sync covers.
+    history_length: int
 
 
 class StackApi(ThreadingHTTPServer):
-    def __init__(self, api_key: str, tokens: dict[str, str], master_locale: str) -> None:
+    def __init__(self, api_key: str, tokens: dict[str, str], locales: Locales, branch: str) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.api_key, self.tokens, self.master_locale = api_key, tokens, master_locale
-        self.history: list[Item] = []
-        self.online: dict[Place, Item] = {}
-        #: What the CDN serves while it lags.
-        self.stale: dict[Place, Item] | None = None
-        # For each token, what is left to list, out of how many, and how much history that covers.
-        self._syncs: dict[str, tuple[list[Item], int, int]] = {}
+        self.api_key = api_key
+        #: Each environment's delivery token.
+        self.tokens = tokens
+        self.locales = locales
+        self.master_locale = str(locales.master)
+        self.branches = {branch: Branch()}
+        #: The branch that the alias names. It also serves a request that names no known branch.
+        self.current_branch = branch
+        self._sync_positions: dict[str, _SyncPosition] = {}
 
-    def answer(self, path: str, query: dict[str, str], headers: Message) -> tuple[int, Json]:
+    def answer(self, path: str, query: Query, headers: Message) -> Response:
         if headers["api_key"] != self.api_key:
             return _error(412, 109, "api_key", "We can't find that stack.")
-        names = {token: name for name, token in self.tokens.items()}
-        environment = names.get(headers["access_token"] or "")
-        if environment is None or query.get("environment", environment) != environment:
+        environments = {token: name for name, token in self.tokens.items()}
+        environment = environments.get(headers["access_token"] or "")
+        if environment is None or _value(query, "environment") not in (None, environment):
             return _error(401, 105, "access_token", "You're not allowed in here.")
+        branch = self.branches.get(headers["branch"] or "") or self.branches[self.current_branch]
         if path == "/v3/stacks/sync":
-            return self._sync(environment, query)
-        if not (asked := _ONE.fullmatch(path)):
+            return self._sync(branch, environment, query)
+        route = _ENTRY_OR_ASSET_PATH.fullmatch(path)
+        if not route:
             return _error(404, 404, "path", "The fake stack has no such route.")
-        content_type = unquote(asked[1]) if asked[1] else None
-        place = Place(unquote(asked[2]), environment, query.get("locale", self.master_locale))
-        served = self.online if self.stale is None else self.stale
-        item = served.get(place)
-        if item is None and query.get("include_fallback") == "true":
-            item = served.get(place._replace(locale=self.master_locale))
-        if item and item.content_type == content_type:
-            return 200, {"entry" if content_type else "asset": item.data}
-        status, code = (422, 141) if content_type else (404, 145)
-        return _error(status, code, "uid", "The requested object doesn't exist.")
+        content_type = unquote(route[1]) if route[1] else None
+        locale = _value(query, "locale") or self.master_locale
+        place = Place(unquote(route[2]), environment, locale, headers["x-cs-variant-uid"])
+        return self._get_one(branch, content_type, place, query)
 
-    def _sync(self, environment: str, query: dict[str, str]) -> tuple[int, Json]:
-        key = next((key for key in ("pagination_token", "sync_token") if key in query), None)
-        if key and query[key] not in self._syncs:
-            return _error(422, 141, key, "The token is not valid.")
-        rest, total, seen = self._syncs[query[key]] if key else ([], 0, 0)
-        if key != "pagination_token":
-            changes = self.history[seen:]
-            rest = _listed(changes, environment, query.get("start_from"))
-            total, seen = len(rest), seen + len(changes)
+    def _get_one(
+        self, branch: Branch, content_type: str | None, place: Place, query: Query
+    ) -> Response:
+        served = branch.cached or branch.online
+        if content_type in served.deleted_content_types:
+            return _error(422, 118, "content_type_uid", "The content type was not found.")
+        follows_fallbacks = _value(query, "include_fallback") == "true"
+        locales = self.locales.chain(place.locale) if follows_fallbacks else [place.locale]
+        publish = served.find(place, locales)
+        if publish is None or publish.content_type != content_type:
+            status, code = (422, 141) if content_type else (404, 145)
+            return _error(status, code, "uid", "The requested object doesn't exist.")
+        data = _select_fields(served.render(publish, place.variant), query)
+        return 200, {"entry" if content_type else "asset": data}
+
+    def _sync(self, branch: Branch, environment: str, query: Query) -> Response:
+        parameter = "pagination_token" if "pagination_token" in query else "sync_token"
+        token = _value(query, parameter)
+        position = self._sync_positions.get(token) if token else _SyncPosition(branch, [], 0, 0)
+        if position is None or position.branch is not branch:
+            return _error(422, 141, parameter, "The token is not valid.")
+        if parameter == "sync_token":
+            changes = branch.history[position.history_length :]
+            items = _list_changes(changes, environment, _value(query, "start_from"))
+            history_length = position.history_length + len(changes)
+            position = _SyncPosition(branch, items, len(items), history_length)
+        return 200, self._next_page(position)
+
+    def _next_page(self, position: _SyncPosition) -> Json:
         token = uuid4().hex
-        self._syncs[token] = rest[_PAGE_SIZE:], total, seen
-        items = [
-            {
-                "type": item.type,
-                "event_at": item.time.isoformat(),
-                "content_type_uid": item.content_type or "sys_assets",
-                "data": item.data,
-            }
-            for item in rest[:_PAGE_SIZE]
-        ]
-        page = {"items": items, "skip": total - len(rest), "limit": _PAGE_SIZE}
-        ending = "pagination_token" if len(rest) > _PAGE_SIZE else "sync_token"
-        return 200, {**page, "total_count": total, ending: token}
+        later_items = position.remaining[_PAGE_SIZE:]
+        self._sync_positions[token] = _SyncPosition(
+            position.branch, later_items, position.total, position.history_length
+        )
+        return {
+            "items": [_describe_item(item) for item in position.remaining[:_PAGE_SIZE]],
+            "skip": position.total - len(position.remaining),
+            "limit": _PAGE_SIZE,
+            "total_count": position.total,
+            "pagination_token" if later_items else "sync_token": token,
+        }
 
 
-def _listed(changes: list[Item], environment: str, start: str | None) -> list[Item]:
+def _list_changes(changes: list[SyncItem], environment: str, start: str | None) -> list[SyncItem]:
     """The last change of each place, newest first."""
-    last: dict[Place, Item] = {}
+    last_changes: dict[Place, SyncItem] = {}
     for item in reversed(changes):
         if item.place.environment in (None, environment):
-            last.setdefault(item.place, item)
+            last_changes.setdefault(item.place, item)
     since = datetime.fromisoformat(start) if start else None
-    return [item for item in last.values() if not since or item.time >= since]
+    return [item for item in last_changes.values() if not since or item.time >= since]
 
 
-def _error(status: int, code: int, parameter: str, message: str) -> tuple[int, Json]:
+def _describe_item(item: SyncItem) -> Json:
+    return {
+        "type": item.event_type,
+        "event_at": item.time.isoformat(),
+        "content_type_uid": item.content_type or "sys_assets",
+        "data": item.data,
+    }
+
+
+def _select_fields(data: Json, query: Query) -> Json:
+    wanted = {"uid", *query.get("only[BASE][]", data)} - set(query.get("except[BASE][]", ()))
+    return {name: value for name, value in data.items() if name in wanted}
+
+
+def _value(query: Query, parameter: str) -> str | None:
+    return query[parameter][-1] if parameter in query else None
+
+
+def _error(status: int, code: int, parameter: str, message: str) -> Response:
     errors = {parameter: ["is not valid."]}
     return status, {"error_message": message, "error_code": code, "errors": errors}
 
@@ -113,7 +146,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         url = urlsplit(self.path)
-        status, content = self.server.answer(url.path, dict(parse_qsl(url.query)), self.headers)
+        status, content = self.server.answer(url.path, parse_qs(url.query), self.headers)
         body = json.dumps(content, default=str).encode()
         self.send_response(status)
         self.send_header("Content-Type", "application/json")
@@ -122,4 +155,4 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, format: str, *args: Any) -> None:
-        """A test's output is its own."""
+        """Keep requests out of a test's output."""

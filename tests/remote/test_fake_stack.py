@@ -90,3 +90,65 @@ def test_mistakes_get_a_clear_error(stack):
         stack.publish("a", version=2)
     with pytest.raises(ValueError, match="no endpoint 'shop'"), fake_stack(endpoint="shop"):
         pass
+
+
+def test_a_locale_falls_back_along_its_chain():
+    with fake_stack(locales={"en-us": None, "fr-fr": "en-us", "fr-ca": "fr-fr"}) as stack:
+        stack.publish("a", title="Tart")
+        delivery = stack.publish("a", title="Tarte", locale="fr-fr")
+        assert get_published(delivery, locale="fr-ca") is None
+        assert get_published(delivery, locale="fr-ca", include_fallback=True)["title"] == "Tarte"
+        stack.unpublish("a", locale="fr-fr")
+        shown = stack.published(include_fallback=True)
+        assert set(stack.published()) == {("a", "en-us")}
+    assert {locale: entry["title"] for (_, locale), entry in shown.items()} == dict.fromkeys(
+        ["en-us", "fr-fr", "fr-ca"], "Tart"
+    )
+
+
+def test_a_variant_is_laid_over_its_entry(stack):
+    stack.publish("a", title="Tart", fields={"price": 4})
+    event = stack.publish("a", fields={"price": 3}, variant="members").event
+    [entry] = stack.published(variant="members").values()
+    assert (event.type, event.variant_uid) == ("entry_variant_published", "members")
+    assert (entry["title"], entry["price"]) == ("Tart", 3)
+    assert stack.delete("a", variant="members").event_type == "entry_variant_deleted"
+    assert (stack.published(variant="members"), stack.published()["a", "en-us"]["price"]) == ({}, 4)
+
+
+def test_deleting_a_content_type_takes_only_its_entries_offline(stack):
+    stack.publish("a", content_type="recipe")
+    stack.publish("b")
+    event = stack.delete_content_type("recipe").event
+    assert (event.type, event.uid) == ("content_type_deleted", "recipe")
+    assert set(stack.published()) == {("b", "en-us")}
+
+
+def test_an_alias_names_one_branch_at_a_time():
+    with fake_stack(alias="live") as stack:
+        first = stack.publish("a", title="Old")
+        stack.create_branch("redesign")
+        event = stack.publish("a", title="New", branch="redesign").event
+        assert (first.event.branch_aliases, event.branch_aliases) == (("live",), ())
+        assert get_published(first)["title"] == "Old"
+        stack.move_alias("redesign")
+        assert get_published(stack.publish("a", fields={"price": 4}))["title"] == "New"
+        assert stack.published(branch="main")["a", "en-us"]["title"] == "Old"
+
+
+def test_mistakes_with_branches_locales_and_variants_get_a_clear_error(stack):
+    with pytest.raises(ValueError, match="no alias"):
+        stack.move_alias("main")
+    with pytest.raises(ValueError, match="no branch 'mian'"):
+        stack.publish("a", branch="mian")
+    with pytest.raises(ValueError, match="already has"):
+        stack.create_branch("main")
+    with pytest.raises(ValueError, match="only an entry has variants"):
+        stack.publish("logo", asset=True, variant="members")
+    with (
+        pytest.raises(ValueError, match="does not list"),
+        fake_stack(locales={"en": None, "a": "b"}),
+    ):
+        pass
+    with pytest.raises(ValueError, match="a list or a dict"), fake_stack(locales="en-us"):
+        pass
