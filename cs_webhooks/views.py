@@ -17,16 +17,16 @@ from .common.text import storable
 from .conf import DEFAULT_ENDPOINT, Config, Endpoint, get_config
 from .events import Event, InvalidPayload, parse_event
 from .events.decoding import compressed
-from .intake.rejections import rejection_log
+from .intake.rejections import RejectedRequest, rejection_log
 from .intake.responses import ResponseThen
-from .intake.rows import new_delivery
+from .intake.rows import RequestColumns, new_delivery
 from .models import Origin, sql
 from .processing import runners
-from .security.address import client_address
-from .security.base import Rejection, header
+from .security.address import find_client_address
+from .security.base import Rejection, get_header
 from .security.body import declared_size, read_body
 from .security.redaction import redact, redacted_url
-from .security.verify import verify_event, verify_request
+from .security.verify import Signature, verify_event, verify_request
 from .signals import delivery_rejected
 
 __all__ = ["WebhookView"]
@@ -73,65 +73,71 @@ class WebhookView(APIView):
     def post(
         self, request: HttpRequest, endpoint: str = DEFAULT_ENDPOINT, **_: Any
     ) -> HttpResponse:
-        call = _Call(request, endpoint, get_config())
+        incoming = IncomingRequest(request, endpoint, get_config())
         try:
             try:
-                event = call.verify_and_parse()
+                event = incoming.verify_and_parse()
             finally:
-                call.redact()
-            return call.store(event)
+                incoming.redact()
+            return incoming.store(event)
         except Rejection as rejection:
-            call.may_report(rejection.status)
-            return call.reject(rejection)
+            incoming.may_report(rejection.status)
+            return incoming.reject(rejection)
         except Exception:
-            if call.may_report(503):
+            if incoming.may_report(503):
                 logger.exception("Could not take a webhook")
             detail = "The request could not be checked or stored. See the server's log."
-            return call.reject(Rejection(503, "unavailable", detail))
+            return incoming.reject(Rejection(503, "unavailable", detail))
 
     # Other methods are refused in the same place, so that they are in the log too.
     options = http_method_not_allowed = post  # type: ignore[assignment]
 
 
-class _Call:
-    """One request on its way into the log."""
+class IncomingRequest:
+    """One request on its way into the log, and what has been found out about it so far."""
 
-    def __init__(self, request: HttpRequest, name: str, config: Config) -> None:
-        self.request, self.name, self.config = request, name, config
-        self.local = getattr(request, LOCAL, False)
+    def __init__(self, request: HttpRequest, endpoint_name: str, config: Config) -> None:
+        self.request = request
+        self.endpoint_name = endpoint_name
+        self.config = config
+        self.is_local = getattr(request, LOCAL, False)
         self.body = b""
-        self.authentic = self.local
-        self.accepted = False
-        self.columns: dict[str, Any] = {}
+        #: Whether it has shown something that Contentstack's other customers do not have.
+        self.is_authentic = self.is_local
+        #: Whether it has passed every check.
+        self.is_accepted = False
+        self.columns: RequestColumns = {"headers": {}}
 
     def verify_and_parse(self) -> Event:
-        endpoint = self._endpoint()
+        """Return the request's event, or raise `Rejection`."""
+        endpoint = self._find_endpoint()
         self.body = read_body(self.request, self.config.max_body_bytes)
-        by_certificate = False
-        if not self.local:
-            by_certificate = verify_request(self.request, self.body, endpoint)
-            self.authentic = endpoint.has_private_proof and not by_certificate
-        try:
-            event = parse_event(self.body)
-        except InvalidPayload as error:
-            method = header(self.request, "Content-Encoding").lower()
-            cause = compressed(method) if method in _COMPRESSIONS else error
-            raise Rejection(400, cause.code, cause.detail) from None
-        if not self.local:
-            verify_event(event, endpoint, by_certificate)
-        self.accepted = True
+        if self.is_local:
+            event = self._parse()
+        else:
+            signature = verify_request(self.request, self.body, endpoint)
+            has_shared_signature = signature is Signature.CERTIFICATE
+            self.is_authentic = endpoint.has_private_proof and not has_shared_signature
+            event = self._parse()
+            verify_event(event, endpoint, signature)
+        self.is_accepted = True
         return event
 
     def may_report(self, status: int) -> bool:
-        return self.authentic or self.accepted or rejection_log.may_report(self.request, status)
+        """Whether an answer with this status may be logged. Only a stranger's are limited."""
+        if self.is_authentic or self.is_accepted:
+            return True
+        return rejection_log.may_report(self.request, status)
 
     def redact(self) -> None:
-        request, endpoint = self.request, self.config.endpoints.get(self.name)
-        address = client_address(request, endpoint.trusted_proxies if endpoint else ())
+        """Mask the request's secrets, and note the columns that describe it."""
+        request = self.request
+        endpoint = self.config.endpoints.get(self.endpoint_name)
+        address = find_client_address(request, endpoint.trusted_proxies if endpoint else ())
         secrets = self.config.secrets
         headers = redact(request, secrets)
         self.columns = {
-            "origin": (Origin.LOCAL if self.local else Origin.HTTP).value,
+            "origin": (Origin.LOCAL if self.is_local else Origin.HTTP).value,
             "method": storable(secrets.mask(request.method or ""), 16),
             "url": storable(redacted_url(request, secrets), 500),
             "remote_address": str(address or ""),
@@ -140,30 +146,45 @@ class _Call:
         }
 
     def store(self, event: Event) -> HttpResponse:
-        columns = {**self.columns, "response_status": 200, "traceparent": tracing.traceparent()}
-        delivery = new_delivery(event, self.body, self.name, **columns)
+        delivery = new_delivery(
+            event,
+            self.body,
+            self.endpoint_name,
+            response_status=200,
+            traceparent=tracing.traceparent(),
+            **self.columns,
+        )
         sql.insert(delivery)
         # Whoever sends locally runs the receivers, whatever the runner.
-        then = None if self.local else runners.received(self.request, delivery)
-        return _answer(200, {"id": delivery.pk}, then)
+        then = None if self.is_local else runners.received(self.request, delivery)
+        return _build_response(200, {"id": delivery.pk}, then)
 
     def reject(self, rejection: Rejection) -> HttpResponse:
-        delivery = rejection_log.record(
+        rejected = RejectedRequest(
             rejection,
-            self.body,
-            self.authentic and rejection.status == 400,
-            endpoint=storable(self.config.secrets.mask(self.name), 64),
+            endpoint=storable(self.config.secrets.mask(self.endpoint_name), 64),
+            body=self.body,
             body_size=len(self.body) or declared_size(self.request) or 0,
-            **{"headers": {}, **self.columns},
+            columns=self.columns,
+            is_authentic=self.is_authentic and rejection.status == 400,
         )
+        delivery = rejection_log.record(rejected)
         then = None
         if delivery:
             then = runners.aside(self.request, partial(delivery_rejected.notify, delivery))
         content = {"code": rejection.code, "detail": rejection.detail}
-        return _answer(rejection.status, content, then, rejection.headers)
+        return _build_response(rejection.status, content, then, rejection.headers)
 
-    def _endpoint(self) -> Endpoint:
-        if self.name not in self.config.endpoints:
+    def _parse(self) -> Event:
+        try:
+            return parse_event(self.body)
+        except InvalidPayload as error:
+            encoding = get_header(self.request, "Content-Encoding").lower()
+            cause = compressed(encoding) if encoding in _COMPRESSIONS else error
+            raise Rejection(400, cause.code, cause.detail) from None
+
+    def _find_endpoint(self) -> Endpoint:
+        if self.endpoint_name not in self.config.endpoints:
             detail = "No endpoint has this name. Check the webhook's URL against CS_WEBHOOKS."
             raise Rejection(404, "unknown_endpoint", detail)
         if self.request.method != "POST":
@@ -172,10 +193,10 @@ class _Call:
                 "method: give the webhook the final URL."
             )
             raise Rejection(405, "method_not_allowed", detail, {"Allow": "POST"})
-        return self.config.endpoints[self.name]
+        return self.config.endpoints[self.endpoint_name]
 
 
-def _answer(
+def _build_response(
     status: int,
     content: dict[str, Any],
     then: Callable[[], None] | None,

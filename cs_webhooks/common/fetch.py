@@ -8,6 +8,8 @@ from typing import Any
 from urllib.error import HTTPError
 from urllib.request import HTTPRedirectHandler, Request, build_opener
 
+_CHUNK_BYTES = 2**16
+
 
 @dataclass(frozen=True, repr=False)
 class Reply:
@@ -35,16 +37,7 @@ def fetch(
         except HTTPError as error:
             response = error
         with response:
-            content = bytearray()
-            # The socket's timeout restarts with each byte, so a trickle needs a deadline too.
-            while chunk := response.read1(2**16):
-                content += chunk
-                if len(content) > limit or time.monotonic() > deadline:
-                    raise OSError("the reply is too long or too slow")
-            # `read1` takes a connection that closes early for the end.
-            if response.length:
-                raise IncompleteRead(b"")
-            return Reply(response.status, response.headers, bytes(content))
+            return Reply(response.status, response.headers, _read_body(response, limit, deadline))
     except IncompleteRead:
         raise OSError("the reply was cut off") from None
     except HTTPException as error:
@@ -52,3 +45,16 @@ def fetch(
     except ValueError:
         # The original message quotes the header, which may be a credential.
         raise OSError("the URL or a header has a character that HTTP does not allow") from None
+
+
+def _read_body(response: Any, limit: int, deadline: float) -> bytes:
+    content = bytearray()
+    while chunk := response.read1(_CHUNK_BYTES):
+        content += chunk
+        # The socket's timeout restarts with each byte, so a trickle needs a deadline too.
+        if len(content) > limit or time.monotonic() > deadline:
+            raise OSError("the reply is too long or too slow")
+    # `read1` takes a connection that closes early for the end.
+    if response.length:
+        raise IncompleteRead(b"")
+    return bytes(content)

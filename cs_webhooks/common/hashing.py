@@ -1,4 +1,4 @@
-"""The hash behind stored keys. It can never change, because old rows are compared with new."""
+"""The hash behind stored keys. The hash can never change, as old rows are compared with new."""
 
 import hashlib
 

@@ -16,7 +16,8 @@ class Throttle:
     def allow(self) -> bool:
         with self._lock:
             now = monotonic()
-            if len(self._uses) == self._uses.maxlen and now - self._uses[0] < self._seconds:
+            is_used_up = len(self._uses) == self._uses.maxlen
+            if is_used_up and now - self._uses[0] < self._seconds:
                 return False
             self._uses.append(now)
             return True

@@ -4,8 +4,8 @@ A project that traces has imported these before its first request, so nothing is
 """
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -13,6 +13,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Span:
+    """A call's span, which does nothing where OpenTelemetry is not in use."""
+
     _span: Any = None
 
     def ended(self, outcome: str, error_type: str) -> None:
@@ -20,14 +22,14 @@ class Span:
             return
         self._span.set_attribute("cs_webhooks.outcome", outcome)
         if error_type:
-            # Not the message or the traceback, which may quote the body.
+            # The message and the traceback are left out, as they may quote the body.
             self._span.set_attribute("error.type", error_type)
             self._span.set_status(sys.modules["opentelemetry.trace"].StatusCode.ERROR)
 
 
 def traceparent() -> str | None:
-    """The current span, in the W3C's form."""
-    trace = _if_imported("opentelemetry.trace")
+    """Return the current span, in the W3C's form."""
+    trace = _get_if_imported("opentelemetry.trace")
     context = trace.get_current_span().get_span_context() if trace else None
     if not (context and context.is_valid):
         return None
@@ -35,62 +37,76 @@ def traceparent() -> str | None:
 
 
 @contextmanager
-def calling(signal: str, about: dict[str, Any], parent: str | None) -> Iterator[Span]:
-    """`about` has the receiver and the job's id. `parent` is the request that stored the job."""
-    trace = _if_imported("opentelemetry.trace")
-    with isolated(about), _span(trace, signal, about, parent) if trace else nullcontext() as span:
-        yield Span(span)
+def calling(signal: str, log_fields: Mapping[str, object], parent: str | None) -> Iterator[Span]:
+    """Trace one call.
+
+    `log_fields` has the receiver and the job's id. `parent` is the request that stored the job.
+    """
+    trace = _get_if_imported("opentelemetry.trace")
+    with isolated(log_fields):
+        if trace is None:
+            yield Span()
+        else:
+            with _start_span(trace, signal, log_fields, parent) as span:
+                yield Span(span)
 
 
 @contextmanager
-def isolated(about: dict[str, Any]) -> Iterator[None]:
-    """A thread has the scopes of whichever request started it, and keeps them from call to call."""
-    if not (sentry := _sentry()):
+def isolated(log_fields: Mapping[str, object]) -> Iterator[None]:
+    """Give the block Sentry scopes of its own, tagged with the fields.
+
+    A thread has the scopes of whichever request started it, and keeps them from call to call.
+    """
+    sentry = _get_sentry()
+    if sentry is None:
         yield
         return
-    kinds = sentry.scope.ScopeType
-    outer, inner = sentry.Scope(ty=kinds.ISOLATION), sentry.Scope(ty=kinds.CURRENT)
-    for name, value in about.items():
-        outer.set_tag(f"cs_webhooks.{name}", value)
-    with sentry.scope.use_isolation_scope(outer), sentry.scope.use_scope(inner):
+    isolation_scope = sentry.Scope(ty=sentry.scope.ScopeType.ISOLATION)
+    current_scope = sentry.Scope(ty=sentry.scope.ScopeType.CURRENT)
+    for name, value in log_fields.items():
+        isolation_scope.set_tag(f"cs_webhooks.{name}", value)
+    with sentry.scope.use_isolation_scope(isolation_scope), sentry.scope.use_scope(current_scope):
         yield
 
 
 @contextmanager
 def reporting(error: BaseException) -> Iterator[None]:
     """Log the error inside this. Sentry then has it once, whether or not it listens to the log."""
-    sentry = _sentry()
+    sentry = _get_sentry()
     before = sentry and sentry.last_event_id()
     yield
     if sentry and sentry.last_event_id() == before:
         sentry.capture_exception(error)
 
 
-def _if_imported(name: str) -> Any:
-    """If another thread is still importing it, this waits until the module is whole."""
+def _get_if_imported(name: str) -> Any:
+    """Return the module, or None. If another thread is still importing it, wait for that."""
     return import_module(name) if sys.modules.get(name) else None
 
 
-def _sentry() -> Any:
-    sentry = _if_imported("sentry_sdk")
+def _get_sentry() -> Any:
+    sentry = _get_if_imported("sentry_sdk")
     return sentry if hasattr(sentry, "is_initialized") and sentry.is_initialized() else None
 
 
-def _span(trace: Any, signal: str, about: dict[str, Any], parent: str | None) -> Any:
+def _start_span(
+    trace: Any, signal: str, log_fields: Mapping[str, object], parent: str | None
+) -> Any:
     links = []
     if parent:
         _, trace_id, span_id, flags = (int(part, 16) for part in parent.split("-"))
         links.append(
             trace.Link(trace.SpanContext(trace_id, span_id, True, trace.TraceFlags(flags)))
         )
+    message_id = log_fields.get("delivery_id") or f"burst-{log_fields['burst_id']}"
     attributes = {
         "messaging.system": "cs_webhooks",
         "messaging.operation.name": "process",
         "messaging.operation.type": "process",
         "messaging.destination.name": signal,
-        "messaging.consumer.group.name": about["receiver"],
-        "messaging.message.id": str(about.get("delivery_id") or f"burst-{about['burst_id']}"),
-        **{f"cs_webhooks.{name}": value for name, value in about.items()},
+        "messaging.consumer.group.name": log_fields["receiver"],
+        "messaging.message.id": str(message_id),
+        **{f"cs_webhooks.{name}": value for name, value in log_fields.items()},
     }
     return trace.get_tracer("cs_webhooks").start_as_current_span(
         f"process {signal}",

@@ -6,7 +6,7 @@ from ..conf import DEFAULT_ENDPOINT
 
 
 def endpoint_path(name: str) -> str | None:
-    """None if the project has not included `cs_webhooks.urls`."""
+    """Return the endpoint's path, or None if the project has not included `cs_webhooks.urls`."""
     try:
         return reverse("cs_webhooks:receive", args=[] if name == DEFAULT_ENDPOINT else [name])
     except NoReverseMatch:

@@ -20,7 +20,8 @@ class ResponseThen(HttpResponse):
         self._then = then
 
     def run_now(self) -> None:
-        then, self._then = self._then, None
+        then = self._then
+        self._then = None
         try:
             if then:
                 then()
@@ -29,7 +30,7 @@ class ResponseThen(HttpResponse):
 
     def close(self) -> None:
         try:
-            # First, because closing also closes the database connections.
+            # The work comes first, because closing also closes the database connections.
             self.run_now()
         finally:
             super().close()

@@ -1,6 +1,6 @@
 """An authentic event becomes a row."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 from django.utils import timezone
 
@@ -11,11 +11,22 @@ from ..events import Event
 from ..events.lookup import dig, first_text
 from ..models import Delivery, sql
 
-_LONGEST_NAME = 255
-# It leaves room for the count of the rest within 10,000 characters.
-_JOINED_LIMIT = 9_970
+_MAX_NAME_CHARS = 255
+# This limit leaves room for the count of the rest within 10,000 characters.
+_MAX_JOINED_CHARS = 9_970
 _MAX_VERSION = 2**63 - 1
 _MODULES_WITH_URL = ("entry", "entry_variant", "workflow", "asset")
+
+
+class RequestColumns(TypedDict, total=False):
+    """The columns of a delivery that describe its HTTP request, with every secret masked."""
+
+    origin: str
+    method: str
+    url: str
+    remote_address: str
+    headers: dict[str, str]
+    request_id: str
 
 
 def resource_of(endpoint: str, api_key: str | None, branch: str | None, uid: str | None) -> str:
@@ -23,7 +34,7 @@ def resource_of(endpoint: str, api_key: str | None, branch: str | None, uid: str
 
 
 def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Delivery:
-    """An unsaved delivery that is due at once. `values` override its columns."""
+    """Return an unsaved delivery that is due at once. `values` override its columns."""
     now = timezone.now()
     columns = {
         "endpoint": endpoint,
@@ -39,15 +50,16 @@ def new_delivery(event: Event, body: bytes, endpoint: str, **values: Any) -> Del
         "title": storable(event.title, 255),
         "content_type": storable(event.content_type, 255),
         "branch": storable(event.branch, 255),
-        "environment": _joined(event.environments),
-        "locale": _joined(event.locales),
+        "environment": _join_names(event.environments),
+        "locale": _join_names(event.locales),
         "variant_uid": storable(event.variant_uid, 255),
         "release_uid": storable(event.release_uid, 255),
         "version": _get_storable_version(event),
         "content_path": _get_content_path(event),
+        **values,
     }
-    delivery = sql.build(Delivery, **{**columns, **values})
-    # Already parsed.
+    delivery = sql.build(Delivery, **columns)
+    # The event is parsed already, so this fills the cached property.
     vars(delivery)["event"] = event
     return delivery
 
@@ -63,18 +75,21 @@ def _get_content_path(event: Event) -> str | None:
     return normalize_path(url) if url and not url.isspace() else None
 
 
-def _joined(names: tuple[str, ...]) -> str:
-    """Whole names, as many as fit, and then a count of the rest.
+def _join_names(names: tuple[str, ...]) -> str:
+    """Join as many whole names as fit, and then a count of the rest.
 
     Superseding compares the names. With its hash, the count equals only that of the same rest.
     """
-    kept, rest, room = [], [], _JOINED_LIMIT
+    kept = []
+    rest = []
+    room = _MAX_JOINED_CHARS
     for name in names:
-        if len(name) <= min(room, _LONGEST_NAME):
-            kept.append(storable(name, _LONGEST_NAME))
+        if len(name) <= min(room, _MAX_NAME_CHARS):
+            kept.append(storable(name, _MAX_NAME_CHARS))
             room -= len(name) + 1
         else:
             rest.append(name)
     if rest:
-        kept.append(f"+{len(rest)} more ({short_hash(ascii(sorted(rest)).encode())[:12]})")
+        rest_hash = short_hash(ascii(sorted(rest)).encode())[:12]
+        kept.append(f"+{len(rest)} more ({rest_hash})")
     return ",".join(kept)

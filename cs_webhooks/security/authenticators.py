@@ -5,7 +5,7 @@ from django.http import HttpRequest
 from rest_framework import exceptions
 
 from ..conf import Endpoint
-from .authorization import INVALID_TOKEN, credentials
+from .authorization import INVALID_TOKEN, read_credentials
 from .base import Rejection
 
 _REFUSALS = (
@@ -24,9 +24,10 @@ def check(request: HttpRequest, body: bytes, endpoint: Endpoint) -> None:
         except _REFUSALS:
             accepted = False
         if not accepted:
+            scheme, _ = read_credentials(request)
             raise Rejection(
                 401,
                 "authenticator_refused",
                 f"AUTHENTICATORS[{position}] did not return True for this request.",
-                INVALID_TOKEN if credentials(request)[0] == "bearer" else None,
+                INVALID_TOKEN if scheme == "bearer" else None,
             )

@@ -3,6 +3,7 @@
 import hmac
 import time
 from collections.abc import Iterable
+from functools import cache
 
 from django.http import HttpRequest
 
@@ -16,12 +17,20 @@ class Rejection(Exception):
         self, status: int, code: str, detail: str, headers: dict[str, str] | None = None
     ) -> None:
         super().__init__(detail)
-        self.status, self.code, self.detail = status, code, detail
+        self.status = status
+        self.code = code
+        self.detail = detail
         self.headers = headers or {}
 
 
-def header(request: HttpRequest, name: str) -> str:
-    return str(request.META.get("HTTP_" + name.upper().replace("-", "_"), "")).strip()
+def get_header(request: HttpRequest, name: str) -> str:
+    """Return the header's value, or "" if the request lacks it."""
+    return str(request.META.get(_to_meta_key(name), "")).strip()
+
+
+@cache
+def _to_meta_key(header_name: str) -> str:
+    return "HTTP_" + header_name.upper().replace("-", "_")
 
 
 def header_bytes(value: str) -> bytes:
@@ -32,15 +41,21 @@ def header_bytes(value: str) -> bytes:
         return value.encode(errors="surrogatepass")
 
 
-def matches(given: bytes, secrets: Iterable[str]) -> bool:
-    """In constant time, which also hides which of the secrets matched."""
-    return sum(hmac.compare_digest(given, secret.encode()) for secret in secrets) > 0
+def matches_any(given: bytes, secrets: Iterable[str]) -> bool:
+    """Compare with every secret in constant time, which also hides which of them matched."""
+    results = [hmac.compare_digest(given, secret.encode()) for secret in secrets]
+    return any(results)
 
 
-def values_of(key: str, signature_header: str) -> list[str]:
-    """The values of `key` in `key=value,key=value`. Base64 ends in `=`, so split only once."""
-    pairs = (part.strip().partition("=") for part in signature_header.split(","))
-    return [value for name, _, value in pairs if name == key and value]
+def parse_signature_header(text: str) -> dict[str, list[str]]:
+    """Return the values of each key in `key=value,key=value`. Empty values are left out."""
+    values: dict[str, list[str]] = {}
+    for part in text.split(","):
+        # Base64 ends in `=`, so only the first one separates.
+        key, _, value = part.strip().partition("=")
+        if value:
+            values.setdefault(key, []).append(value)
+    return values
 
 
 def check_age(signed_at: float, endpoint: Endpoint) -> None:

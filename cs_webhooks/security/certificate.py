@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 
 from ..conf import Endpoint
 from ..events import Event
-from .base import Rejection, check_age, values_of
+from .base import Rejection, check_age, parse_signature_header
 from .public_key import key_source
 
 HEADER = "X-Contentstack-Request-Signature"
@@ -24,7 +24,7 @@ _PADDING = PSS(MGF1(SHA256()), PSS.AUTO)
 
 def check(value: str, body: bytes, endpoint: Endpoint) -> None:
     signatures = []
-    for encoded in values_of("v1", value):
+    for encoded in parse_signature_header(value).get("v1", []):
         with suppress(ValueError):
             signatures.append(b64decode(encoded, validate=True))
     if not signatures:
@@ -33,15 +33,7 @@ def check(value: str, body: bytes, endpoint: Endpoint) -> None:
             "malformed_signature",
             f"{HEADER} must have the form v1=<base64>. The older 40 hex digits cannot be verified.",
         )
-    digest = hashlib.sha256(body).digest()
-    if endpoint.public_keys:
-        valid = _verifies(endpoint.public_keys, signatures, digest)
-    else:
-        source = key_source(endpoint.key_url)
-        valid = _verifies([source.current()], signatures, digest) or _verifies(
-            [source.refreshed()], signatures, digest
-        )
-    if not valid:
+    if not _is_signed_by_contentstack(hashlib.sha256(body).digest(), signatures, endpoint):
         raise Rejection(
             401,
             "bad_signature",
@@ -61,7 +53,16 @@ def check_signed_time(event: Event, endpoint: Endpoint) -> None:
     check_age(event.triggered_at.timestamp(), endpoint)
 
 
-def _verifies(keys: Iterable[RSAPublicKey], signatures: list[bytes], digest: bytes) -> bool:
+def _is_signed_by_contentstack(digest: bytes, signatures: list[bytes], endpoint: Endpoint) -> bool:
+    if endpoint.public_keys:
+        return _is_signed_by_any(endpoint.public_keys, signatures, digest)
+    source = key_source(endpoint.key_url)
+    if _is_signed_by_any([source.current()], signatures, digest):
+        return True
+    return _is_signed_by_any([source.refreshed()], signatures, digest)
+
+
+def _is_signed_by_any(keys: Iterable[RSAPublicKey], signatures: list[bytes], digest: bytes) -> bool:
     for key in keys:
         for signature in signatures:
             with suppress(InvalidSignature, ValueError):

@@ -17,12 +17,15 @@ from .base import Rejection
 
 logger = logging.getLogger("cs_webhooks")
 
+#: The seconds that a fetch may take.
 TIMEOUT = 3.0
 # Without an expiry, a key that Contentstack has withdrawn would be trusted until a restart.
-MAX_AGE = 3600
+MAX_AGE_SECONDS = 3600
 
 
 class KeySource:
+    """The key at one URL."""
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._key: RSAPublicKey | None = None
@@ -35,7 +38,7 @@ class KeySource:
     def current(self) -> RSAPublicKey:
         if self._key is None:
             self._fetch(self._first_fetches)
-        elif monotonic() - self._fetched_at > MAX_AGE and not self._fetching.locked():
+        elif monotonic() - self._fetched_at > MAX_AGE_SECONDS and not self._fetching.locked():
             self._fetch(self._refreshes)
         if self._key is None:
             raise Rejection(
@@ -47,7 +50,7 @@ class KeySource:
         return self._key
 
     def refreshed(self) -> RSAPublicKey:
-        """After a bad signature, in case the key has been rotated."""
+        """Fetch the key again after a bad signature, in case the key has been rotated."""
         self._fetch(self._refreshes)
         return self.current()
 
@@ -59,7 +62,8 @@ class KeySource:
             return
         try:
             if throttle.allow():
-                self._key, self._fetched_at = self._download(), monotonic()
+                self._key = self._download()
+                self._fetched_at = monotonic()
         except (OSError, ValueError, RecursionError) as error:
             logger.warning("Could not fetch Contentstack's public key: %s", printable(error))
         finally:

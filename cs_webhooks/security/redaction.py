@@ -11,55 +11,70 @@ from ..conf.secrets import MASK, Secrets, header_name
 _SECRET_NAME = re.compile(
     "auth|cookie|token|secret|key|pass|pwd|credential|session|jwt|bearer|assertion|signature|hmac"
 )
-# These cannot be verified, so they open no door, and they help to recognise a repeat.
-_HARMLESS = {"x-contentstack-signature", "contentstack-signature"}
+# These signatures cannot be verified, so they let nobody in, and they help to recognise a repeat.
+_HARMLESS_HEADERS = {"x-contentstack-signature", "contentstack-signature"}
 _URL_PASSWORD = re.compile(r"//[^/@\s]*@")
+_HEADERS_WITHOUT_PREFIX = ("CONTENT_TYPE", "CONTENT_LENGTH")
+_MAX_QUERY_PARTS = 20
 
 
 def redact(request: HttpRequest, secrets: Secrets) -> dict[str, str]:
-    """Mask the request in place, for Django's error reports. Returns its headers, fit to store."""
-    meta = request.META
-    headers = {}
-    for key, value in list(meta.items()):
-        if key.startswith("HTTP_") or (key in ("CONTENT_TYPE", "CONTENT_LENGTH") and value):
-            name, is_secret = _describe(key, secrets)
-            value = MASK if is_secret else _redact_value(str(value), secrets)
-            headers[name] = storable(value, 2000)
-            if name == MASK:
-                del meta[key]
-            # Middleware still needs the host once the view has returned.
-            elif key != "HTTP_HOST":
-                meta[key] = value
-    if meta.get("QUERY_STRING"):
-        meta["QUERY_STRING"] = _redact_query(meta["QUERY_STRING"], secrets)
-        request.GET = QueryDict(meta["QUERY_STRING"])
-    if secrets.found_in(request.path):
-        request.path = secrets.mask(request.path)
-        request.path_info = meta["PATH_INFO"] = secrets.mask(request.path_info)
-    for key in ("RAW_URI", "REQUEST_URI"):
-        if key in meta:
-            meta[key] = _redact_value(meta[key], secrets)
-    if "HTTP_COOKIE" in meta:
+    """Mask the request in place, for Django's error reports. Return its headers, fit to store."""
+    headers = _redact_headers(request, secrets)
+    _redact_path_and_query(request, secrets)
+    if "HTTP_COOKIE" in request.META:
         request.COOKIES = dict.fromkeys(request.COOKIES, MASK)
     return headers
 
 
 def redacted_url(request: HttpRequest, secrets: Secrets) -> str:
-    """The URL of a request that `redact` has seen."""
+    """Return the URL of a request that `redact` has seen."""
     query = request.META.get("QUERY_STRING")
     host = request.META.get("HTTP_HOST") or request.META.get("SERVER_NAME", "")
     url = f"{request.scheme}://{secrets.mask(host)}{request.path}"
     return f"{url}?{query}" if query else url
 
 
+def _redact_headers(request: HttpRequest, secrets: Secrets) -> dict[str, str]:
+    meta = request.META
+    headers = {}
+    for key, value in list(meta.items()):
+        is_header = key.startswith("HTTP_") or (key in _HEADERS_WITHOUT_PREFIX and value)
+        if not is_header:
+            continue
+        name, is_secret = _classify_header(key, secrets)
+        redacted = MASK if is_secret else _redact_value(str(value), secrets)
+        headers[name] = storable(redacted, 2000)
+        if name == MASK:
+            del meta[key]
+        # Middleware still needs the host once the view has returned.
+        elif key != "HTTP_HOST":
+            meta[key] = redacted
+    return headers
+
+
+def _redact_path_and_query(request: HttpRequest, secrets: Secrets) -> None:
+    meta = request.META
+    if meta.get("QUERY_STRING"):
+        meta["QUERY_STRING"] = _redact_query(meta["QUERY_STRING"], secrets)
+        request.GET = QueryDict(meta["QUERY_STRING"])
+    if secrets.found_in(request.path):
+        request.path = secrets.mask(request.path)
+        request.path_info = secrets.mask(request.path_info)
+        meta["PATH_INFO"] = request.path_info
+    for key in ("RAW_URI", "REQUEST_URI"):
+        if key in meta:
+            meta[key] = _redact_value(meta[key], secrets)
+
+
 @lru_cache(maxsize=256)
-def _describe(meta_key: str, secrets: Secrets) -> tuple[str, bool]:
-    """A header's name as it is stored, and whether that name makes its value a secret."""
+def _classify_header(meta_key: str, secrets: Secrets) -> tuple[str, bool]:
+    """Return a header's name as it is stored, and whether that name makes its value a secret."""
     name = header_name(meta_key.removeprefix("HTTP_"))
     configured = name in secrets.header_names
     if not configured and secrets.found_in_header_name(name):
         return MASK, True
-    suspect = name not in _HARMLESS and bool(_SECRET_NAME.search(name))
+    suspect = name not in _HARMLESS_HEADERS and bool(_SECRET_NAME.search(name))
     return storable(name.title(), 100), configured or suspect
 
 
@@ -74,11 +89,16 @@ def _redact_value(value: str, secrets: Secrets) -> str:
 
 
 def _redact_query(query: str, secrets: Secrets) -> str:
-    return "&".join(_redact_pair(part, secrets) for part in query.split("&", 20)[:20])
+    parts = query.split("&", _MAX_QUERY_PARTS)[:_MAX_QUERY_PARTS]
+    return "&".join(_redact_pair(part, secrets) for part in parts)
 
 
 def _redact_pair(part: str, secrets: Secrets) -> str:
-    """A part with no value may itself be the token, and Base64 may end in `=`."""
+    """Keep only the parameter's name, and not even that if the name may be a secret."""
     name, _, value = part.partition("=")
-    in_name = secrets.found_in(name) or (secrets.found_in(part) and not secrets.found_in(value))
-    return f"{name}={MASK}" if value.strip("=") and not in_name else MASK
+    # A part with no value may itself be the token, and Base64 may end in `=`.
+    has_value = bool(value.strip("="))
+    secret_spans_the_sign = secrets.found_in(part) and not secrets.found_in(value)
+    if not has_value or secrets.found_in(name) or secret_spans_the_sign:
+        return MASK
+    return f"{name}={MASK}"

@@ -1,15 +1,25 @@
 """All of an endpoint's checks, in order: the cheap ones first, and the body parsed last."""
 
+from enum import Enum, auto
+
 from django.http import HttpRequest
 
 from ..conf import Endpoint
 from ..events import Event
 from . import address, authenticators, authorization, certificate, hmac_signature, secret_headers
-from .base import Rejection, header
+from .base import Rejection, get_header
 
 
-def verify_request(request: HttpRequest, body: bytes, endpoint: Endpoint) -> bool:
-    """Raise `Rejection` unless every check passes. True if the signature was the certificate's."""
+class Signature(Enum):
+    """Which signature of a request has been verified."""
+
+    NOT_REQUIRED = auto()
+    HMAC = auto()
+    CERTIFICATE = auto()
+
+
+def verify_request(request: HttpRequest, body: bytes, endpoint: Endpoint) -> Signature:
+    """Raise `Rejection` unless every check passes."""
     if endpoint.problems:
         ids = ", ".join(f"cs_webhooks.{problem.check}" for problem in endpoint.problems)
         detail = f"This endpoint's settings have errors ({ids}). Run manage.py check."
@@ -17,49 +27,58 @@ def verify_request(request: HttpRequest, body: bytes, endpoint: Endpoint) -> boo
     address.check(request, endpoint)
     authorization.check(request, endpoint)
     secret_headers.check(request, endpoint)
-    by_certificate = _check_signature(request, body, endpoint)
+    signature = _check_signature(request, body, endpoint)
     authenticators.check(request, body, endpoint)
-    return by_certificate
+    return signature
 
 
-def verify_event(event: Event, endpoint: Endpoint, by_certificate: bool) -> None:
-    """The checks that need the parsed body."""
+def verify_event(event: Event, endpoint: Endpoint, signature: Signature) -> None:
+    """Make the checks that need the parsed body."""
     if endpoint.stack_api_keys and event.api_key not in endpoint.stack_api_keys:
         raise Rejection(
             403,
             "stack_not_allowed",
             "The body's api_key is not in STACK_API_KEYS. Add it only if the stack is yours.",
         )
-    if by_certificate:
+    if signature is Signature.CERTIFICATE:
         certificate.check_signed_time(event, endpoint)
 
 
-def _check_signature(request: HttpRequest, body: bytes, endpoint: Endpoint) -> bool:
+def _check_signature(request: HttpRequest, body: bytes, endpoint: Endpoint) -> Signature:
+    """One valid signature is enough, of the kinds that the endpoint accepts."""
     if not endpoint.hmac_secrets and not endpoint.verify_certificate:
-        return False
-    by_hmac, by_key = header(request, hmac_signature.HEADER), header(request, certificate.HEADER)
-    can_use_key = by_key and endpoint.verify_certificate
-    if by_hmac and endpoint.hmac_secrets:
+        return Signature.NOT_REQUIRED
+    hmac_header = get_header(request, hmac_signature.HEADER)
+    certificate_header = get_header(request, certificate.HEADER)
+    can_check_certificate = certificate_header and endpoint.verify_certificate
+    if hmac_header and endpoint.hmac_secrets:
         try:
-            hmac_signature.check(by_hmac, body, endpoint)
-            return False
+            hmac_signature.check(hmac_header, body, endpoint)
+            return Signature.HMAC
         except Rejection:
-            if not can_use_key:
+            if not can_check_certificate:
                 raise
-    if can_use_key:
-        certificate.check(by_key, body, endpoint)
-        return True
+    if can_check_certificate:
+        certificate.check(certificate_header, body, endpoint)
+        return Signature.CERTIFICATE
+    raise _explain_missing_signature(hmac_header, certificate_header, endpoint)
+
+
+def _explain_missing_signature(
+    hmac_header: str, certificate_header: str, endpoint: Endpoint
+) -> Rejection:
     expected = "HMAC" if endpoint.hmac_secrets else "the certificate"
-    if by_hmac or by_key:
-        raise Rejection(
+    if not hmac_header and not certificate_header:
+        return Rejection(
             401,
-            "wrong_signature_method",
-            f"The request is signed with {'HMAC' if by_hmac else 'the certificate'}, but this "
-            f"endpoint expects {expected}. Change the webhook or the endpoint's settings.",
+            "missing_signature",
+            f"The request is not signed, but this endpoint expects {expected}. Check the webhook's "
+            "signing method, and that no proxy removes its headers.",
         )
-    raise Rejection(
+    used = "HMAC" if hmac_header else "the certificate"
+    return Rejection(
         401,
-        "missing_signature",
-        f"The request is not signed, but this endpoint expects {expected}. Check the webhook's "
-        "signing method, and that no proxy removes its headers.",
+        "wrong_signature_method",
+        f"The request is signed with {used}, but this endpoint expects {expected}. Change the "
+        "webhook or the endpoint's settings.",
     )
