@@ -9,7 +9,7 @@ from django.utils.translation import gettext as _
 from ..conf import get_config
 from ..models import Call, Delivery, Process, Receiver
 from ..processing.runners.location import Location, choose_location
-from ..receivers.registry import SIGNALS, NoticeSignal, all_receivers
+from ..receivers.description import ReceiverDescription, describe_callable, describe_stored
 from .health import LOOP_MINUTES, Loop, age
 
 
@@ -21,8 +21,8 @@ class Finding(NamedTuple):
 
 def about_processes(processes: Sequence[Process]) -> list[Finding]:
     return [
-        *(Finding("no_process", text) for text in _missing_runner(processes)),
-        *(Finding("receivers_differ", text) for text in _missing_receivers(processes)),
+        *(Finding("no_process", text) for text in _find_missing_runner(processes)),
+        *(Finding("receivers_differ", text) for text in _find_missing_receivers(processes)),
     ]
 
 
@@ -55,19 +55,22 @@ def about_paused(rows: Iterable[Receiver]) -> list[Finding]:
     return [Finding("paused", text.format(name=row.name)) for row in rows]
 
 
-def _missing_runner(processes: Sequence[Process]) -> Iterator[str]:
+def _find_missing_runner(processes: Sequence[Process]) -> Iterator[str]:
+    kind = _get_expected_kind()
     # A worker takes whatever is due, whichever the runner.
-    if (kind := _expected_kind()) and not any(each.kind in (kind, "worker") for each in processes):
-        yield {
-            "web": _("No dispatcher is running. A web process starts one at its first request."),
-            "worker": _("No worker is running. Start manage.py cs_webhooks_worker."),
-            "celery": _("No Celery worker has been heard from. Is one running, and beat?"),
-            "tasks": _("No Tasks worker has been heard from. Is one running?"),
-        }[kind]
+    if kind is None or any(process.kind in (kind, "worker") for process in processes):
+        return
+    messages = {
+        "web": _("No dispatcher is running. A web process starts one at its first request."),
+        "worker": _("No worker is running. Start manage.py cs_webhooks_worker."),
+        "celery": _("No Celery worker has been heard from. Is one running, and beat?"),
+        "tasks": _("No Tasks worker has been heard from. Is one running?"),
+    }
+    yield messages[kind]
 
 
-def _expected_kind() -> str | None:
-    """None where receivers run within the request."""
+def _get_expected_kind() -> str | None:
+    """Return the kind of process that should be live, or None if requests run the receivers."""
     runner = get_config().runner
     try:
         location = choose_location()
@@ -79,15 +82,15 @@ def _expected_kind() -> str | None:
     return "web" if location is Location.DISPATCHER else None
 
 
-def _missing_receivers(processes: Sequence[Process]) -> Iterator[str]:
-    """This process's count too, or a lone worker that has imported none would seem right."""
-    connected = [_calling((r["signal"], r["name"]) for r in each.receivers) for each in processes]
-    # As in a process's row, one that waits for another sender is left out: it is never called.
-    here = (each for each in all_receivers() if each.sender in (None, Delivery))
-    everyones = _calling((each.signal.name, each.name) for each in here).union(*connected)
+def _find_missing_receivers(processes: Sequence[Process]) -> Iterator[str]:
+    """Name the processes that lack a receiver which another process has."""
+    labels_by_process = [_label_receivers(describe_stored(each.receivers)) for each in processes]
+    # This process's receivers count too, or a lone worker that has imported none would seem right.
+    all_labels = _label_receivers(describe_callable(Delivery)).union(*labels_by_process)
     lacking = defaultdict(list)
-    for process, own in zip(processes, connected, strict=True):
-        if missing := ", ".join(sorted(everyones - own)):
+    for process, labels in zip(processes, labels_by_process, strict=True):
+        missing = ", ".join(sorted(all_labels - labels))
+        if missing:
             lacking[missing].append(str(process))
     text = _(
         "Processes differ in their receivers. Not connected in {processes}: {receivers}. "
@@ -97,10 +100,6 @@ def _missing_receivers(processes: Sequence[Process]) -> Iterator[str]:
         yield text.format(processes=", ".join(names), receivers=missing)
 
 
-def _calling(receivers: Iterable[tuple[str, str]]) -> set[str]:
-    """Notices are sent wherever their cause arises, and make no calls."""
-    return {
-        f"{name} ({signal})"
-        for signal, name in receivers
-        if not isinstance(SIGNALS.get(signal), NoticeSignal)
-    }
+def _label_receivers(receivers: Iterable[ReceiverDescription]) -> set[str]:
+    """Receivers of notices are left out. A notice is sent by whichever process has its cause."""
+    return {f"{each.name} ({each.signal})" for each in receivers if not each.is_on_notice_signal}

@@ -14,37 +14,42 @@ from .calling.run import ask_when
 from .options import Options, offered
 from .registry import SIGNALS, NoticeSignal, Receiver, signals_for
 
-_MOST_NAMES, _LONGEST_NAME = 5, 100
+_MAX_NAMES_SHOWN = 5
+_MAX_NAME_CHARS = 100
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`why` is one printable line of plain text, which may quote the body."""
+    """Whether one receiver gets one delivery."""
 
     signal: str
     name: str
     matches: bool
+    #: Printable plain text without line breaks, which may quote the body.
     why: str
 
 
 def explain(delivery: Any) -> list[Verdict]:
-    """A verdict on each receiver of events, as it is connected now. It calls their `when`."""
+    """Return a verdict on each receiver of events, as it is connected now. Each `when` is called."""
     verdicts = []
     for signal in SIGNALS.values():
         if isinstance(signal, NoticeSignal):
             continue
         for receiver in signal.connected():
-            obstacle = _obstacle(receiver, delivery)
+            obstacle = _find_obstacle(receiver, delivery)
             why = printable(obstacle or _("Its signal and filters let this event in."))
             verdicts.append(Verdict(signal.name, receiver.name, not obstacle, why))
-        verdicts += [Verdict(signal.name, name, False, collected()) for name in [*signal.collected]]
+        verdicts += [
+            Verdict(signal.name, name, False, explain_collected()) for name in [*signal.collected]
+        ]
     return verdicts
 
 
 def advice(delivery: Any) -> list[str]:
-    """What to do if no receiver is on any of the delivery's signals. Otherwise nothing."""
+    """Say what to do if no receiver is on any of the delivery's signals. Otherwise say nothing."""
     names = signals_for(delivery.event_type)
-    if delivery.status == "rejected" or any(SIGNALS[n].connected() for n in names if n in SIGNALS):
+    has_receivers = any(SIGNALS[name].connected() for name in names if name in SIGNALS)
+    if delivery.status == "rejected" or has_receivers:
         return []
     return [
         _("No receiver is connected to %(signal)s in this process.") % {"signal": names[0]},
@@ -55,21 +60,22 @@ def advice(delivery: Any) -> list[str]:
     ]
 
 
-def collected() -> str:
+def explain_collected() -> str:
     return _(
         "It was garbage collected, because a signal holds its receivers weakly. Define it at the "
         "top level of a module under a name of its own, or connect it with weak=False."
     )
 
 
-def wrong_sender(sender: object) -> str:
+def explain_wrong_sender(sender: object) -> str:
     return _(
         "It has sender=%(sender)s, but the sender is always the model Delivery. Leave sender out. "
         "To choose a content type, use content_type=."
-    ) % {"sender": repr(sender)[:_LONGEST_NAME]}
+    ) % {"sender": repr(sender)[:_MAX_NAME_CHARS]}
 
 
-def _obstacle(receiver: Receiver, delivery: Any) -> str | None:
+def _find_obstacle(receiver: Receiver, delivery: Any) -> str | None:
+    """Return why the receiver does not get the delivery, or None if it does."""
     if delivery.status == "rejected":
         return _("The request was refused, so no receiver gets it.")
     names = signals_for(delivery.event_type)
@@ -79,7 +85,7 @@ def _obstacle(receiver: Receiver, delivery: Any) -> str | None:
             "too if it should get it."
         ) % {"its": receiver.signal.name, "signal": names[0]}
     if receiver.sender not in (None, type(delivery)):
-        return wrong_sender(receiver.sender)
+        return explain_wrong_sender(receiver.sender)
     try:
         event = delivery.event
     except InvalidPayload as error:
@@ -87,7 +93,7 @@ def _obstacle(receiver: Receiver, delivery: Any) -> str | None:
     refusals = []
     for options in receiver.options:
         try:
-            refusal = _refusal(options, event, delivery.endpoint)
+            refusal = _explain_refusal(options, event, delivery.endpoint)
         except Exception as error:
             return _("Its when= raised %(error)s. That counts as the receiver's failure.") % {
                 "error": f"{type(error).__name__}: {error}"[:300]
@@ -98,21 +104,26 @@ def _obstacle(receiver: Receiver, delivery: Any) -> str | None:
     return " ".join(dict.fromkeys(refusals))
 
 
-def _refusal(options: Options, event: Event, endpoint: str) -> str:
-    if refusing := list(options.refusing(event, endpoint)):
-        return " ".join(_mismatch(name, options, event, endpoint) for name in refusing)
+def _explain_refusal(options: Options, event: Event, endpoint: str) -> str | None:
+    refusing = list(options.refusing(event, endpoint))
+    if refusing:
+        return " ".join(_explain_mismatch(name, options, event, endpoint) for name in refusing)
     if options.when and not ask_when(options.when, event):
         return _("Its when= returned a false value for this event.")
-    return ""
+    return None
 
 
-def _mismatch(name: str, options: Options, event: Event, endpoint: str) -> str:
+def _explain_mismatch(name: str, options: Options, event: Event, endpoint: str) -> str:
     wanted = options.describe()[name]
     if name == "from_release":
-        wants, has, hint = repr(wanted), repr(not wanted), ""
+        wants = repr(wanted)
+        has = repr(not wanted)
+        hint = ""
     else:
         values = [endpoint] if name == "endpoint" else offered(name, event)
-        wants, has, hint = _listed(wanted), _listed(values), _spelling(wanted, values)
+        wants = _format_names(wanted)
+        has = _format_names(values)
+        hint = _suggest_spelling(wanted, values)
     deletes_a_locale = name == "locale" and event.type.endswith("_deleted")
     if deletes_a_locale and not hint and not get_config().master_locale(endpoint):
         hint = _("If that is the master locale, set MASTER_LOCALE: this deletes every locale.")
@@ -120,17 +131,21 @@ def _mismatch(name: str, options: Options, event: Event, endpoint: str) -> str:
     return f"{fact % {'filter': name, 'wants': wants, 'has': has}} {hint}".strip()
 
 
-def _listed(names: Sequence[str]) -> str:
-    shown = [repr(name[:_LONGEST_NAME]) for name in names[:_MOST_NAMES]]
-    return ", ".join(shown + ["..."] * (len(names) > _MOST_NAMES)) or _("none")
+def _format_names(names: Sequence[str]) -> str:
+    shown = [repr(name[:_MAX_NAME_CHARS]) for name in names[:_MAX_NAMES_SHOWN]]
+    if len(names) > _MAX_NAMES_SHOWN:
+        shown.append("...")
+    return ", ".join(shown) or _("none")
 
 
-def _spelling(wanted: Collection[str], values: Sequence[str]) -> str:
-    by_lower = {value.lower(): value for value in values[:100] if len(value) <= _LONGEST_NAME}
+def _suggest_spelling(wanted: Collection[str], values: Sequence[str]) -> str:
+    by_lower = {value.lower(): value for value in values[:100] if len(value) <= _MAX_NAME_CHARS}
     for name in wanted:
-        if same := by_lower.get(name.lower()):
+        same = by_lower.get(name.lower())
+        if same:
             return _("They differ only in case: write %(value)r.") % {"value": same}
     for name in wanted:
-        if close := get_close_matches(name.lower(), by_lower, n=1, cutoff=0.75):
+        close = get_close_matches(name.lower(), by_lower, n=1, cutoff=0.75)
+        if close:
             return _("Did you mean %(value)r?") % {"value": by_lower[close[0]]}
     return ""

@@ -1,7 +1,7 @@
 """What can be told of a callable from its code.
 
-Its annotations are never read. Python 3.14 evaluates them then, which fails for a name that is
-imported only for type checkers.
+A callable's annotations are never read. Python 3.14 evaluates them then, which fails for a name
+that is imported only for type checkers.
 """
 
 import inspect
@@ -12,7 +12,8 @@ from typing import Any
 
 
 def accepts_keywords(function: Any) -> bool:
-    if code := _code(function):
+    code = _find_code(function)
+    if code:
         return bool(code.co_flags & inspect.CO_VARKEYWORDS)
     # What is not written in Python has no annotations.
     parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
@@ -20,12 +21,12 @@ def accepts_keywords(function: Any) -> bool:
 
 
 def yields(function: Any) -> bool:
-    """Whether it, or the function under its decorators, is a generator."""
+    """Whether the callable, or the function under its decorators, is a generator."""
     return _has_flag(function, inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR)
 
 
 def is_async(function: Any) -> bool:
-    """Whether it, or the function under its decorators, is an `async def`."""
+    """Whether the callable, or the function under its decorators, is an `async def`."""
     return _has_flag(function, inspect.CO_COROUTINE)
 
 
@@ -38,39 +39,41 @@ def is_unrun_body(result: object) -> bool:
 
 
 def identity(function: object) -> Hashable:
+    """Return what is equal for one function, though each access to a method makes a new object."""
     if inspect.ismethod(function):
         return id(function.__self__), id(function.__func__)
     return id(function)
 
 
 def lasting_name(target: Any) -> str:
-    """A name that another process would give too, so nothing with an address in it."""
+    """Return a name that another process would give too, so nothing with an address in it."""
     if isinstance(target, str):
         return target
     if not callable(target):
         return ""
-    target = _unbound(target)
+    target = _unwrap_partials(target)
     named = target if hasattr(target, "__qualname__") else type(target)
     return f"{named.__module__}.{named.__qualname__}"
 
 
 def _has_flag(function: Any, flags: int) -> bool:
-    undecorated = inspect.unwrap(_unbound(function))
-    codes = [_code(function), _code(undecorated)]
+    undecorated = inspect.unwrap(_unwrap_partials(function))
+    codes = [_find_code(function), _find_code(undecorated)]
     return any(code.co_flags & flags for code in codes if code)
 
 
-def _unbound(function: Any) -> Any:
+def _unwrap_partials(function: Any) -> Any:
     while isinstance(function, partial):
         function = function.func
     return function
 
 
-def _code(function: Any) -> CodeType | None:
-    """That which a call runs first."""
-    function = _unbound(function)
+def _find_code(function: Any) -> CodeType | None:
+    """Return the code that a call of it runs first, or None if that is not written in Python."""
+    function = _unwrap_partials(function)
     constructors = (function.__new__, function.__init__) if inspect.isclass(function) else ()
     for candidate in (function, type(function).__call__, *constructors):
-        if isinstance(code := getattr(candidate, "__code__", None), CodeType):
+        code = getattr(candidate, "__code__", None)
+        if isinstance(code, CodeType):
             return code
     return None

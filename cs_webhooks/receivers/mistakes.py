@@ -6,7 +6,7 @@ from django.apps import apps
 
 from ..conf import Config, Problem
 from ..conf.validation import suggestion
-from .explain import collected, wrong_sender
+from .explain import explain_collected, explain_wrong_sender
 from .functions import yields
 from .options import Options
 from .registry import SIGNALS, NoticeSignal, Receiver, all_receivers, signals_for
@@ -20,28 +20,39 @@ def mistakes(config: Config) -> Iterator[Problem]:
         if yields(receiver.function()):
             hint = "Calling it does not run its body, so every call fails. Remove the `yield`."
             yield Problem("W007", f"{who} contains `yield`.", hint)
-        sent = receiver.sender in (None, apps.get_model("cs_webhooks", "delivery"))
-        if not sent and not isinstance(receiver.signal, NoticeSignal):
-            yield Problem("W008", f"{who} is never called.", wrong_sender(receiver.sender))
+        accepts_our_sender = receiver.sender in (None, apps.get_model("cs_webhooks", "delivery"))
+        if not accepts_our_sender and not isinstance(receiver.signal, NoticeSignal):
+            yield Problem("W008", f"{who} is never called.", explain_wrong_sender(receiver.sender))
         for options in receiver.options:
-            yield from _in_filters(receiver, options, config)
+            yield from _check_endpoints(receiver, options, config)
+            yield from _check_locale_spelling(receiver, options)
+            yield from _check_master_locale(receiver, options, config)
     for signal in SIGNALS.values():
         for receiver in list(signal.collected.values()):
-            # One that was connected later, as in a test, may be meant to be short-lived.
+            # A receiver that was connected later, as in a test, may be meant to be short-lived.
             if receiver.connected_at_startup:
-                yield Problem("W011", f"{_describe(receiver)} is gone.", collected())
+                yield Problem("W011", f"{_describe(receiver)} is gone.", explain_collected())
 
 
-def _in_filters(receiver: Receiver, options: Options, config: Config) -> Iterator[Problem]:
-    who, locales = _describe(receiver), options.filters.get("locale", frozenset())
+def _check_endpoints(receiver: Receiver, options: Options, config: Config) -> Iterator[Problem]:
     for name in sorted((options.endpoint or frozenset()) - config.endpoints.keys()):
-        message = f"{who} has endpoint={name!r}, which is not configured."
+        message = f"{_describe(receiver)} has endpoint={name!r}, which is not configured."
         yield Problem("W009", message, suggestion(name, config.endpoints))
+
+
+def _check_locale_spelling(receiver: Receiver, options: Options) -> Iterator[Problem]:
+    locales = options.filters.get("locale", frozenset())
     for code in sorted(locales):
+        usual = usual_locale(code)
         # Whoever lists both spellings has seen bodies with both.
-        if (usual := usual_locale(code)) not in locales:
+        if usual not in locales:
             hint = f"Contentstack writes it as {usual!r}, and filters compare exactly."
-            yield Problem("W010", f"{who} has locale={code!r}.", hint)
+            yield Problem("W010", f"{_describe(receiver)} has locale={code!r}.", hint)
+
+
+def _check_master_locale(receiver: Receiver, options: Options, config: Config) -> Iterator[Problem]:
+    if not options.filters.get("locale"):
+        return
     unset = [
         repr(name)
         for name, endpoint in config.endpoints.items()
@@ -51,10 +62,10 @@ def _in_filters(receiver: Receiver, options: Options, config: Config) -> Iterato
         receiver.signal.name in signals_for(kind) and kind in options.filters.get("types", [kind])
         for kind in _DELETES
     )
-    if locales and unset and gets_deletes:
+    if unset and gets_deletes:
         yield Problem(
             "W004",
-            f"{who} filters deletes by locale, but MASTER_LOCALE is not set.",
+            f"{_describe(receiver)} filters deletes by locale, but MASTER_LOCALE is not set.",
             "Deleting the master entry deletes every locale, and its event names only the master. "
             f"Set MASTER_LOCALE for the endpoint {', '.join(unset)}.",
         )
