@@ -8,6 +8,12 @@ from django.utils.translation import gettext_lazy as _
 
 from . import checks
 
+_SCHEDULED_TASKS = {
+    "reconcile": "cs_webhooks.operations.housekeeping.reconcile_on_schedule",
+    "backfill": "cs_webhooks.operations.housekeeping.backfill_on_schedule",
+    "prune": "cs_webhooks.operations.housekeeping.prune_on_schedule",
+}
+
 
 class CsWebhooksConfig(AppConfig):
     name = "cs_webhooks"
@@ -18,9 +24,12 @@ class CsWebhooksConfig(AppConfig):
         # These modules need the models, which do not exist yet when this module is imported.
         from .processing import runners
         from .processing.runners.tasks_worker import watch_for_db_worker
+        from .processing.schedule.scheduler import register_task
 
         checks.register()
         request_started.connect(runners.on_request)
+        for name, function_path in _SCHEDULED_TASKS.items():
+            register_task(name, function_path)
         runner = _read_runner_setting()
         if runner == "celery":
             # A Celery worker knows only the tasks that have been imported. If Celery is missing,

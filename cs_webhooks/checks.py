@@ -4,21 +4,29 @@ from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from typing import Any
 
+from django.conf import settings
 from django.core import checks
 from django.db import connections
 
 from .conf import Config, Endpoint, Problem, get_config
+from .conf.schedule import find_schedule_mistakes
 from .conf.secrets import QUOTES
 from .receivers.calling.sqlite import get_sqlite_connections
 from .receivers.mistakes import mistakes, usual_locale
 
 # Any one of a runner's modules will do. Its extra has the runner's name.
 _RUNNER_MODULES = {"celery": ("celery",), "tasks": ("django.tasks", "django_tasks")}
+# An endpoint with any of a task's own settings is meant for it, and needs all of them.
+_TASK_SETTINGS = {
+    "reconcile": ("DELIVERY_TOKENS",),
+    "backfill": ("WEBHOOK_UID", "MANAGEMENT_TOKEN"),
+}
 
 
 def register() -> None:
     checks.register(check_settings, checks.Tags.security)
     checks.register(check_receivers, checks.Tags.signals)
+    checks.register(check_schedule, checks.Tags.compatibility)
     # Not under the database tag: it opens no connection, and `runserver` should show it.
     checks.register(check_sqlite, checks.Tags.compatibility)
     checks.register(check_database, checks.Tags.database)
@@ -40,6 +48,21 @@ def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
 
 def check_receivers(**kwargs: Any) -> list[checks.CheckMessage]:
     return _messages(mistakes(get_config()))
+
+
+def check_schedule(**kwargs: Any) -> list[checks.CheckMessage]:
+    raw = getattr(settings, "CS_WEBHOOKS", None)
+    if not isinstance(raw, dict) or "SCHEDULE" not in raw:
+        return []
+    problems = [
+        Problem(mistake.check, f"CS_WEBHOOKS['SCHEDULE'] {mistake.fault}.", mistake.hint)
+        for mistake in find_schedule_mistakes(raw["SCHEDULE"])
+    ]
+    config = get_config()
+    for task in _TASK_SETTINGS:
+        if task in config.schedule:
+            problems += _find_missing_task_settings(task, list(config.endpoints.values()))
+    return _messages(problems)
 
 
 def check_sqlite(**kwargs: Any) -> list[checks.CheckMessage]:
@@ -117,6 +140,18 @@ def _find_likely_mistakes(endpoint: Endpoint, config: Config) -> Iterator[Proble
     if config.secrets.found_in(endpoint.name):
         hint = "A name is stored with every delivery, and shown. Rename it, and replace the secret."
         yield Problem("W012", "An endpoint has a secret in its name.", hint)
+
+
+def _find_missing_task_settings(task: str, endpoints: list[Endpoint]) -> Iterator[Problem]:
+    own_settings = _TASK_SETTINGS[task]
+    meant = [each for each in endpoints if any(getattr(each, key.lower()) for key in own_settings)]
+    for endpoint in meant or endpoints[:1]:
+        needed = (*own_settings, "STACK_API_KEYS")
+        missing = " and ".join(key for key in needed if not getattr(endpoint, key.lower()))
+        if missing:
+            message = f"SCHEDULE has {task!r}, and the endpoint {endpoint.name!r} lacks {missing}."
+            hint = "Set that, or take the task out of SCHEDULE. Until then each of its runs fails."
+            yield Problem("W016", message, hint)
 
 
 def _is_in_quotes(value: str) -> bool:

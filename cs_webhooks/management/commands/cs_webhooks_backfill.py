@@ -7,7 +7,9 @@ from django.core.management import CommandError
 from django.utils import timezone
 
 from ...common.text import printable
-from ...remote.backfill.backfiller import LOG_LIFETIME, backfill
+from ...operations.housekeeping import run_backfill
+from ...processing.schedule.task_runs import record_command
+from ...remote.backfill.backfiller import LOG_LIFETIME
 from ..arguments import add_time_range, endpoint_named, time_range
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
@@ -28,9 +30,13 @@ class Command(WebhooksCommand):
             self.stderr.write("Contentstack keeps its log for 30 days only.")
         endpoint = endpoint_named(options["endpoint"]) if options["endpoint"] else None
         dry_run = options["dry_run"]
-        with closing(ProgressBar(self.stderr, options["verbosity"])) as bar:
-            outcome = backfill(
-                endpoint, since=since, until=until, dry_run=dry_run, on_progress=bar.show
+        is_usual = not (endpoint or options["since"] or options["until"])
+        with (
+            record_command("backfill", is_usual=is_usual, dry_run=dry_run) as run,
+            closing(ProgressBar(self.stderr, options["verbosity"])) as bar,
+        ):
+            outcome = run_backfill(
+                run, endpoint, since=since, until=until, dry_run=dry_run, on_progress=bar.show
             )
         run_stored(outcome.to_run, bar, self.stderr)
         remark = " (dry run)" if dry_run else ""

@@ -6,6 +6,8 @@ from typing import Any
 from django.core.management import CommandError
 
 from ...common.text import printable
+from ...operations.housekeeping import run_reconcile
+from ...processing.schedule.task_runs import record_command
 from ...remote.http import RemoteError
 from ...remote.reconcile.classifier import Decision
 from ...remote.reconcile.outcomes import (
@@ -13,7 +15,7 @@ from ...remote.reconcile.outcomes import (
     EnvironmentOutcome,
     ReconcileOptions,
 )
-from ...remote.reconcile.reconciler import reconcile
+from ...remote.reconcile.reconciler import choose_environments
 from ..arguments import endpoint_named, seconds, time_range
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
@@ -44,11 +46,17 @@ class Command(WebhooksCommand):
     def handle(self, *args: Any, **options: Any) -> None:
         reconcile_options = _read_options(options)
         endpoint = endpoint_named(options["endpoint"]) if options["endpoint"] else None
-        with closing(ProgressBar(self.stderr, options["verbosity"])) as bar:
-            try:
-                outcome = reconcile(endpoint, reconcile_options, bar.show)
-            except RemoteError as error:
-                raise CommandError(str(error)) from None
+        try:
+            # A mistyped --environment is no failed run.
+            choose_environments(endpoint, reconcile_options.environment)
+        except RemoteError as error:
+            raise CommandError(str(error)) from None
+        is_usual = not (endpoint or options["environment"] or options["all"])
+        with (
+            record_command("reconcile", is_usual=is_usual, dry_run=options["dry_run"]) as run,
+            closing(ProgressBar(self.stderr, options["verbosity"])) as bar,
+        ):
+            outcome = run_reconcile(run, endpoint, reconcile_options, bar.show)
         run_stored(outcome.to_run, bar, self.stderr)
         for each in outcome.environments:
             if each.finished:

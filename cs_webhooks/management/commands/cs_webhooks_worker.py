@@ -2,24 +2,31 @@ import signal
 import threading
 from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from django.core.management import CommandError
 from django.db import reset_queries
 
+from ...conf import get_config
 from ...models import in_transaction
 from ...processing.context import RunContext
 from ...processing.databases import DatabaseTarget
 from ...processing.dispatcher import Dispatcher
 from ...processing.queue import Backlog
 from ...processing.run_job import RunResult
+from ...processing.runners.hosts import allows_threads
+from ...processing.schedule.scheduler import Scheduler
+from ...processing.schedule.task_runs import TaskRun
 from ..arguments import seconds
 from ..base import WebhooksCommand, require_migrations
 
 
 class Command(WebhooksCommand):
-    help = "Runs the deliveries, retries and bursts that are due. Several can run at once."
+    help = (
+        "Runs the deliveries, retries, bursts and scheduled tasks that are due. "
+        "Several can run at once."
+    )
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("--once", action="store_true", help="Exit when nothing more is due.")
@@ -34,31 +41,74 @@ class Command(WebhooksCommand):
         if not 1 <= threads <= 1000:
             raise CommandError("--threads must be from 1 to 1000.")
         self.verbosity = options["verbosity"]
-        # No other thread can see the rows of an open transaction.
-        if once and (in_transaction() or threads == 1):
-            self._drain()
-            return
-        require_migrations()
-        dispatcher = Dispatcher("worker", threads, interval, once=once, report=self._report)
-        with _on_signals(dispatcher.stop):
-            if self.verbosity and not once:
-                self.stderr.write("Waiting for deliveries. Stop with Ctrl-C.", str)
-            dispatcher.run()
+        self._is_stopping = False
+        self._dispatcher: Dispatcher | None = None
+        self._scheduler = Scheduler(self._after_task_run)
+        with closing(self._scheduler), _on_signals(self._stop):
+            if once:
+                self._run_once(threads, interval)
+            else:
+                self._run_until_stopped(threads, interval)
 
-    def _drain(self) -> None:
-        stop, home = threading.Event(), DatabaseTarget.current()
-        with _on_signals(stop.set):
-            for target in home.with_siblings():
-                target.restore()
-                for turn in Backlog(RunContext(stopping=stop.is_set)).drain():
-                    self._report(turn)
+    def _run_until_stopped(self, threads: int, interval: float) -> None:
+        dispatcher = self._build_dispatcher(threads, interval, once=False)
+        if self.verbosity:
+            self.stderr.write("Waiting for deliveries. Stop with Ctrl-C.", str)
+        self._scheduler.start(DatabaseTarget.current())
+        dispatcher.run()
+
+    def _run_once(self, threads: int, interval: float) -> None:
+        """Run the jobs first, so that none waits for a long task, and then what the tasks store."""
+        self._run_due_jobs(threads, interval)
+        if get_config().schedule and not self._is_stopping:
+            self._run_due_tasks()
+            self._run_due_jobs(threads, interval)
+
+    def _run_due_jobs(self, threads: int, interval: float) -> None:
+        # No other thread can see the rows of an open transaction.
+        if threads > 1 and not in_transaction():
+            self._build_dispatcher(threads, interval, once=True).run()
+            return
+        for target in DatabaseTarget.current().with_siblings():
+            with target.visit():
+                for result in Backlog(RunContext(stopping=lambda: self._is_stopping)).drain():
+                    self._report_job(result)
                     # With DEBUG on, Django keeps the text of every query.
                     reset_queries()
-            home.restore()
 
-    def _report(self, turn: RunResult) -> None:
+    def _run_due_tasks(self) -> None:
+        if in_transaction() or not allows_threads():
+            self._scheduler.run_due_tasks(DatabaseTarget.current())
+        else:
+            # In a thread of its own, a task that waits for an API does not hold up a stop.
+            self._scheduler.start(DatabaseTarget.current())
+            self._scheduler.finish()
+
+    def _build_dispatcher(self, threads: int, interval: float, *, once: bool) -> Dispatcher:
+        require_migrations()
+        dispatcher = Dispatcher("worker", threads, interval, once=once, report=self._report_job)
+        self._dispatcher = dispatcher
+        if self._is_stopping:
+            dispatcher.stop()
+        return dispatcher
+
+    def _stop(self) -> None:
+        self._is_stopping = True
+        self._scheduler.stop()
+        if self._dispatcher:
+            self._dispatcher.stop()
+
+    def _after_task_run(self, run: TaskRun) -> None:
+        if self._dispatcher:
+            self._dispatcher.wake()
+        self._report(f"Scheduled {run.name}: {run.outcome}")
+
+    def _report_job(self, result: RunResult) -> None:
+        self._report(f"{result.job}: {result.job.status}")
+
+    def _report(self, line: str) -> None:
         if self.verbosity:
-            self.stdout.write(f"{turn.job}: {turn.job.status}")
+            self.stdout.write(line)
             self.stdout.flush()
 
 
@@ -67,13 +117,14 @@ def _on_signals(stop: Callable[[], None]) -> Iterator[None]:
     def finish_and_stop(number: int, frame: object) -> None:
         # A second signal ends the process at once.
         signal.signal(number, signal.SIG_DFL)
-        # Not from here: the interrupted code may hold the lock that `stop` needs.
-        setter = threading.Thread(target=stop)
-        setter.start()
-        setter.join(0.1)
+        # The interrupted code may hold a lock that `stop` needs, so another thread calls it.
+        stopper = threading.Thread(target=stop)
+        stopper.start()
+        stopper.join(0.1)
 
     with ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGINT):
-                restore.callback(signal.signal, number, signal.signal(number, finish_and_stop))
+                former_handler = signal.signal(number, finish_and_stop)
+                restore.callback(signal.signal, number, former_handler)
         yield

@@ -6,17 +6,21 @@ from datetime import datetime
 from math import ceil
 from typing import Any
 
+from billiard.pool import EX_RECYCLE
 from celery import current_app, shared_task
 from celery.exceptions import SoftTimeLimitExceeded
 from celery.signals import worker_process_shutdown, worker_shutdown
 from django.utils import timezone
 
+from ...conf import get_config
 from ...models import Delivery, Job
 from .. import peers
 from ..context import RunContext
-from ..databases import find_targets_of_task, get_task_arguments
+from ..databases import DatabaseTarget, find_targets_of_task, get_task_arguments
 from ..project_code import load_project_code
 from ..queue import finish, is_anything_due, run_due
+from ..schedule.scheduler import Scheduler
+from ..schedule.task_runs import TaskRun
 from .outbox import outbox
 
 #: A task begins runs for this long: enough to pay for its connection, and far below any time
@@ -39,7 +43,12 @@ def process(task: Any, delivery_id: int, schema: str | None = None) -> None:
 
 @shared_task(name="cs_webhooks.sweep", bind=True, ignore_result=True)
 def sweep(task: Any, schema: str | None = None) -> None:
-    """Run what is due: bursts, abandoned jobs, and deliveries whose task was lost."""
+    """Run what is due: bursts, abandoned jobs, lost tasks' deliveries, and the schedule."""
+    if _is_in_a_worker(task):
+        # A thread beside the tasks is under no time limit, and takes none of the pool's slots.
+        _scheduler.start()
+    elif get_config().schedule:
+        Scheduler(after_run=lambda run: None).run_due_tasks(DatabaseTarget.current())
     _work(task, [], schema)
 
 
@@ -117,7 +126,21 @@ def _publish(name: str, arguments: Sequence[tuple[int, ...]], countdown: int) ->
     outbox.send(publish)
 
 
+def _enqueue_stored_deliveries(run: TaskRun) -> None:
+    # A new thread's current app is the default one, which a Celery worker sets to its own.
+    enqueue(run.stored_ids)
+
+
+_scheduler = Scheduler(after_run=_enqueue_stored_deliveries)
+
+
 @worker_shutdown.connect
 @worker_process_shutdown.connect
-def _withdraw(**kwargs: Any) -> None:
+def _shut_down(exitcode: int | None = None, **kwargs: Any) -> None:
+    if exitcode == EX_RECYCLE:
+        # The pool replaces this process because of its count of tasks or its memory. If that
+        # interrupted a scheduled task, a long one might never finish.
+        _scheduler.finish()
+        outbox.flush(_FLUSH_SECONDS)
+    _scheduler.close()
     peers.withdraw_everywhere()

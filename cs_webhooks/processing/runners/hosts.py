@@ -1,4 +1,4 @@
-"""The web process's dispatcher: where one can run, when it starts, and how it ends."""
+"""A web process's dispatcher and scheduler: where they can run, and how they start and end."""
 
 import atexit
 import os
@@ -15,6 +15,7 @@ from ...conf import Config, get_config
 from .. import peers
 from ..dispatcher import Dispatcher
 from ..project_code import load_project_code
+from ..schedule.scheduler import Scheduler
 
 #: How long a receiver has to finish when its process is asked to end.
 GRACE_SECONDS = 10
@@ -48,6 +49,7 @@ def _is_test_run() -> bool:
 class _WebProcess:
     def __init__(self) -> None:
         self.dispatcher: Dispatcher | None = None
+        self._scheduler = Scheduler(after_run=lambda run: self.get_dispatcher().wake())
         self._lock = threading.Lock()
         self._has_stopped = False
 
@@ -67,12 +69,15 @@ class _WebProcess:
                 dispatcher.start()
                 self.dispatcher = dispatcher
                 self._stop_with_the_host()
+                self._scheduler.start()
 
     def stop(self) -> None:
         if self.dispatcher and not self._has_stopped:
             self._has_stopped = True
+            self._scheduler.stop()
             self.dispatcher.stop(_LAST_WAKE_UP_SECONDS)
             self.dispatcher.join(GRACE_SECONDS)
+            self._scheduler.close()
 
     def _stop_with_the_host(self) -> None:
         """Have `stop` called when the process ends. The host owns the signal handlers."""

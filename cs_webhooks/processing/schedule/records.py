@@ -1,0 +1,142 @@
+"""When a scheduled task is due, and every write to its row."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal
+
+from django.db.models import F, QuerySet
+from django.utils import timezone
+
+from ...common.text import storable
+from ...conf import get_config
+from ...models import ScheduledTask, TaskOutcome
+from ..store import lease_expiry
+
+StartedBy = Literal["schedule", "command"]
+
+_LONGEST_TEXT = 2000
+
+
+@dataclass(frozen=True)
+class TaskClaim:
+    """The right to run a task. Every write under it names the revision that it expects."""
+
+    name: str
+    revision: int
+    #: How many runs in a row had lost their lease before this one.
+    crashes: int
+
+    def select_row(self) -> QuerySet[ScheduledTask]:
+        return ScheduledTask.objects.filter(name=self.name, revision=self.revision)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaskRecord:
+    """What is stored about a run that has ended."""
+
+    started_at: datetime
+    started_by: StartedBy
+    outcome: TaskOutcome
+    found: str = ""
+    error: str = ""
+    #: When the interval until the next run begins. None leaves the task's due time as it is.
+    interval_started_at: datetime | None = None
+    #: None leaves the stored time as it is.
+    read_until: datetime | None = None
+
+
+def load_task(name: str) -> ScheduledTask:
+    """Return the task's row, which is made when it is first needed."""
+    row, _ = ScheduledTask.objects.get_or_create(name=name, defaults={"created_at": timezone.now()})
+    return row
+
+
+def is_running(row: ScheduledTask, now: datetime) -> bool:
+    return row.lease_until is not None and row.lease_until > now
+
+
+def get_due_time(row: ScheduledTask, interval_seconds: float) -> datetime:
+    """Return when the next run is due. A run that is killed leaves this time as it was."""
+    if row.interval_started_at is None:
+        return row.created_at
+    return row.interval_started_at + timedelta(seconds=interval_seconds)
+
+
+def claim_task(row: ScheduledTask, started_by: StartedBy) -> TaskClaim | None:
+    """Return None if another run holds the task, or has touched it since `row` was read."""
+    now = timezone.now()
+    if is_running(row, now):
+        return None
+    is_takeover = row.lease_until is not None
+    claim = TaskClaim(row.name, row.revision + 1, row.crashes + 1 if is_takeover else 0)
+    unchanged = ScheduledTask.objects.filter(
+        name=row.name,
+        revision=row.revision,
+        # A renewal, and the result of a run that had no claim, make no new revision.
+        lease_until=row.lease_until,
+        interval_started_at=row.interval_started_at,
+    )
+    was_claimed = unchanged.update(
+        revision=claim.revision,
+        crashes=claim.crashes,
+        running_since=now,
+        running_by=started_by,
+        lease_until=lease_expiry(),
+        **(_describe_crash(row) if is_takeover else {}),
+    )
+    return claim if was_claimed else None
+
+
+def renew_claim(claim: TaskClaim) -> bool:
+    """Return False if the claim has been taken over or given up."""
+    return bool(claim.select_row().update(lease_until=lease_expiry()))
+
+
+def release_claim(claim: TaskClaim, record: TaskRecord) -> bool:
+    """Store the run's record and free the task. Return False if the claim was lost."""
+    was_held = claim.select_row().update(
+        revision=F("revision") + 1,
+        crashes=0,
+        running_since=None,
+        running_by="",
+        lease_until=None,
+        **_list_columns(record),
+    )
+    return bool(was_held)
+
+
+def store_record(name: str, record: TaskRecord) -> None:
+    """Store the record of a command that ran beside the claim's holder."""
+    ScheduledTask.objects.filter(name=name).update(**_list_columns(record))
+
+
+def _describe_crash(row: ScheduledTask) -> dict[str, object]:
+    """Return the columns that the former holder could not write."""
+    return {
+        "started_at": row.running_since,
+        "started_by": row.running_by,
+        "ended_at": None,
+        "outcome": TaskOutcome.CRASHED.value,
+        "found": "",
+        "error": "",
+    }
+
+
+def _list_columns(record: TaskRecord) -> dict[str, object]:
+    now = timezone.now()
+    mask = get_config().secrets.mask
+    columns: dict[str, object] = {
+        "started_at": record.started_at,
+        "started_by": record.started_by,
+        "ended_at": now,
+        "outcome": record.outcome.value,
+        "found": storable(mask(record.found), _LONGEST_TEXT),
+        "error": storable(mask(record.error), _LONGEST_TEXT),
+    }
+    if record.outcome is TaskOutcome.SUCCEEDED:
+        columns["last_success_at"] = now
+    if record.interval_started_at:
+        columns["interval_started_at"] = record.interval_started_at
+    if record.read_until:
+        columns["read_until"] = record.read_until
+    return columns
