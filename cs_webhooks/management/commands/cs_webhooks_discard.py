@@ -8,8 +8,8 @@ from ...common.text import printable
 from ...operations import control
 from ...operations.records import Actor
 from ..arguments import add_filters, add_receiver, describe_filters, filtered, with_receiver
-from ..asking import add_asking, agreed
 from ..base import WebhooksCommand
+from ..confirmation import add_confirmation_options, confirm
 from ..progress_bar import ProgressBar
 from ..running import run_stored
 
@@ -20,7 +20,7 @@ class Command(WebhooksCommand):
     def add_arguments(self, parser: ArgumentParser) -> None:
         add_filters(parser)
         add_receiver(parser, "Discard only its calls.")
-        add_asking(parser)
+        add_confirmation_options(parser)
 
     def handle(self, *args: Any, **options: Any) -> None:
         options = with_receiver(options)
@@ -33,7 +33,7 @@ class Command(WebhooksCommand):
             self.stdout.write(f"Would discard: {found['count']}")
         elif not found["count"]:
             self.stdout.write("Nothing to discard: only unfinished and failed calls can be.")
-        elif not agreed(f"Deliveries: {found['count']}. Discard {calls} on them?", options):
+        elif not confirm(f"Deliveries: {found['count']}. Discard {calls} on them?", options):
             self.stdout.write("Nothing was discarded.")
         else:
             # What has arrived during the question was not asked about.

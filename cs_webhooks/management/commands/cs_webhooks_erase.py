@@ -6,8 +6,8 @@ from django.core.management import CommandError
 from ...common.text import printable
 from ...operations import erase
 from ...operations.records import Actor
-from ..asking import add_asking, agreed
 from ..base import WebhooksCommand
+from ..confirmation import add_confirmation_options, confirm
 from ..progress_bar import ProgressBar
 from ..running import run_stored
 
@@ -17,7 +17,7 @@ class Command(WebhooksCommand):
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("uids", nargs="+", metavar="UID", help="Of an entry or asset.")
-        add_asking(parser)
+        add_confirmation_options(parser)
 
     def handle(self, *args: Any, **options: Any) -> None:
         uids = list(dict.fromkeys(uid.strip() for uid in options["uids"]))
@@ -30,7 +30,7 @@ class Command(WebhooksCommand):
         count = len(set().union(*found.values()))
         if options["dry_run"]:
             self.stdout.write(f"Would erase: {count}")
-        elif not count or not agreed(f"Deliveries: {count}. Erase them for good?", options):
+        elif not count or not confirm(f"Deliveries: {count}. Erase them for good?", options):
             self.stdout.write("Nothing was erased.")
         else:
             done = erase.erase(uids, Actor.at_the_shell())

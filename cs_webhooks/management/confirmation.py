@@ -6,14 +6,14 @@ from typing import Any
 from django.core.management import CommandError
 
 
-def add_asking(parser: ArgumentParser) -> None:
+def add_confirmation_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--no-input", "--noinput", action="store_false", dest="interactive", help="Do not ask."
     )
     parser.add_argument("--dry-run", action="store_true", help="Only count the deliveries.")
 
 
-def agreed(question: str, options: dict[str, Any]) -> bool:
+def confirm(question: str, options: dict[str, Any]) -> bool:
     if not options["interactive"]:
         return True
     try:
