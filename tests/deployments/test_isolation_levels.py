@@ -8,7 +8,7 @@ import pytest
 from django.db import OperationalError, connection, connections, transaction
 from django.db.models import F
 
-from cs_webhooks.models import Burst, Delivery
+from cs_webhooks.models import Attempt, Burst, Call, Delivery
 from cs_webhooks.models.locks import (
     is_conflict,
     own_transaction,
@@ -194,8 +194,15 @@ def test_a_release_of_60_is_acknowledged_and_run_without_a_lost_try(strict_optio
     assert sorted(uid for note in processes.trace("burst") for uid in note["uids"]) == uids
     assert sorted(note["uid"] for note in processes.trace("start")) == uids
     assert sorted(Effect.objects.values_list("uid", flat=True)) == uids
-    jobs = [*Delivery.objects.all(), *Burst.objects.all()]
-    assert {outcome for job in jobs for run in outcomes(job) for outcome in run} == {"succeeded"}
+    assert set(Call.objects.values_list("tries", flat=True)) == {1}
+    results = [result for attempt in Attempt.objects.all() for result in attempt.results]
+    setbacks = {
+        (result["receiver"], result["outcome"])
+        for result in results
+        if result["outcome"] not in ("succeeded", "gathered")
+    }
+    # An atomic receiver's transaction is at the project's level, so the database may roll it back.
+    assert setbacks <= {("tests.app.receivers.take_effect", "interrupted")}
     assert "Traceback" not in processes.output()
 
 
