@@ -1,5 +1,6 @@
 """What all of this app's commands share: a database that cannot be used gets a plain message."""
 
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..models import database
 
 
 class WebhooksCommand(BaseCommand):
-    """The migrations are only looked at after a query has failed, so a run pays nothing for it."""
+    """The migrations are only checked after a query has failed, so a run pays nothing for it."""
 
     _from_the_shell = False
 
@@ -30,16 +31,25 @@ class WebhooksCommand(BaseCommand):
         self._from_the_shell = True
         super().run_from_argv(argv)
 
+    def is_run_at_a_terminal(self) -> bool:
+        """Whether a person typed the command. Code that uses `call_command` is never one."""
+        return self._from_the_shell and sys.stdin is not None and sys.stdin.isatty()
+
+    def warn(self, text: str) -> None:
+        self.stderr.write(printable(text))
+
 
 def require_migrations() -> None:
-    """For a command that deals with database errors itself, as the worker does."""
-    if advice := migration_advice():
+    """Raise if a migration is missing. The worker, which handles database errors, calls this."""
+    advice = migration_advice()
+    if advice:
         raise CommandError(advice)
 
 
 def migration_advice() -> str | None:
     """What to do if the database answers and lacks a migration. None if it is down, too."""
-    alias, missing = database(), []
+    alias = database()
+    missing = []
     with suppress(DatabaseError, InterfaceError):
         executor = MigrationExecutor(connections[alias])
         plan = executor.migration_plan(executor.loader.graph.leaf_nodes("cs_webhooks"))

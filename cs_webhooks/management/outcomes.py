@@ -14,7 +14,7 @@ from ..operations.health import live_processes, paused_receivers
 from ..operations.receivers import failing_calls
 from ..receivers.explain import advice, explain
 from ..receivers.registry import signals_for
-from .times import shown
+from .times import format_time
 
 _MOST_VERDICTS = 20
 _MANAGE = "python manage.py cs_webhooks_"
@@ -73,14 +73,14 @@ def _still_to_come(delivery: Delivery) -> Iterator[str]:
     calls = list(Call.objects.filter(delivery=delivery).order_by("number"))
     paused = {row.name for row in paused_receivers()} & {call.receiver for call in calls}
     for name in sorted(paused):
-        yield f"{name}: paused. To resume it: {_MANAGE}pause {shlex.quote(name)} --resume"
+        yield f"{name}: paused. To resume it: {_MANAGE}resume {shlex.quote(name)}"
     for call in calls:
         if call.state in _LATER and call.due_at:
-            yield f"{call.receiver}: {_LATER[call.state]} {shown(call.due_at)}"
+            yield f"{call.receiver}: {_LATER[call.state]} {format_time(call.due_at)}"
         elif call.state == CallState.ELSEWHERE:
             yield f"{call.receiver}: left to a live process that has it."
     for burst in Burst.objects.filter(deliveries=delivery, next_attempt_at__isnull=False):
-        yield f"{burst.receiver}: gets it in a burst at {shown(burst.next_attempt_at)}"
+        yield f"{burst.receiver}: gets it in a burst at {format_time(burst.next_attempt_at)}"
     if any(call.state == CallState.WAITING and call.receiver not in paused for call in calls):
         for first in Delivery.objects.filter(pk__in=waits_for([delivery.pk]).values()):
             yield from _in_the_way(first)

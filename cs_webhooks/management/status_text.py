@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ..operations.status_figures import EndpointFigures, ReceiverFigures, StatusFigures
 from ..remote.management_api import WebhookState
-from .times import shown
+from .times import format_time
 
 
 def status_lines(figures: StatusFigures) -> Iterator[str]:
@@ -20,7 +20,7 @@ def status_lines(figures: StatusFigures) -> Iterator[str]:
         yield (
             f"  {process['kind']} {process['pid']} on {process['host']}: threads "
             f"{process['threads']}, receivers {len(process['receivers'])}, "
-            f"last seen {shown(process['seen_at'])}"
+            f"last seen {format_time(process['seen_at'])}"
         )
     yield "Deliveries: " + ", ".join(f"{n} {status}" for status, n in figures["counts"].items())
     for label, seconds in (
@@ -35,8 +35,8 @@ def status_lines(figures: StatusFigures) -> Iterator[str]:
 
 def _endpoint(endpoint: EndpointFigures, remote: WebhookState | None) -> Iterator[str]:
     yield f"  {endpoint['name']}: checks {', '.join(endpoint['checks']) or 'nothing'}"
-    yield f"    last heard: {shown(endpoint['last_heard'])}"
-    yield f"    last accepted: {shown(endpoint['last_accepted'])}"
+    yield f"    last heard: {format_time(endpoint['last_heard'])}"
+    yield f"    last accepted: {format_time(endpoint['last_accepted'])}"
     if remote:
         faults = [key for key in ("disabled", "unhealthy") if remote[key]]
         yield f"    at Contentstack: {remote['name']} is {' and '.join(faults) or 'enabled'}"
@@ -52,13 +52,14 @@ def _receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
         yield "    paused"
     if counts := [f"{n} {state}" for state, n in receiver["counts"].items() if n]:
         yield f"    calls: {', '.join(counts)}"
-        yield f"    last success: {shown(receiver['last_success'])}"
+        yield f"    last success: {format_time(receiver['last_success'])}"
     if receiver["typical_seconds"] is not None:
         typical, slowest = receiver["typical_seconds"], receiver["slowest_seconds"]
         yield f"    duration: typically {typical:.3f} s, at most {slowest:.3f} s"
     for error in receiver["errors"]:
         count = f"{error['count']}{'+' if error['capped'] else ''}"
         what = " at ".join(filter(None, (error["type"], error["place"]))) or "no error recorded"
-        yield f"    {count} x {what}, from {shown(error['first'])} to {shown(error['last'])}"
+        period = f"from {format_time(error['first'])} to {format_time(error['last'])}"
+        yield f"    {count} x {what}, {period}"
         if error["message"]:
             yield f"      {error['message']}"

@@ -68,7 +68,7 @@ def read_time(text: str, *, end: bool = False, after: datetime | None = None) ->
     return found if found.microsecond or not end else found.replace(microsecond=999_999)
 
 
-def shown(time: datetime | None) -> str:
+def format_time(time: datetime | None) -> str:
     """In a form that `read_time` takes."""
     return f"{time:%Y-%m-%d %H:%M:%S %Z}".rstrip() if time else "never"
 

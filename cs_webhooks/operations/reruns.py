@@ -54,7 +54,7 @@ def select(
 ) -> Selection:
     """Choose the deliveries that can be run again. A `receiver` must have work on each."""
     selection = Selection([], set())
-    eligible = deliveries.filter(_is_eligible(trigger, receiver))
+    eligible = deliveries.filter(is_eligible(trigger, receiver))
     if receiver:
         with_bodies = in_batches(with_small_bodies(eligible.defer(None)), _BATCH_SIZE_WITH_BODIES)
         batches = (_keep_those_for(receiver, batch, trigger) for batch in with_bodies)
@@ -92,7 +92,7 @@ def queue_again(
             return 0
         count = 0
         for batch in batches:
-            eligible = batch.filter(_is_eligible(trigger, receiver))
+            eligible = batch.filter(is_eligible(trigger, receiver))
             count += run_requests.request_run(eligible, request)
         transaction.set_rollback(not count, database())
     return count
@@ -106,7 +106,8 @@ def run_again(delivery: Delivery, trigger: Trigger, user: AbstractBaseUser | Non
     return bool(queued) or delivery in jobs_run
 
 
-def _is_eligible(trigger: Trigger, receiver: str | None) -> Q:
+def is_eligible(trigger: Trigger, receiver: str | None) -> Q:
+    """Match the deliveries whose state allows this retry or replay."""
     eligible = Q(status__in=ELIGIBLE[trigger])
     if receiver:
         # What the other receivers have done, or wait for, is no reason to leave this one out.

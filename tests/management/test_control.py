@@ -141,7 +141,7 @@ def test_a_new_receiver_runs_over_the_past_and_no_other_is_called(connect):
     assert "Nothing to retry" in command("retry", "--receiver=index")
     command("retry", "--receiver=index", "--replay", "--type=entry_published")
     assert (index.seen("uid"), mail.seen("uid")) == (["a", "b", "a"], ["a"])
-    assert "receiver=shop.index" in AuditRecord.objects.earliest("pk").scope
+    assert AuditRecord.objects.earliest("pk").scope.startswith("only shop.index: deliveries ")
 
 
 def test_retrying_a_paused_receiver_says_that_it_waits(connect):

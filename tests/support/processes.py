@@ -44,7 +44,7 @@ class Processes:
         """Wait for it, and expect success."""
         assert self.start(*module_and_arguments, **options).wait(180) == 0, self.output()[-6000:]
 
-    def spawn(self, *command, env=None, cwd=ROOT):
+    def spawn(self, *command, env=None, cwd=ROOT, stdin=subprocess.DEVNULL):
         settings = {**self.settings, "CS_WEBHOOKS": self.webhooks}
         settings["DATABASES"] = {"default": self.database, **self.other_databases}
         environment = {
@@ -60,7 +60,7 @@ class Processes:
                 list(map(str, command)),
                 cwd=cwd,
                 env=environment,
-                stdin=subprocess.DEVNULL,
+                stdin=stdin,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,

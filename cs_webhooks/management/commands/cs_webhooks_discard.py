@@ -1,15 +1,14 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from django.core.management import CommandError
 from django.db.models import Count, Max
 
 from ...common.text import printable
 from ...operations import control
 from ...operations.records import Actor
-from ..arguments import add_filters, add_receiver, describe_filters, filtered, with_receiver
 from ..base import WebhooksCommand
 from ..confirmation import add_confirmation_options, confirm
+from ..delivery_options import add_delivery_options, add_receiver_option, read_delivery_options
 from ..progress_bar import ProgressBar
 from ..running import run_stored
 
@@ -18,26 +17,37 @@ class Command(WebhooksCommand):
     help = "Gives up unfinished and failed calls. Their rows stay, and can be retried later."
 
     def add_arguments(self, parser: ArgumentParser) -> None:
-        add_filters(parser)
-        add_receiver(parser, "Discard only its calls.")
+        add_delivery_options(parser)
+        add_receiver_option(parser, "Discard only its calls.")
         add_confirmation_options(parser)
 
     def handle(self, *args: Any, **options: Any) -> None:
-        options = with_receiver(options)
-        if not (scope := describe_filters(options)):
-            raise CommandError("Give delivery ids, or a filter such as --status failed.")
-        rows, receiver = filtered(options), options["receiver"]
-        found = control.discardable(rows, receiver).aggregate(count=Count("pk"), last=Max("pk"))
-        calls = f"the calls of {printable(receiver)}" if receiver else "every receiver's calls"
+        chosen = read_delivery_options(options, self.warn)
+        chosen.require_a_condition()
+        receiver = chosen.receiver
+        discardable = control.discardable(chosen.rows, receiver)
+        found = discardable.aggregate(count=Count("pk"), last_id=Max("pk"))
+        self._warn_of_skipped_calls(control.count_skipped_for(discardable, receiver))
         if options["dry_run"]:
             self.stdout.write(f"Would discard: {found['count']}")
-        elif not found["count"]:
+            return
+        if not found["count"]:
             self.stdout.write("Nothing to discard: only unfinished and failed calls can be.")
-        elif not confirm(f"Deliveries: {found['count']}. Discard {calls} on them?", options):
+            return
+        calls = f"the calls of {printable(receiver)}" if receiver else "every receiver's calls"
+        if not confirm(f"Deliveries: {found['count']}. Discard {calls} on them?", options):
             self.stdout.write("Nothing was discarded.")
-        else:
-            # What has arrived during the question was not asked about.
-            asked = rows.filter(pk__lte=found["last"])
-            done = control.discard(asked, Actor.at_the_shell(), scope, receiver=receiver)
-            self.stdout.write(f"Discarded: {done.count}")
-            run_stored(done.freed, ProgressBar(self.stderr, options["verbosity"]), self.stderr)
+            return
+        # The question did not cover the deliveries that arrived while it was open.
+        agreed = chosen.rows.filter(pk__lte=found["last_id"])
+        done = control.discard(agreed, Actor.at_the_shell(), chosen.describe(), receiver=receiver)
+        self.stdout.write(f"Discarded: {done.count}")
+        run_stored(done.freed, ProgressBar(self.stderr, options["verbosity"]), self.stderr)
+
+    def _warn_of_skipped_calls(self, count: int) -> None:
+        if count:
+            self.stdout.write(
+                f"Earlier calls that latest_only skipped in favour of these: {count}. They stay "
+                "skipped, so the receiver will get none of those events. To bring it up to date "
+                "afterwards, publish again or retry the discarded delivery."
+            )

@@ -9,6 +9,8 @@ from ...operations.prune import expired, prune
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
 
+_MOST_DAYS = 36500
+
 
 class Command(WebhooksCommand):
     help = "Deletes old deliveries. Unfinished ones always stay, and rejected ones go after 7 days."
@@ -20,13 +22,14 @@ class Command(WebhooksCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         days = get_config().retention_days if options["days"] is None else options["days"]
-        if not 0 <= days <= 36500:
-            raise CommandError("--days must be from 0 to 36500.")
+        if not 0 <= days <= _MOST_DAYS:
+            raise CommandError(f"--days must be from 0 to {_MOST_DAYS}.")
         total = expired(days, failed=options["include_failed"]).count()
         if options["dry_run"]:
             self.stdout.write(f"Would delete: {total}")
             return
-        bar, deleted = ProgressBar(self.stderr, options["verbosity"]), 0
+        bar = ProgressBar(self.stderr, options["verbosity"])
+        deleted = 0
         for count in prune(days, failed=options["include_failed"]):
             deleted += count
             bar.show("Deleting", deleted, max(total, deleted))

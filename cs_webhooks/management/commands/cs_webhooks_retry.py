@@ -2,62 +2,117 @@ from argparse import ArgumentParser
 from collections import Counter
 from typing import Any
 
-from django.core.management import CommandError
-
 from ...common.text import printable
-from ...models import Delivery, Trigger
+from ...models import Delivery, Status, Trigger
 from ...operations import findings, health, reruns
+from ...operations.left_out import count_left_out
 from ...operations.records import Actor
-from ...processing.queue import run_queued
-from ..arguments import add_filters, add_receiver, describe_filters, filtered, with_receiver
+from ...processing.queue import finish, run_queued
 from ..base import WebhooksCommand
+from ..confirmation import add_confirmation_options, confirm
+from ..delivery_options import (
+    ChosenDeliveries,
+    add_delivery_options,
+    add_receiver_option,
+    read_delivery_options,
+)
 from ..progress_bar import ProgressBar
 
 
 class Command(WebhooksCommand):
-    help = "Runs the receivers that have not succeeded, in this process, oldest delivery first."
+    help = (
+        "Runs the receivers that have not succeeded, oldest delivery first. The command runs what "
+        "it can itself. A live worker or web process may take some of the deliveries."
+    )
 
     def add_arguments(self, parser: ArgumentParser) -> None:
-        add_filters(parser)
-        add_receiver(parser, "Call only that, also for deliveries that it has not had.")
+        add_delivery_options(parser)
+        add_receiver_option(parser, "Call only that, also for deliveries that it has not had.")
         parser.add_argument("--replay", action="store_true", help="Run all receivers again.")
-        parser.add_argument("--dry-run", action="store_true", help="Only count the deliveries.")
         parser.add_argument(
             "--skip-superseded", action="store_true", help="Leave out the out-of-date ones."
         )
+        add_confirmation_options(parser)
 
     def handle(self, *args: Any, **options: Any) -> None:
-        options = with_receiver(options)
-        if not (scope := describe_filters(options)):
-            raise CommandError("Give delivery ids, or a filter such as --status failed.")
+        chosen = read_delivery_options(options, self.warn)
+        chosen.require_a_condition()
         trigger = Trigger.REPLAY if options["replay"] else Trigger.RETRY
-        rows, receiver = filtered(options), options["receiver"]
-        selection = reruns.select(rows, trigger, receiver)
-        ids = selection.current if options["skip_superseded"] else selection.ids
-        if others := rows.count() - len(selection.ids):
-            why = f"their status allows no {trigger}"
-            if receiver:
-                why = f"{printable(receiver)} has nothing to {trigger} on them"
-            self.stdout.write(f"Left out because {why}: {others}")
-        if count := len(selection.superseded):
-            if options["skip_superseded"]:
-                self.stdout.write(f"Left out because they are superseded: {count}")
-            else:
-                self.stderr.write(
-                    f"Superseded by later deliveries: {count}. An old publish can put withdrawn "
-                    "content back online; --skip-superseded leaves these out."
-                )
-        paused = [row for row in health.paused_receivers() if receiver in (None, row.name)]
-        for finding in findings.about_paused(paused):
-            self.stderr.write(printable(finding.message))
+        skips_superseded = options["skip_superseded"]
+        selection = reruns.select(chosen.rows, trigger, chosen.receiver)
+        ids = selection.current if skips_superseded else selection.ids
+        self._report_selection(chosen, trigger, selection, skips_superseded)
         if options["dry_run"]:
             self.stdout.write(f"Would {trigger}: {len(ids)}")
             return
-        reruns.queue_again(ids, trigger, Actor.at_the_shell(), scope, receiver=receiver)
-        bar, statuses = ProgressBar(self.stderr, options["verbosity"]), Counter[str]()
+        if ids and options["interactive"] and self.is_run_at_a_terminal():
+            if not confirm(_word_question(ids, selection, trigger, chosen.receiver), options):
+                self.stdout.write("Nothing was run.")
+                return
+            ids = _select_again(ids, chosen, trigger, skips_superseded)
+        if not ids:
+            self.stdout.write(f"Nothing to {trigger}.")
+            return
+        scope = chosen.describe() + (", except superseded ones" if skips_superseded else "")
+        reruns.queue_again(ids, trigger, Actor.at_the_shell(), scope, receiver=chosen.receiver)
+        self._run_and_report(ids, trigger, options["verbosity"])
+
+    def _report_selection(
+        self,
+        chosen: ChosenDeliveries,
+        trigger: Trigger,
+        selection: reruns.Selection,
+        skips_superseded: bool,
+    ) -> None:
+        left_out = count_left_out(chosen.rows, selection, trigger, chosen.receiver)
+        for reason, count in left_out.items():
+            self.stdout.write(f"Left out because {reason.label}: {count}")
+        superseded_count = len(selection.superseded)
+        if superseded_count and skips_superseded:
+            self.stdout.write(f"Left out because they are superseded: {superseded_count}")
+        elif superseded_count:
+            self.warn(
+                f"Superseded by later deliveries: {superseded_count}. An old publish can put "
+                "withdrawn content back online, and an old delete can remove what was restored. "
+                "--skip-superseded leaves these out."
+            )
+        paused = [row for row in health.paused_receivers() if chosen.receiver in (None, row.name)]
+        for finding in findings.about_paused(paused):
+            self.warn(finding.message)
+
+    def _run_and_report(self, ids: list[int], trigger: Trigger, verbosity: int) -> None:
+        bar = ProgressBar(self.stderr, verbosity)
+        statuses = Counter[str]()
+        unfinished = Counter[str]()
         for done, pk in enumerate(ids, 1):
-            list(run_queued([pk]))
-            statuses.update(Delivery.objects.filter(pk=pk).values_list("status", flat=True))
+            finish(run_queued([pk]))
+            for status, reason in Delivery.objects.filter(pk=pk).values_list("status", "reason"):
+                statuses[status] += 1
+                if status in (Status.PENDING, Status.PROCESSING):
+                    unfinished[reason or status] += 1
             bar.show(trigger.capitalize(), done, len(ids))
-        summary = ", ".join(f"{count} {status}" for status, count in statuses.most_common())
-        self.stdout.write(f"Ran {len(ids)}: {summary}" if ids else f"Nothing to {trigger}.")
+        self.stdout.write(f"Ran {len(ids)}: {_format_counts(statuses)}")
+        if unfinished:
+            self.stdout.write(f"Left for the runner to finish: {_format_counts(unfinished)}")
+
+
+def _word_question(
+    ids: list[int], selection: reruns.Selection, trigger: Trigger, receiver: str | None
+) -> str:
+    superseded_count = len(selection.superseded.intersection(ids))
+    target = f"{receiver} on them" if receiver else "them"
+    counts = f"Deliveries: {len(ids)}, of which superseded: {superseded_count}."
+    return printable(f"{counts} {trigger.capitalize()} {target}?")
+
+
+def _select_again(
+    agreed_ids: list[int], chosen: ChosenDeliveries, trigger: Trigger, skips_superseded: bool
+) -> list[int]:
+    """Drop the deliveries that finished, or were superseded, while the question was open."""
+    selection = reruns.select(chosen.rows, trigger, chosen.receiver)
+    still_wanted = set(selection.current if skips_superseded else selection.ids)
+    return [pk for pk in agreed_ids if pk in still_wanted]
+
+
+def _format_counts(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {name}" for name, count in counts.most_common())

@@ -116,7 +116,7 @@ def commands():
     assert gauges["cs_webhooks_database_up"][0].value == 1
     run(f"retry {first.pk} --receiver={RECEIVER}"), run(f"discard {second.pk} --no-input")
     assert (fresh(first).status, fresh(second).status) == ("succeeded", "discarded")
-    run(f"pause {RECEIVER}"), run(f"pause {RECEIVER} --resume")
+    run(f"pause {RECEIVER}"), run(f"pause {RECEIVER} --resume"), run(f"resume {RECEIVER}")
     run("erase second --no-input"), run("worker --once")
 
     api, time = Contentstack(), ago(minutes=5).isoformat()
