@@ -20,7 +20,7 @@ from .events.decoding import compressed
 from .intake.rejections import RejectedRequest, rejection_log
 from .intake.responses import ResponseThen
 from .intake.rows import RequestColumns, new_delivery
-from .models import Origin, sql
+from .models import Delivery, Origin, sql
 from .processing import runners
 from .security.address import find_client_address
 from .security.base import Rejection, get_header
@@ -171,7 +171,7 @@ class IncomingRequest:
         delivery = rejection_log.record(rejected)
         then = None
         if delivery:
-            then = runners.aside(self.request, partial(delivery_rejected.notify, delivery))
+            then = runners.aside(self.request, partial(_announce_rejection, delivery))
         content = {"code": rejection.code, "detail": rejection.detail}
         return _build_response(rejection.status, content, then, rejection.headers)
 
@@ -194,6 +194,10 @@ class IncomingRequest:
             )
             raise Rejection(405, "method_not_allowed", detail, {"Allow": "POST"})
         return self.config.endpoints[self.endpoint_name]
+
+
+def _announce_rejection(delivery: Delivery) -> None:
+    delivery_rejected.notify(delivery)
 
 
 def _build_response(

@@ -30,7 +30,7 @@ class Verdict:
 
 
 def explain(delivery: Any) -> list[Verdict]:
-    """Return a verdict on each receiver of events, as it is connected now. Each `when` is called."""
+    """Judge each receiver of events, as it is connected now. Each `when` is called."""
     verdicts = []
     for signal in SIGNALS.values():
         if isinstance(signal, NoticeSignal):

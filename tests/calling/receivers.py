@@ -10,7 +10,7 @@ from django.dispatch import receiver
 from django.http import HttpResponse
 from django.urls import include, path, reverse
 
-from cs_webhooks.signals import asset_published, entry_created, entry_updated
+from cs_webhooks.signals import asset_created, asset_published, entry_created, entry_updated
 from tests.app.models import Effect
 from tests.app.receivers import note, wait_at
 
@@ -31,6 +31,11 @@ async def fetch(event, **kwargs):
     await client.get(event.subject["url"])
     await Effect.objects.acreate(uid=event.uid)
     note("fetched", loop=id(asyncio.get_running_loop()), url=reverse("fetch"))
+
+
+@receiver(asset_created)
+async def only_sleep(**kwargs):
+    await asyncio.sleep(0)
 
 
 @receiver(asset_published)

@@ -11,6 +11,7 @@ from django.db import connection
 
 from cs_webhooks.models import Call, Delivery
 from tests.app.models import Effect
+from tests.support.ports import free_port
 from tests.support.running import outcomes, statuses, wait_for
 from tests.support.sending import body_of, post_to
 
@@ -111,3 +112,14 @@ def test_a_receiver_that_is_refused_a_thread_during_shutdown_keeps_its_try(proce
     # Only some releases of Python 3.12 refuse the thread. On the others the receiver succeeds.
     assert statuses() in (["succeeded"], ["pending"])
     assert not Call.objects.exclude(error_type="").exists()
+
+
+def test_under_gevent_an_async_receiver_leaves_the_orm_usable(processes):
+    arguments = "django.core.wsgi:get_wsgi_application() --worker-class gevent"
+    port = free_port()
+    command = processes.start("gunicorn", *arguments.split(), f"--bind=127.0.0.1:{port}")
+    server = processes.listening(command, port)
+    for uid in "ab":
+        assert deliver(server, "asset_created", uid) == 200
+        wait_until_all_have_run()
+    assert statuses() == ["succeeded"] * 2

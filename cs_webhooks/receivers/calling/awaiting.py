@@ -12,7 +12,13 @@ from weakref import WeakSet
 
 from asgiref.sync import AsyncToSync, async_to_sync
 
-from .event_loop import CouldNotStart, async_to_sync_on, event_loops, started_tasks
+from .event_loop import (
+    CouldNotStart,
+    async_to_sync_on,
+    event_loops,
+    has_green_threads,
+    started_tasks,
+)
 
 # How often a call on the server's loop checks that the loop still runs.
 _CHECK_LOOP_SECONDS = 0.5
@@ -49,6 +55,8 @@ class AsyncCall:
     # In the waiting thread
 
     def wait(self) -> Any:
+        if has_green_threads():
+            return async_to_sync(self._run)()
         server_loop = event_loops.get_server_loop()
         if server_loop is None:
             return self._wait_on(event_loops.get_own_loop())

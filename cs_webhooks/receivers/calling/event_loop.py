@@ -2,11 +2,12 @@
 
 An async client that lives in a module belongs to the loop that first used it. So under ASGI the
 loop is the server's, which the project's views use too. Anywhere else it is one that this app runs
-in a thread.
+in a thread. Only under gevent and eventlet is there none: see `has_green_threads`.
 """
 
 import asyncio
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -76,7 +77,8 @@ class EventLoops:
 
         Only a web process makes calls that late. A command, or a master that forks, gets no thread.
         """
-        if self._has_async_receivers and self._serves_requests and self._own_loop is None:
+        is_wanted = self._has_async_receivers and self._serves_requests
+        if is_wanted and self._own_loop is None and not has_green_threads():
             with suppress(CouldNotStart):
                 self.get_own_loop()
 
@@ -92,6 +94,19 @@ def note_request(sender: object, **kwargs: Any) -> None:
     # The test clients have handlers of their own, whose loops last for one test.
     if isinstance(sender, type) and issubclass(sender, (WSGIHandler, ASGIHandler)):
         event_loops.note_request(is_asgi=issubclass(sender, ASGIHandler))
+
+
+def has_green_threads() -> bool:
+    """Whether gevent or eventlet has replaced threads, so that all of them are really one.
+
+    Django refuses every query in a thread whose loop is running. So there a loop must last no
+    longer than its call.
+    """
+    gevent = sys.modules.get("gevent.monkey")
+    if gevent and gevent.is_module_patched("threading"):
+        return True
+    eventlet = sys.modules.get("eventlet.patcher")
+    return bool(eventlet and eventlet.is_monkey_patched("thread"))
 
 
 @contextmanager
