@@ -43,6 +43,8 @@ _GAUGES = {
     "receiver_slowest_seconds": ("The longest duration of its latest tries.", ["receiver"]),
     "receiver_last_success_timestamp_seconds": ("When it last succeeded.", ["receiver"]),
     "receiver_errors": ("Its failing calls, by error.", ["receiver", "type", "place"]),
+    "task_last_success_timestamp_seconds": ("When a housekeeping task last succeeded.", ["task"]),
+    "task_problem": ("Whether a scheduled task has failed, or missed two of its times.", ["task"]),
 }
 _PROCESS_KINDS = ("web", "worker", "celery", "tasks")
 
@@ -117,6 +119,9 @@ def _list_samples(figures: "StatusFigures") -> Iterator[Sample]:
         yield from _sample_endpoint(endpoint)
     for name, receiver in figures["by_receiver"].items():
         yield from _sample_receiver(name, receiver)
+    for name, task in figures["schedule"].items():
+        yield "task_last_success_timestamp_seconds", [name], _to_timestamp(task["last_success"])
+        yield "task_problem", [name], task["problem"] is not None
 
 
 def _sample_log(figures: "StatusFigures") -> Iterator[Sample]:

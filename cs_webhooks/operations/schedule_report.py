@@ -1,8 +1,7 @@
 """How the housekeeping tasks are doing, in words that the admin and the status command share."""
 
 from contextlib import suppress
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 
 from django.db import DatabaseError
 from django.utils import timezone
@@ -11,58 +10,42 @@ from django.utils.translation import gettext as _
 from ..conf import get_config
 from ..conf.schedule import TASK_NAMES
 from ..models import ScheduledTask, TaskOutcome
-from ..processing.runners.hosts import freezes_after_answering
+from ..processing.runners.location import Location, choose_location
 from ..processing.schedule import records
 from .health import MAX_RUNNING_SECONDS
+from .status_figures import TaskFigures, TaskRunFigures
 
 _MISSED_TIMES = 2
 
 
-@dataclass(frozen=True)
-class LastRun:
-    started_at: datetime
-    #: None if the process died.
-    ended_at: datetime | None = None
-    #: "schedule" or "command".
-    started_by: str = ""
-    outcome: str = TaskOutcome.CRASHED.value
-    found: str = ""
-    error: str = ""
-
-
-@dataclass(frozen=True)
-class TaskReport:
-    """The fields are keys of `cs_webhooks_status --json`, and so are those of `LastRun`."""
-
-    #: None if the task is not in SCHEDULE.
-    interval_seconds: float | None
-    running_since: datetime | None
-    last_run: LastRun | None
-    last_success: datetime | None
-    #: None if the task is not in SCHEDULE, or is running.
-    next_run: datetime | None
-    problem: str | None
-
-
-def report_tasks() -> dict[str, TaskReport]:
-    """Return a report on each task that is scheduled or has run, by its name."""
-    rows = {row.name: row for row in ScheduledTask.objects.all()}
+def report_tasks() -> dict[str, TaskFigures]:
+    """Return the figures of each task that is scheduled or has run, by its name."""
     schedule = get_config().schedule
-    for name in schedule.keys() - rows.keys():
-        rows[name] = _start_watching(name)
-    reports = {name: _report(rows[name], schedule.get(name)) for name in TASK_NAMES if name in rows}
-    return {
-        name: report
-        for name, report in reports.items()
-        if report.interval_seconds or report.last_run or report.running_since
-    }
+    rows = {row.name: row for row in ScheduledTask.objects.all()}
+    tasks = {}
+    for name in TASK_NAMES:
+        row = rows.get(name)
+        if name in schedule:
+            tasks[name] = _describe_task(row or _start_watching(name), schedule[name])
+        elif row and (row.started_at or row.running_since):
+            tasks[name] = _describe_task(row, None)
+    return tasks
 
 
-def find_task_problems() -> list[str]:
-    """Only a scheduled task can have a problem, so without SCHEDULE this makes no query."""
-    if not get_config().schedule:
+def list_problems(tasks: dict[str, TaskFigures]) -> list[str]:
+    return [task["problem"] for task in tasks.values() if task["problem"]]
+
+
+def list_warnings(tasks: dict[str, TaskFigures]) -> list[str]:
+    """Where the runner keeps no schedule, say so before a task has missed any of its times."""
+    if _runner_keeps_schedule():
         return []
-    return [report.problem for report in report_tasks().values() if report.problem]
+    text = _("The scheduled task {name} has not run yet.")
+    return [
+        f"{text.format(name=name)} {_say_what_runs_tasks()}"
+        for name, task in tasks.items()
+        if not (task["last_run"] or task["running_since"] or task["problem"])
+    ]
 
 
 def _start_watching(name: str) -> ScheduledTask:
@@ -73,7 +56,7 @@ def _start_watching(name: str) -> ScheduledTask:
     return ScheduledTask(name=name, created_at=timezone.now())
 
 
-def _report(row: ScheduledTask, interval_seconds: float | None) -> TaskReport:
+def _describe_task(row: ScheduledTask, interval_seconds: float | None) -> TaskFigures:
     is_running = records.is_running(row, timezone.now())
     last_run = _describe_last_run(row, is_running)
     next_run = None
@@ -81,7 +64,7 @@ def _report(row: ScheduledTask, interval_seconds: float | None) -> TaskReport:
     if interval_seconds:
         next_run = None if is_running else records.get_due_time(row, interval_seconds)
         problem = _find_problem(row, interval_seconds, is_running)
-    return TaskReport(
+    return TaskFigures(
         interval_seconds=interval_seconds,
         running_since=row.running_since if is_running else None,
         last_run=last_run,
@@ -91,13 +74,27 @@ def _report(row: ScheduledTask, interval_seconds: float | None) -> TaskReport:
     )
 
 
-def _describe_last_run(row: ScheduledTask, is_running: bool) -> LastRun | None:
+def _describe_last_run(row: ScheduledTask, is_running: bool) -> TaskRunFigures | None:
     if row.running_since and not is_running:
         # The lease has run out, and no process has taken over yet.
-        return LastRun(row.running_since, started_by=row.running_by)
+        return TaskRunFigures(
+            started_at=row.running_since,
+            ended_at=None,
+            started_by=row.running_by,
+            outcome=TaskOutcome.CRASHED.value,
+            found="",
+            error="",
+        )
     if row.started_at is None:
         return None
-    return LastRun(row.started_at, row.ended_at, row.started_by, row.outcome, row.found, row.error)
+    return TaskRunFigures(
+        started_at=row.started_at,
+        ended_at=row.ended_at,
+        started_by=row.started_by,
+        outcome=row.outcome,
+        found=row.found,
+        error=row.error,
+    )
 
 
 def _find_problem(row: ScheduledTask, interval_seconds: float, is_running: bool) -> str | None:
@@ -121,12 +118,28 @@ def _find_problem(row: ScheduledTask, interval_seconds: float, is_running: bool)
     return f"{text.format(name=row.name)} {_say_what_runs_tasks()}"
 
 
+def _runner_keeps_schedule() -> bool:
+    location = _find_location()
+    if location is Location.TASK_QUEUE:
+        return get_config().runner == "celery"
+    return location in (Location.DISPATCHER, Location.WORKER)
+
+
 def _say_what_runs_tasks() -> str:
-    config = get_config()
-    if config.runner == "celery":
-        return _("Celery's sweep starts it. Is a worker running, and beat?")
-    if config.runner == "worker":
-        return _("Start manage.py cs_webhooks_worker.")
-    if config.runner == "after_response" and config.threads and not freezes_after_answering():
-        return _("A web process runs it, from its first request on. Is one running?")
-    return _("This runner keeps no schedule. Run manage.py cs_webhooks_worker --once from cron.")
+    if not _runner_keeps_schedule():
+        return _(
+            "This runner keeps no schedule. Run manage.py cs_webhooks_worker --once from cron."
+        )
+    return {
+        Location.DISPATCHER: _("A web process runs it, from its first request on. Is one running?"),
+        Location.WORKER: _("Start manage.py cs_webhooks_worker."),
+        Location.TASK_QUEUE: _("Celery's sweep starts it. Is a worker running, and beat?"),
+    }[_find_location()]
+
+
+def _find_location() -> Location:
+    try:
+        return choose_location()
+    except Exception:
+        # A runner that cannot be loaded must not keep the report from being made.
+        return Location.WORKER

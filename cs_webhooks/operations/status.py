@@ -7,7 +7,7 @@ from django.db.models import Count
 from ..conf import Endpoint, get_config
 from ..models import Burst, Delivery, Process, Status
 from ..receivers.description import describe_connected, describe_stored
-from . import findings, health, receivers
+from . import findings, health, receivers, schedule_report
 from .status_figures import (
     EndpointFigures,
     ErrorFigures,
@@ -25,6 +25,7 @@ def report() -> StatusFigures:
     counts = dict(Delivery.objects.values_list("status").annotate(Count("pk")).order_by())
     running = health.hung_calls(max_running=0)
     loops = health.looping_resources()
+    tasks = schedule_report.report_tasks()
     warnings = [
         *findings.about_processes(processes),
         *findings.about_paused(health.paused_receivers()),
@@ -44,7 +45,8 @@ def report() -> StatusFigures:
         },
         "processes": [_describe_process(process) for process in processes],
         "looping": [_describe_loop(loop) for loop in loops],
-        "warnings": [finding.message for finding in warnings],
+        "schedule": tasks,
+        "warnings": [*(each.message for each in warnings), *schedule_report.list_warnings(tasks)],
     }
 
 
@@ -57,6 +59,7 @@ def problems(
     """List what makes the status command exit with 1. The limits are in seconds."""
     found = [finding.message for finding in findings.about_hung(health.hung_calls(max_running))]
     found += _find_overdue_work(figures, max_overdue)
+    found += schedule_report.list_problems(figures["schedule"])
     for endpoint in figures["endpoints"]:
         found += _find_endpoint_problems(endpoint, max_silence)
     return found

@@ -67,6 +67,29 @@ class LoopFigures(TypedDict):
     latest_id: int
 
 
+class TaskRunFigures(TypedDict):
+    started_at: datetime
+    #: None if the process died.
+    ended_at: datetime | None
+    #: "schedule" or "command".
+    started_by: str
+    #: A value of `TaskOutcome`.
+    outcome: str
+    found: str
+    error: str
+
+
+class TaskFigures(TypedDict):
+    #: None if the task is not in SCHEDULE.
+    interval_seconds: float | None
+    running_since: datetime | None
+    last_run: TaskRunFigures | None
+    last_success: datetime | None
+    #: None if the task is not in SCHEDULE, or is running.
+    next_run: datetime | None
+    problem: str | None
+
+
 class StatusFigures(TypedDict):
     runner: str
     endpoints: list[EndpointFigures]
@@ -80,6 +103,8 @@ class StatusFigures(TypedDict):
     by_receiver: dict[str, ReceiverFigures]
     processes: list[ProcessFigures]
     looping: list[LoopFigures]
+    #: The housekeeping tasks that are scheduled or have run, by name.
+    schedule: dict[str, TaskFigures]
     warnings: list[str]
     # The command adds the rest. `remote` is by endpoint, and needs --remote.
     remote: NotRequired[dict[str, WebhookState]]

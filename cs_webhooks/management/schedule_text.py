@@ -1,0 +1,28 @@
+"""The status report's lines about the housekeeping tasks."""
+
+from collections.abc import Iterator
+
+from ..operations.status_figures import TaskFigures
+from .times import shown
+
+
+def list_task_lines(tasks: dict[str, TaskFigures]) -> Iterator[str]:
+    yield "Housekeeping:" if tasks else "Housekeeping: nothing is scheduled, and nothing has run"
+    for name, task in tasks.items():
+        interval = task["interval_seconds"]
+        yield f"  {name}: every {interval:.10g} s" if interval else f"  {name}: not scheduled"
+        for line in _describe_task(task):
+            yield f"    {line}"
+
+
+def _describe_task(task: TaskFigures) -> Iterator[str]:
+    run = task["last_run"]
+    if run:
+        yield f"last run: {shown(run['started_at'])}, by {run['started_by']}, {run['outcome']}"
+        for line in (*run["found"].splitlines(), *run["error"].splitlines()):
+            yield f"  {line}"
+    yield f"last success: {shown(task['last_success'])}"
+    if task["running_since"]:
+        yield f"running since: {shown(task['running_since'])}"
+    if task["next_run"]:
+        yield f"next run: {shown(task['next_run'])}"
