@@ -7,14 +7,14 @@ from ..remote.management_api import WebhookState
 from .times import format_time
 
 
-def status_lines(figures: StatusFigures) -> Iterator[str]:
+def describe_status(figures: StatusFigures) -> Iterator[str]:
     yield f"Runner: {figures['runner']}"
     yield "Endpoints:"
     for endpoint in figures["endpoints"]:
-        yield from _endpoint(endpoint, figures.get("remote", {}).get(endpoint["name"]))
+        yield from _describe_endpoint(endpoint, figures.get("remote", {}).get(endpoint["name"]))
     yield "Receivers:" if figures["by_receiver"] else "Receivers: none"
     for name, receiver in figures["by_receiver"].items():
-        yield from _receiver(name, receiver)
+        yield from _describe_receiver(name, receiver)
     yield "Processes:" if figures["processes"] else "Processes: none"
     for process in figures["processes"]:
         yield (
@@ -22,7 +22,8 @@ def status_lines(figures: StatusFigures) -> Iterator[str]:
             f"{process['threads']}, receivers {len(process['receivers'])}, "
             f"last seen {format_time(process['seen_at'])}"
         )
-    yield "Deliveries: " + ", ".join(f"{n} {status}" for status, n in figures["counts"].items())
+    counts = [f"{count} {status}" for status, count in figures["counts"].items()]
+    yield f"Deliveries: {', '.join(counts)}"
     for label, seconds in (
         ("Oldest due delivery", figures["oldest_due_seconds"]),
         ("Oldest due burst", figures["oldest_due_burst_seconds"]),
@@ -33,7 +34,7 @@ def status_lines(figures: StatusFigures) -> Iterator[str]:
         yield f"Warning: {warning}"
 
 
-def _endpoint(endpoint: EndpointFigures, remote: WebhookState | None) -> Iterator[str]:
+def _describe_endpoint(endpoint: EndpointFigures, remote: WebhookState | None) -> Iterator[str]:
     yield f"  {endpoint['name']}: checks {', '.join(endpoint['checks']) or 'nothing'}"
     yield f"    last heard: {format_time(endpoint['last_heard'])}"
     yield f"    last accepted: {format_time(endpoint['last_accepted'])}"
@@ -42,7 +43,7 @@ def _endpoint(endpoint: EndpointFigures, remote: WebhookState | None) -> Iterato
         yield f"    at Contentstack: {remote['name']} is {' and '.join(faults) or 'enabled'}"
 
 
-def _receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
+def _describe_receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
     for connection in receiver["connections"]:
         filters = " ".join(f"{key}={value}" for key, value in connection["filters"].items())
         yield f"  {connection['signal']}: {name} {filters}".rstrip()
@@ -50,11 +51,13 @@ def _receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
         yield f"  not connected: {name}"
     if receiver["paused"]:
         yield "    paused"
-    if counts := [f"{n} {state}" for state, n in receiver["counts"].items() if n]:
+    counts = [f"{count} {state}" for state, count in receiver["counts"].items() if count]
+    if counts:
         yield f"    calls: {', '.join(counts)}"
         yield f"    last success: {format_time(receiver['last_success'])}"
     if receiver["typical_seconds"] is not None:
-        typical, slowest = receiver["typical_seconds"], receiver["slowest_seconds"]
+        typical = receiver["typical_seconds"]
+        slowest = receiver["slowest_seconds"]
         yield f"    duration: typically {typical:.3f} s, at most {slowest:.3f} s"
     for error in receiver["errors"]:
         count = f"{error['count']}{'+' if error['capped'] else ''}"

@@ -23,16 +23,16 @@ class Command(WebhooksCommand):
         uids = list(dict.fromkeys(uid.strip() for uid in options["uids"]))
         if not all(uids):
             raise CommandError("A uid cannot be empty.")
-        found = erase.find_each(uids)
-        for uid, ids in found.items():
+        ids_by_uid = erase.find_each(uids)
+        for uid, ids in ids_by_uid.items():
             self.stdout.write(printable(f"{uid}: {len(ids) or 'nothing'} in the log"))
         self.stdout.write(str(erase.CANNOT_FIND))
-        count = len(set().union(*found.values()))
+        count = len(set().union(*ids_by_uid.values()))
         if options["dry_run"]:
             self.stdout.write(f"Would erase: {count}")
-        elif not count or not confirm(f"Deliveries: {count}. Erase them for good?", options):
-            self.stdout.write("Nothing was erased.")
-        else:
+        elif count and confirm(f"Deliveries: {count}. Erase them for good?", options):
             done = erase.erase(uids, Actor.at_the_shell())
             self.stdout.write(f"Erased: {done.count}")
             run_stored(done.freed, ProgressBar(self.stderr, options["verbosity"]), self.stderr)
+        else:
+            self.stdout.write("Nothing was erased.")

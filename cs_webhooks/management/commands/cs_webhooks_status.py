@@ -9,15 +9,15 @@ from django.core.serializers.json import DjangoJSONEncoder
 from ...common.text import printable
 from ...operations import health, status
 from ...remote.http import RemoteError
-from ...remote.management_api import ManagementClient, endpoints_with_management_api
+from ...remote.management_api import ManagementClient, WebhookState, endpoints_with_management_api
 from ..arguments import seconds
 from ..base import WebhooksCommand
-from ..status_text import status_lines
+from ..status_text import describe_status
 
 
 class Command(WebhooksCommand):
     help = "Reports on endpoints, receivers and waiting work. Exits with 1 if something is wrong."
-    # It reports errors in the settings itself, and has to run in spite of them.
+    # This command reports errors in the settings itself, and has to run in spite of them.
     requires_system_checks = []
 
     def add_arguments(self, parser: ArgumentParser) -> None:
@@ -56,19 +56,21 @@ class Command(WebhooksCommand):
             figures["ok"] = not problems
             self.stdout.write(json.dumps(figures, cls=DjangoJSONEncoder, indent=2))
         else:
-            for line in status_lines(figures):
-                self.stdout.write(printable(line))
+            for text in describe_status(figures):
+                self.stdout.write(printable(text))
         if problems:
             raise CommandError("\n".join(map(printable, problems)))
 
 
-def _ask_contentstack(states: dict[str, Any]) -> Iterator[str]:
+def _ask_contentstack(states: dict[str, WebhookState]) -> Iterator[str]:
+    """Put each endpoint's state at Contentstack in `states`, and yield the problems."""
     for endpoint in endpoints_with_management_api():
         try:
-            state = states[endpoint.name] = ManagementClient(endpoint).webhook()
+            state = ManagementClient(endpoint).webhook()
         except RemoteError as error:
             yield str(error)
             continue
+        states[endpoint.name] = state
         if state["disabled"]:
             yield (
                 f"Contentstack has disabled the webhook of the endpoint {endpoint.name}. Enable it "
