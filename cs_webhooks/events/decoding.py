@@ -23,7 +23,7 @@ class InvalidPayload(ValueError):
 
 def decode(body: bytes) -> dict[str, Any]:
     """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, in linear time."""
-    if not body.strip():
+    if not body or body.isspace():
         raise InvalidPayload("empty_body", "The body is empty.")
     if body.startswith(_GZIP_MAGIC):
         raise compressed("gzip")
@@ -56,7 +56,8 @@ def _read_json(body: bytes) -> Any:
         fault = "is cut short" if ends_early else "is not valid JSON"
         raise InvalidPayload("invalid_json", f"The body {fault}: {error}.") from None
     # Counting brackets is far cheaper than walking the value, and clears most bodies.
-    bracket_count = body.count(b"{") + body.count(b"[")
+    # `replace` searches faster than `count` does.
+    bracket_count = len(body) - len(body.replace(b"{", b"").replace(b"[", b""))
     if bracket_count > MAX_DEPTH and _is_too_deep(value):
         raise InvalidPayload("too_deep", too_deep)
     return value

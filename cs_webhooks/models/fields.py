@@ -35,6 +35,13 @@ def _escape_text(text: str, connection: BaseDatabaseWrapper, limit: int | None =
     return escaped
 
 
+def _escape_json(value: Any, connection: BaseDatabaseWrapper) -> Any:
+    if connection.vendor == "postgresql":
+        return _change_strings(value, partial(_escape_text, connection=connection))
+    # The other databases keep JSON as it is written, which is in ASCII.
+    return _change_strings(value, lambda text: storable(text, len(text)))
+
+
 def _unescape_text(text: str) -> str:
     return _ESCAPE.sub(_unescape_character, text) if _MARK in text else text
 
@@ -92,11 +99,9 @@ class _EscapedText(_MigratesAsDjangoField):
 
 class _EscapedJson(_MigratesAsDjangoField):
     def get_db_prep_value(self, value: Any, connection: Any, prepared: bool = False) -> Any:
-        if connection.vendor == "postgresql":
-            value = _change_strings(value, partial(_escape_text, connection=connection))
-        else:
-            # The other databases keep JSON as it is written, which is in ASCII.
-            value = _change_strings(value, lambda text: storable(text, len(text)))
+        # `ascii` writes a backslash for each character that may need escaping. Most JSON has none.
+        if "\\" in ascii(value):
+            value = _escape_json(value, connection)
         return super().get_db_prep_value(value, connection, prepared)
 
     def from_db_value(self, value: Any, expression: Any, connection: Any) -> Any:
