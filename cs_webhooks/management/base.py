@@ -1,8 +1,4 @@
-"""What all of this app's commands share: a database that cannot be used gets a plain message."""
-
-import sys
-from contextlib import suppress
-from typing import Any
+"""What all of this app's commands share: the project's receivers, and plain database errors."""
 
 from django.core.management import BaseCommand, CommandError
 from django.db import DEFAULT_DB_ALIAS, DatabaseError, InterfaceError, connections
@@ -10,6 +6,7 @@ from django.db.migrations.executor import MigrationExecutor
 
 from ..common.text import printable
 from ..models import database
+from ..processing.project_code import load_project_code
 
 
 class WebhooksCommand(BaseCommand):
@@ -18,6 +15,8 @@ class WebhooksCommand(BaseCommand):
     _from_the_shell = False
 
     def execute(self, *args: Any, **options: Any) -> Any:
+        # Without the system checks, nothing has imported the receivers that the URLconf connects.
+        load_project_code()
         try:
             return super().execute(*args, **options)
         except (DatabaseError, InterfaceError) as error:
