@@ -1,5 +1,9 @@
 """What all of this app's commands share: the project's receivers, and plain database errors."""
 
+import sys
+from contextlib import suppress
+from typing import Any
+
 from django.core.management import BaseCommand, CommandError
 from django.db import DEFAULT_DB_ALIAS, DatabaseError, InterfaceError, connections
 from django.db.migrations.executor import MigrationExecutor

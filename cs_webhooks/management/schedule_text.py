@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..operations.status_figures import TaskFigures
-from .times import shown
+from .times import format_time
 
 
 def list_task_lines(tasks: dict[str, TaskFigures]) -> Iterator[str]:
@@ -18,11 +18,11 @@ def list_task_lines(tasks: dict[str, TaskFigures]) -> Iterator[str]:
 def _describe_task(task: TaskFigures) -> Iterator[str]:
     run = task["last_run"]
     if run:
-        yield f"last run: {shown(run['started_at'])}, by {run['started_by']}, {run['outcome']}"
+        yield f"last run: {format_time(run['started_at'])}, by {run['started_by']}, {run['outcome']}"
         for line in (*run["found"].splitlines(), *run["error"].splitlines()):
             yield f"  {line}"
-    yield f"last success: {shown(task['last_success'])}"
+    yield f"last success: {format_time(task['last_success'])}"
     if task["running_since"]:
-        yield f"running since: {shown(task['running_since'])}"
+        yield f"running since: {format_time(task['running_since'])}"
     if task["next_run"]:
-        yield f"next run: {shown(task['next_run'])}"
+        yield f"next run: {format_time(task['next_run'])}"
