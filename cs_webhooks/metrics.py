@@ -39,6 +39,7 @@ _GAUGES = {
     "receivers": ("Connected receivers.", ["signal"]),
     "calls": ("Calls in the log.", ["receiver", "state"]),
     "receiver_paused": ("Whether the receiver is paused.", ["receiver"]),
+    "receiver_down": ("Whether the receiver is down.", ["receiver"]),
     "receiver_typical_seconds": ("The median duration of its latest tries.", ["receiver"]),
     "receiver_slowest_seconds": ("The longest duration of its latest tries.", ["receiver"]),
     "receiver_last_success_timestamp_seconds": ("When it last succeeded.", ["receiver"]),
@@ -150,6 +151,7 @@ def _sample_receiver(name: str, receiver: "ReceiverFigures") -> Iterator[Sample]
     for state, count in receiver["counts"].items():
         yield "calls", [name, state], count
     yield "receiver_paused", [name], receiver["paused"]
+    yield "receiver_down", [name], receiver["down_since"] is not None
     yield "receiver_last_success_timestamp_seconds", [name], _to_timestamp(receiver["last_success"])
     if receiver["typical_seconds"] is not None:
         yield "receiver_typical_seconds", [name], receiver["typical_seconds"]

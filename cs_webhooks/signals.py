@@ -3,7 +3,7 @@
 `connect`, and so `@receiver`, takes the filters that docs/reference/signals.md describes.
 """
 
-from .receivers.registry import BurstSignal, EventSignal, NoticeSignal
+from .receivers.registry import BurstSignal, EventSignal, NoticeSignal, OutageSignal
 
 entry_created = EventSignal("entry_created")
 entry_updated = EventSignal("entry_updated")
@@ -79,3 +79,8 @@ burst_settled = BurstSignal("burst_settled")
 delivery_failed = NoticeSignal("delivery_failed")
 #: A request was refused. Sent with `delivery`, whose body is not to be trusted, and never retried.
 delivery_rejected = NoticeSignal("delivery_rejected", filters=("endpoint",))
+
+#: A receiver has gone down. Sent once for each outage, with `name`, `since` and `error`.
+receiver_down = OutageSignal("receiver_down")
+#: A receiver that was down has succeeded again. Sent with `name` and `since`.
+receiver_recovered = OutageSignal("receiver_recovered")

@@ -57,6 +57,7 @@ GLOBAL_SETTINGS: Readers = {
     "RETRY_DELAYS": read.list_of(read.number(0)),
     "LEASE_SECONDS": read.number(0.1),
     "POLL_SECONDS": read.number(0.1),
+    "OUTAGE_AFTER": read.optional_count,
     "DUPLICATE_WINDOW": read.number(0),
     "MAX_BODY_BYTES": lambda value: int(read.number(1, 2**30)(value)),
     "RETENTION_DAYS": read.number(0, 36500),
@@ -157,6 +158,7 @@ class Config:
     retry_delays: tuple[float, ...] = (60, 60, 60, 60)
     lease_seconds: float = 300
     poll_seconds: float = 30
+    outage_after: int | None = None
     duplicate_window: float = 1200
     max_body_bytes: int = 10 * 2**20
     retention_days: float = 90

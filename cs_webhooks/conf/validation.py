@@ -72,6 +72,13 @@ def number(least: float, most: float = _TEN_YEARS_IN_SECONDS) -> Callable[[Any],
     return read
 
 
+def optional_count(value: Any) -> int | None:
+    if value is None:
+        return None
+    _require_type(value, (int,), "a whole number or None", "Convert it with int().")
+    return int(number(1, 10_000)(value))
+
+
 def choice(check: str, known: Collection[str]) -> Callable[[Any], str]:
     def read(value: Any) -> str:
         if text(value) not in known:

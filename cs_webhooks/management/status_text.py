@@ -51,6 +51,9 @@ def _describe_receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
         yield f"  not connected: {name}"
     if receiver["paused"]:
         yield "    paused"
+    if receiver["down_since"]:
+        yield f"    down since {format_time(receiver['down_since'])}: {receiver['down_error']}"
+        yield f"    next probe: {format_time(receiver['next_probe_at'])}"
     counts = [f"{count} {state}" for state, count in receiver["counts"].items() if count]
     if counts:
         yield f"    calls: {', '.join(counts)}"

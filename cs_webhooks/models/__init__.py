@@ -9,6 +9,7 @@ from .choices import CallState as CallState
 from .choices import Origin as Origin
 from .choices import Status as Status
 from .choices import Trigger as Trigger
+from .gates import Gate as Gate
 from .log import Attempt, Delivery
 from .log import AuditRecord as AuditRecord
 from .log import Burst as Burst

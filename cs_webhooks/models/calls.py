@@ -28,6 +28,8 @@ class Call(models.Model):
     # The id of the delivery or burst, by which a line is ordered.
     position = models.BigIntegerField()
     due_at = models.DateTimeField(null=True)
+    # With `max_wait`, the latest time for the first try. A call that skips this one inherits it.
+    run_by = models.DateTimeField(null=True)
     planned_at = models.DateTimeField(null=True)
     # When the latest try began or ended, or else when the call was planned.
     changed_at = models.DateTimeField()
@@ -49,6 +51,8 @@ class Call(models.Model):
         indexes = [
             models.Index(fields=["line", "position"], name="cs_call_line"),
             models.Index(fields=["receiver", "state", "changed_at"], name="cs_call_receiver"),
+            # On PostgreSQL, its migration narrows this to the calls that are parked at a gate.
+            models.Index(fields=["receiver", "state", "position"], name="cs_call_gate"),
         ]
 
     def __str__(self) -> str:

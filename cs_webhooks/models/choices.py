@@ -49,6 +49,8 @@ class CallState(models.TextChoices):
     RETRYING = "retrying", _("Retrying")
     WAITING = "waiting", _("Waiting")
     PAUSED = "paused", _("Paused")
+    RECEIVER_DOWN = "receiver_down", _("Receiver is down")
+    THROTTLED = "throttled", _("Throttled")
     ELSEWHERE = "elsewhere", _("Left to another process")
     SUCCEEDED = "succeeded", _("Succeeded")
     GATHERED = "gathered", _("Joined a burst")
@@ -60,7 +62,7 @@ class CallState(models.TextChoices):
 #: A call in one of these states waits for its `due_at`.
 TIMED_STATES = (CallState.DELAYED, CallState.POSTPONED, CallState.RETRYING)
 #: A call in one of these states waits to be woken. It gives its job no due time, and costs nothing.
-PARKED_STATES = (CallState.WAITING, CallState.PAUSED)
+PARKED_STATES = (CallState.WAITING, CallState.PAUSED, CallState.RECEIVER_DOWN, CallState.THROTTLED)
 FINISHED_STATES = (
     CallState.SUCCEEDED,
     CallState.GATHERED,

@@ -4,7 +4,7 @@ These statements run for every delivery. On PostgreSQL each write is a single st
 ORM cannot build. The other databases get the same parts one by one, in a transaction.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from django.db import connections, models
 
 from .base import database
 from .calls import Call, Receiver
+from .gates import Gate
 from .locks import LOCK_SECONDS, own_transaction, retry_on_conflict
 from .log import Job
 from .sql import StatementBuilder
@@ -39,7 +40,7 @@ class NothingInTheWay:
     later_jobs_too: bool
     #: These lines are empty.
     lines: Sequence[str]
-    #: None of these receivers is paused. processing/blockers.py has the rule for all other jobs.
+    #: No gate concerns any of these receivers: see `has_closed_or_failing_gate`.
     receiver_keys: Sequence[str]
 
 
@@ -73,6 +74,18 @@ def update_job(
         return _write_in_one_statement(builder, job, values, claim, new_rows, changed_calls)
 
     return retry_on_conflict(write, connection.alias)
+
+
+def has_closed_or_failing_gate(receiver_keys: Collection[str]) -> bool:
+    """Whether any of the receivers is paused, or is in a run of failures, as one that is down is.
+
+    This is only a quick test of whether processing/gates.py has to read the gates at all.
+    """
+    builder = StatementBuilder(connections[database()])
+    selects = [f"SELECT 1 FROM {rows}" for rows in _list_gates_in_the_way(builder, receiver_keys)]
+    with builder.connection.cursor() as cursor:
+        cursor.execute(" UNION ALL ".join(selects), builder.parameters)
+        return cursor.fetchone() is not None
 
 
 def _write_in_one_statement(
@@ -167,7 +180,6 @@ def _list_rows_in_the_way(
     add = builder.add_parameter
     jobs = job._meta.db_table
     other_id = "id <>" if assumed.later_jobs_too else "id <"
-    key = builder.connection.ops.quote_name("key")
     clauses = [
         f"{jobs} WHERE fingerprint = {add(assumed.fingerprint)} ORDER BY first_of_fingerprint",
         f"{jobs} WHERE resource = {add(job.resource)} AND next_attempt_at IS NOT NULL"
@@ -175,6 +187,19 @@ def _list_rows_in_the_way(
     ]
     for line in assumed.lines:
         clauses.append(f"{Call._meta.db_table} WHERE line = {add(line)} ORDER BY position")
-    for receiver_key in assumed.receiver_keys:
-        clauses.append(f"{Receiver._meta.db_table} WHERE {key} = {add(receiver_key)}")
-    return clauses
+    return clauses + _list_gates_in_the_way(builder, assumed.receiver_keys)
+
+
+def _list_gates_in_the_way(builder: StatementBuilder, receiver_keys: Collection[str]) -> list[str]:
+    """Return a FROM clause for the receivers' pauses, and one for their runs of failures."""
+    if not receiver_keys:
+        return []
+
+    def has_one_of_the_keys() -> str:
+        placeholders = ", ".join(builder.add_parameter(key) for key in receiver_keys)
+        return f"{builder.connection.ops.quote_name('key')} IN ({placeholders})"
+
+    return [
+        f"{Receiver._meta.db_table} WHERE {has_one_of_the_keys()}",
+        f"{Gate._meta.db_table} WHERE {has_one_of_the_keys()} AND failing_since IS NOT NULL",
+    ]

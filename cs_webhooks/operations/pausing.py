@@ -1,6 +1,7 @@
 """Pausing and resuming a receiver. Its calls wait meanwhile, and use no tries."""
 
 from django.db import IntegrityError
+from django.utils import timezone
 
 from ..common.hashing import hash_name
 from ..models import (
@@ -11,12 +12,18 @@ from ..models import (
 )
 from ..models.choices import TIMED_STATES
 from ..models.locks import own_transaction, retry_on_db_error
-from ..processing import parking, store
+from ..processing import gates, parking, store
 from ..processing.blockers import Blockers
 from ..receivers.registry import all_receivers, only_gets_notices
 from .records import Actor, audit
 
-_STATES_TO_PARK = (*TIMED_STATES, CallState.QUEUED, CallState.ELSEWHERE)
+_STATES_TO_PARK = (
+    *TIMED_STATES,
+    CallState.QUEUED,
+    CallState.ELSEWHERE,
+    CallState.RECEIVER_DOWN,
+    CallState.THROTTLED,
+)
 
 
 class CannotPause(ValueError):
@@ -51,6 +58,13 @@ def resume(name: str, actor: Actor) -> list[int] | None:
         if not was_paused:
             return None
         ids = store.wake_jobs_of(Call.objects.filter(receiver=name, state=CallState.PAUSED))
+        gate = gates.lock_gate(name)
+        gate.opened_at = timezone.now()
+        if gate.down_since:
+            # Whoever resumes has mended the receiver, so its probe need not wait.
+            gate.next_probe_at = gate.opened_at
+            gate.check_at = gate.opened_at
+        gate.save()
         audit(AuditRecord.Action.RESUME, actor, len(ids), name)
         return ids
 

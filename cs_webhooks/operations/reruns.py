@@ -25,9 +25,9 @@ from .records import Actor, audit
 _BATCH_SIZE = 500
 _BATCH_SIZE_WITH_BODIES = 100
 #: A retry of one receiver runs its calls that are in these states.
-_STATES_TO_RETRY = (CallState.FAILED, CallState.DISCARDED, *TIMED_STATES)
+_STATES_TO_RETRY = (CallState.FAILED, CallState.DISCARDED, CallState.RECEIVER_DOWN, *TIMED_STATES)
 #: A retry also runs a pending delivery with one of these reasons, without further waiting.
-_REASONS_TO_RETRY = (CallState.DELAYED, CallState.POSTPONED)
+_REASONS_TO_RETRY = (CallState.DELAYED, CallState.POSTPONED, CallState.RECEIVER_DOWN)
 _NOT_SUCCEEDED = (*UNSUCCESSFUL, Status.UNHANDLED, Status.DISCARDED)
 
 #: The statuses from which each kind of run may start. A rejected row is in none.

@@ -7,7 +7,7 @@ from django.db.models import Count
 from ..conf import Endpoint, get_config
 from ..models import Burst, Delivery, Process, Status
 from ..receivers.description import describe_connected, describe_stored
-from . import findings, health, receivers, schedule_report
+from . import findings, health, outages, receivers, schedule_report
 from .status_figures import (
     EndpointFigures,
     ErrorFigures,
@@ -26,10 +26,12 @@ def report() -> StatusFigures:
     running = health.hung_calls(max_running=0)
     loops = health.looping_resources()
     tasks = schedule_report.report_tasks()
+    gate_reports = outages.read_reports(with_running_calls=True)
     warnings = [
         *findings.about_processes(processes),
         *findings.about_paused(health.paused_receivers()),
         *findings.about_loops(loops),
+        *outages.list_warnings(gate_reports),
     ]
     return {
         "runner": config.runner,
@@ -40,7 +42,7 @@ def report() -> StatusFigures:
         "oldest_due_burst_seconds": health.oldest_due_seconds(Burst),
         "longest_running_seconds": health.age(running[0].changed_at) if running else None,
         "by_receiver": {
-            summary.name: _describe_receiver(summary)
+            summary.name: _describe_receiver(summary, gate_reports.get(summary.name))
             for summary in receivers.reports(count_all=True)
         },
         "processes": [_describe_process(process) for process in processes],
@@ -58,6 +60,7 @@ def problems(
 ) -> list[str]:
     """List what makes the status command exit with 1. The limits are in seconds."""
     found = [finding.message for finding in findings.about_hung(health.hung_calls(max_running))]
+    found += [finding.message for finding in outages.list_problems(outages.read_reports())]
     found += _find_overdue_work(figures, max_overdue)
     found += schedule_report.list_problems(figures["schedule"])
     for endpoint in figures["endpoints"]:
@@ -113,12 +116,18 @@ def _list_connections() -> list[NamedConnectionFigures]:
     ]
 
 
-def _describe_receiver(summary: receivers.ReceiverSummary) -> ReceiverFigures:
+def _describe_receiver(
+    summary: receivers.ReceiverSummary, gate: outages.GateReport | None
+) -> ReceiverFigures:
+    outage = gate if gate and gate.down_since else None
     return {
         "connections": [
             {"signal": signal, "filters": filters} for signal, filters in summary.connections
         ],
         "paused": summary.paused is not None,
+        "down_since": outage.down_since if outage else None,
+        "down_error": outage.error if outage else None,
+        "next_probe_at": outage.next_probe_at if outage else None,
         "counts": summary.counts,
         "typical_seconds": summary.typical,
         "slowest_seconds": summary.slowest,

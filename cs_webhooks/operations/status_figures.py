@@ -41,6 +41,10 @@ class ErrorFigures(TypedDict):
 class ReceiverFigures(TypedDict):
     connections: list[ConnectionFigures]
     paused: bool
+    #: These three are None while the receiver is up.
+    down_since: datetime | None
+    down_error: str | None
+    next_probe_at: datetime | None
     #: Its calls, by state.
     counts: dict[str, int]
     typical_seconds: float | None

@@ -1,6 +1,7 @@
 """Every reason why an unfinished call cannot run now. No database is read here.
 
-`planning.load_blockers` gathers the facts, and `apply_blockers` turns them into the call's state.
+`planning.plan_run` gathers the facts from lines.py and gates.py, and
+`apply_blockers` turns them into the call's state.
 """
 
 from collections.abc import Collection
@@ -19,6 +20,10 @@ class Blockers:
     behind: Collection[str] = ()
     #: An operator has paused the receiver.
     paused: Collection[str] = ()
+    #: The receiver is down, and the call is not its probe.
+    down: Collection[str] = ()
+    #: The receiver has reached its `concurrency` limit.
+    throttled: Collection[str] = ()
     #: Only another process has the receiver.
     elsewhere: Collection[str] = ()
     #: Another delivery of the resource has to be planned first. These calls stay due.
@@ -34,8 +39,8 @@ def apply_blockers(call: CallSnapshot, blockers: Blockers, now: datetime) -> Cal
         return call
     due_at = call.due_at or now
     state = _choose_state(call, blockers, is_due=due_at <= now)
-    if state == CallState.PAUSED and call.outcome in FAILURES:
-        # Whoever resumes has mended the receiver, so the retry need not wait any longer.
+    if state in (CallState.PAUSED, CallState.RECEIVER_DOWN) and call.outcome in FAILURES:
+        # These gates open when the receiver has been mended, so the retry need not wait longer.
         due_at = min(due_at, now)
     return replace(call, state=state, due_at=due_at)
 
@@ -47,10 +52,14 @@ def _choose_state(call: CallSnapshot, blockers: Blockers, *, is_due: bool) -> Ca
         return CallState.WAITING
     if key in blockers.paused:
         return CallState.PAUSED
+    if key in blockers.down and (is_due or call.outcome in FAILURES):
+        return CallState.RECEIVER_DOWN
     if not is_due or key in blockers.yielding:
         return _choose_timed_state(call)
     if key in blockers.elsewhere:
         return CallState.ELSEWHERE
+    if key in blockers.throttled:
+        return CallState.THROTTLED
     return CallState.QUEUED
 
 

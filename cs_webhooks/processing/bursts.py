@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 #: How many deliveries of a burst are in memory at a time.
 CHUNK = 25
+_DEFAULT_MAX_WAIT_SECONDS = 300
 
 
 def join(delivery: Delivery, receiver: str, options: Options) -> None:
@@ -32,9 +33,10 @@ def join(delivery: Delivery, receiver: str, options: Options) -> None:
         open_resource=resource,
         defaults={"resource": resource, "receiver": receiver, "opened_at": now},
     )
+    max_wait = _DEFAULT_MAX_WAIT_SECONDS if options.max_wait is None else options.max_wait
     burst.next_attempt_at = min(
         now + timedelta(seconds=options.quiet),
-        burst.opened_at + timedelta(seconds=options.max_wait),
+        burst.opened_at + timedelta(seconds=max_wait),
     )
     burst.save(update_fields=["next_attempt_at"])
     member = Burst.deliveries.through(burst_id=burst.pk, delivery_id=delivery.pk)

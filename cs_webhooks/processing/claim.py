@@ -20,7 +20,7 @@ from ..common.hashing import hash_name
 from ..models import Delivery, Status, Trigger
 from ..models.job_sql import ClaimConditions, NothingInTheWay
 from ..models.locks import retry_on_db_error
-from . import duplicates, planning
+from . import duplicates, planning, transitions
 from .job_run import JobRun
 from .planning import Plan, RunCause
 from .store import JobChanges, LeaseLost, take_lease
@@ -37,8 +37,10 @@ def claim_job(run: JobRun) -> CallSnapshot | None:
     """
     if _is_new_delivery(run):
         plan = planning.plan_new_delivery(run.adapter, run.matches)
-        with suppress(LeaseLost, IntegrityError):
-            return retry_on_db_error(partial(_claim_in_one_write, run, plan), _RETRY_PAUSES_SECONDS)
+        if not _starts_with_limited_call(run, plan):
+            with suppress(LeaseLost, IntegrityError):
+                claim = partial(_claim_in_one_write, run, plan)
+                return retry_on_db_error(claim, _RETRY_PAUSES_SECONDS)
     return retry_on_db_error(partial(_claim_then_plan, run), _RETRY_PAUSES_SECONDS)
 
 
@@ -48,6 +50,12 @@ def _is_new_delivery(run: JobRun) -> bool:
     is_untouched = job.revision == 0 and job.progress is None and job.request is None
     is_webhook = run.adapter.first_trigger == Trigger.RECEIVED
     return is_untouched and is_webhook and job.status == Status.PENDING
+
+
+def _starts_with_limited_call(run: JobRun, plan: Plan) -> bool:
+    """A call with a `concurrency` limit can only start while its gate is locked."""
+    first_call = transitions.choose_next_call(plan.calls, run.limited_calls)
+    return first_call is not None and first_call.key in run.limited_calls
 
 
 def _claim_in_one_write(run: JobRun, plan: Plan) -> CallSnapshot | None:

@@ -33,6 +33,8 @@ class RunContext:
         #: Once this is set, even the current run hands back the calls that it has not begun.
         self.cut_short = False
         self.has_called = False
+        #: Whether its work has come across a gate at which calls may be parked.
+        self.has_met_a_gate = False
         #: When the context's latest call began.
         self.calling_since = -inf
         #: Held while running a job whose process has died more than once.

@@ -4,12 +4,13 @@ from datetime import datetime
 
 from django.db.models import Min, Model, Value
 
-from ..models import Burst, Delivery, Notice
+from ..models import Burst, Delivery, Gate, Notice
 
 #: Each table that holds work, with the column that says when a row is due.
 _DUE_COLUMNS: dict[type[Model], str] = {
     Delivery: "next_attempt_at",
     Burst: "next_attempt_at",
+    Gate: "check_at",
     Notice: "due_at",
 }
 

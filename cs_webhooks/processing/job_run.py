@@ -4,11 +4,12 @@ from django.utils import timezone
 
 from ..models import CallState, Job, in_transaction
 from ..models.job_sql import ClaimConditions
-from . import attempts, gates, transitions
+from . import attempts, gates, outages, transitions
 from .blockers import Blockers, apply_blockers
 from .context import RunContext
 from .databases import DatabaseTarget
 from .formats import OpenAttempt, build_progress
+from .gates import GateFacts
 from .jobs import Matches, adapter_for, retry_delays_of
 from .peers import RemoteReceiver
 from .planning import Plan
@@ -33,8 +34,14 @@ class JobRun:
         self.is_in_callers_transaction = in_transaction()
         self.remote_receivers: list[RemoteReceiver] = []
         self.matches: Matches = {}
+        #: The keys of the calls whose receiver has a `concurrency` limit.
+        self.limited_calls: set[str] = set()
         self.plan = Plan([])
-        #: The job's calls as they are now. The latest result may not be stored yet.
+        #: What the gates said when the latest call was started.
+        self.gate_facts = GateFacts()
+        #: The receivers whose outage this run has begun or ended.
+        self.changed_outages: set[str] = set()
+        #: The job's calls after the latest result, which `writer` may not have stored yet.
         self.calls: list[CallSnapshot] = []
         self.attempt: OpenAttempt | None = None
         self.results: list[TryResult] = []
@@ -42,12 +49,20 @@ class JobRun:
         self.errors: list[BaseException] = []
         #: The `SystemExit` by which the host is ending this process, if one has come.
         self.host_exit: BaseException | None = None
+        #: Whether a receiver could not be started, so that the other calls are left due.
+        self.must_stop = False
         #: Whether the claim proved that the resource had no other unfinished job.
         self.has_resource_to_itself = False
+
+    @property
+    def has_met_a_gate(self) -> bool:
+        """Whether the run may have woken other jobs, or set a time for a gate's check."""
+        return bool(self.limited_calls or self.changed_outages or self.plan.gate_facts.failing)
 
     def match_receivers(self) -> None:
         self.remote_receivers = self.context.remote_receivers()
         self.matches = self.adapter.find_matches(self.remote_receivers)
+        self.limited_calls = gates.list_limited_calls(self.matches)
 
     def begin(
         self, plan: Plan, changes: JobChanges, claim: ClaimConditions | None = None
@@ -57,12 +72,12 @@ class JobRun:
         With `claim`, this write is also the claim of a delivery that has nothing in its way.
         """
         self.plan = plan
-        self.calls = plan.calls
         self.attempt = plan.attempt
+        self.gate_facts = plan.gate_facts
         self.has_resource_to_itself = claim is not None
         if plan.attempt:
             changes = {**changes, "attempt_count": self.job.attempt_count + 1}
-        call = transitions.choose_next_call(plan.calls)
+        call = transitions.choose_next_call(plan.calls, self.limited_calls)
         if call is None:
             self._finish(plan.calls, changes, claim)
             return None
@@ -76,29 +91,34 @@ class JobRun:
     def add_result(self, call: CallSnapshot, result: TryResult) -> None:
         """Keep a call's result in memory, for `store_result_and_start_next` to write."""
         assert self.attempt is not None
-        self.calls = _replace_call(self.calls, self.conclude(call, result))
+        self.calls = _replace_call(list(self.writer.stored_calls), self.conclude(call, result))
         self.attempt = attempts.add_result(self.attempt, call, result)
         self.results.append(result)
 
     def store_result_and_start_next(self) -> CallSnapshot | None:
         """In one write, store the latest result, and either start the next call or end the run."""
-        calls = self._recheck_queued_calls()
-        call = transitions.choose_next_call(calls)
-        if call is None or self.context.cut_short:
+        queued = [call for call in self.calls if call.state == CallState.QUEUED]
+        # The last call may have taken long enough for a gate to close.
+        if not gates.need_reading(queued, self.matches):
+            self.gate_facts = GateFacts()
+            return self._start_next_or_finish(self.calls)
+        with self.writer.transaction():
+            facts = gates.read_gates(self.job, queued, self.matches, self.plan.request)
+            self.gate_facts = facts
+            blockers = Blockers(paused=facts.paused, down=facts.down, throttled=facts.throttled)
+            now = timezone.now()
+            calls = [
+                apply_blockers(call, blockers, now) if call in queued else call
+                for call in self.calls
+            ]
+            return self._start_next_or_finish(calls)
+
+    def _start_next_or_finish(self, calls: list[CallSnapshot]) -> CallSnapshot | None:
+        call = transitions.choose_next_call(calls, self.limited_calls)
+        if call is None or self.must_stop or self.context.cut_short:
             self._finish(calls, JobChanges())
             return None
         return self._start(call, calls, JobChanges())
-
-    def _recheck_queued_calls(self) -> list[CallSnapshot]:
-        """The last call may have taken long enough for an operator to pause a receiver."""
-        queued = [call for call in self.calls if call.state == CallState.QUEUED]
-        if not queued:
-            return self.calls
-        blockers = Blockers(paused=gates.find_paused_calls(queued))
-        now = timezone.now()
-        return [
-            apply_blockers(call, blockers, now) if call in queued else call for call in self.calls
-        ]
 
     def _start(
         self,
@@ -110,7 +130,8 @@ class JobRun:
         running = transitions.start(call, timezone.now())
         calls = _replace_call(calls, running)
         self.writer.write(calls, {**changes, "progress": build_progress(self.attempt)}, claim=claim)
-        self.calls = calls
+        if call.key in self.gate_facts.probes:
+            outages.record_probe_start(call.receiver, self.job)
         return running
 
     def _finish(
@@ -118,9 +139,7 @@ class JobRun:
     ) -> None:
         changes = {**changes, **self.plan.status_without_calls, "progress": build_progress()}
         attempt_row = None
-        used_no_try = self.results and not any(result.uses_a_try for result in self.results)
-        if used_no_try:
-            # A receiver that postpones every few seconds must not fill the log with attempts.
+        if self.results and not any(map(self._is_worth_recording, self.results)):
             changes["attempt_count"] = self.job.attempt_count - 1
         elif self.attempt:
             attempt_row = attempts.build_row(self.job, self.attempt)
@@ -131,6 +150,11 @@ class JobRun:
             claim=claim,
             had_resource_to_itself=self.has_resource_to_itself,
         )
+
+    def _is_worth_recording(self, result: TryResult) -> bool:
+        """A day of probes or postponements must not fill a delivery's page with attempts."""
+        is_operators_probe = result.during_outage and self.plan.request is not None
+        return result.uses_a_try or is_operators_probe
 
 
 def _replace_call(calls: list[CallSnapshot], changed: CallSnapshot) -> list[CallSnapshot]:

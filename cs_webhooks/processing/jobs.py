@@ -31,6 +31,12 @@ class Match:
     error: BaseException | None = None
     #: Whether the other filters passed, and `when` then declined the event.
     declined: bool = False
+    #: Whether the job is a burst. A delivery matches a burst's receiver too, in order to join.
+    is_for_burst: bool = False
+
+    @property
+    def joins_burst(self) -> bool:
+        return self.signal == burst_settled.name and not self.is_for_burst
 
 
 #: By the key that a receiver shares with its call.
@@ -129,7 +135,9 @@ class BurstAdapter:
         remote = [each for each in remote_receivers if each.signal == burst_settled.name]
         receivers: list[Receiver | RemoteReceiver] = [*burst_settled.connected(), *remote]
         return {
-            receiver.key: Match(burst_settled.name, receiver, receiver.options[0])
+            receiver.key: Match(
+                burst_settled.name, receiver, receiver.options[0], is_for_burst=True
+            )
             for receiver in receivers
             if receiver.name == self.job.receiver
         }
@@ -162,3 +170,17 @@ def retry_delays_of(match: Match | None) -> tuple[float, ...]:
     if match and match.options.retry_delays is not None:
         return match.options.retry_delays
     return get_config().retry_delays
+
+
+def outage_after_of(match: Match | None) -> int | None:
+    """Return the receiver's own `outage_after`, or else the setting. None means no outages."""
+    # Joining a burst calls none of the receiver's code, so it goes on while the receiver is down.
+    if match is None or match.joins_burst:
+        return None
+    return match.options.outage_after or get_config().outage_after
+
+
+def concurrency_of(match: Match | None) -> int | None:
+    """Return the receiver's limit. That of a remote receiver is for its own process to keep."""
+    is_local = match is not None and isinstance(match.receiver, Receiver)
+    return match.options.concurrency if match and is_local else None

@@ -1,6 +1,7 @@
 """`latest_only`: a new delivery skips the calls ahead of its own that it fully supersedes."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 from ..events import InvalidPayload
@@ -14,28 +15,36 @@ from .peers import RemoteReceiver
 from .transitions import CallSnapshot
 
 
+@dataclass
+class Superseded:
+    #: The calls that were skipped, as they were before.
+    calls: list[CallSnapshot] = field(default_factory=list)
+    #: The deliveries that they belong to.
+    jobs: list[Job] = field(default_factory=list)
+
+
 def skip_superseded_calls(
     job: Job,
     calls: Sequence[CallSnapshot],
     matches: Matches,
     remote_receivers: Sequence[RemoteReceiver],
-) -> list[Job]:
-    """Skip what the job's unfinished `calls` supersede. Return the deliveries that were changed."""
+) -> Superseded:
+    """Skip the earlier calls that the job's unfinished `calls` supersede."""
+    superseded = Superseded()
     # A call whose filter raised may never get the event, so it cannot stand in for another.
     calls = [call for call in calls if call.key in matches and not matches[call.key].error]
     function_names = {matches[call.key].receiver.line for call in calls}
     receivers = _find_latest_only_receivers(function_names, remote_receivers)
     if not receivers or not isinstance(job, Delivery):
-        return []
+        return superseded
     lines = {call.line for call in calls if call.line}
-    changed = []
     for earlier in _find_superseded_deliveries(job, lines):
         keys = {receiver.key for receiver in receivers if _may_skip(receiver, earlier)}
         locked = store.lock_job(Delivery, earlier.pk) if keys else None
         if locked:
-            store.amend(locked, partial(_skip, keys, lines))
-            changed.append(locked)
-    return changed
+            store.amend(locked, partial(_skip, keys, lines, superseded))
+            superseded.jobs.append(locked)
+    return superseded
 
 
 def _find_latest_only_receivers(
@@ -68,5 +77,10 @@ def _may_skip(receiver: Receiver | RemoteReceiver, delivery: Delivery) -> bool:
         return False
 
 
-def _skip(keys: Collection[str], lines: Collection[str], call: CallSnapshot) -> CallSnapshot:
-    return transitions.supersede(call) if call.key in keys and call.line in lines else call
+def _skip(
+    keys: Collection[str], lines: Collection[str], superseded: Superseded, call: CallSnapshot
+) -> CallSnapshot:
+    if call.key not in keys or call.line not in lines:
+        return call
+    superseded.calls.append(call)
+    return transitions.supersede(call)

@@ -2,20 +2,24 @@
 
 import logging
 import time
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from functools import partial
 
-from django.db import transaction
+from django.db import Error, transaction
 from django.utils import timezone
 
 from ..common import tracing
+from ..common.text import printable
 from ..exceptions import Postpone
 from ..models.locks import is_conflict, lock_timeout, own_transaction, retry_on_db_error
 from ..receivers.registry import Receiver
-from . import invoke, transitions
+from . import gates, invoke, outages, transitions
 from .host_exits import is_host_exit
 from .job_run import JobRun
-from .jobs import Work
+from .jobs import Work, outage_after_of
+from .outages import FailureEffect
 from .store import LeaseLost
 from .transitions import CallSnapshot, Outcome, TryResult
 
@@ -40,13 +44,51 @@ def make_call(run: JobRun, call: CallSnapshot) -> TryResult:
             result = _classify_error(run, call, error, _seconds_since(started))
             if result.outcome == Outcome.FAILED:
                 run.errors.append(error)
-                with tracing.reporting(error):
-                    text = "The receiver %s failed on %s"
-                    logger.error(text, call.receiver, run.job, exc_info=error, extra=log_fields)
+                result = _count_towards_outage(run, call, result)
+                _log_failure(run, call, result, error, log_fields)
         run.target.restore()
         span.ended(str(result.outcome), result.error.type)
     run.context.has_called = True
     return result
+
+
+def _count_towards_outage(run: JobRun, call: CallSnapshot, result: TryResult) -> TryResult:
+    """Return the failure, marked as `during_outage` if the receiver turns out to be down."""
+    match = run.matches[call.key]
+    says_nothing_of_the_receiver = result.final or run.host_exit or match.joins_burst
+    if says_nothing_of_the_receiver:
+        return result
+    run.target.restore()
+    is_probe = call.key in run.gate_facts.probes
+    record = partial(
+        outages.record_failure, run.job, call, result, outage_after_of(match), is_probe=is_probe
+    )
+    try:
+        effect = retry_on_db_error(record)
+    except Error as error:
+        logger.warning("Could not count a failure of %s: %s", call.receiver, printable(error))
+        return replace(result, during_outage=is_probe)
+    if effect is FailureEffect.BEGAN_OUTAGE:
+        run.changed_outages.add(call.receiver)
+    return replace(result, during_outage=effect is FailureEffect.DURING_OUTAGE)
+
+
+def _log_failure(
+    run: JobRun,
+    call: CallSnapshot,
+    result: TryResult,
+    error: BaseException,
+    log_fields: Mapping[str, object],
+) -> None:
+    """During an outage a probe gets one line, and a call that was already running gets none."""
+    if not result.during_outage:
+        with tracing.reporting(error):
+            text = "The receiver %s failed on %s"
+            logger.error(text, call.receiver, run.job, exc_info=error, extra=log_fields)
+    elif call.key in run.gate_facts.probes:
+        text = "The receiver %s is still down. Its probe failed on %s: %s"
+        summary = outages.describe_error(result)
+        logger.warning(text, call.receiver, run.job, summary, extra=log_fields)
 
 
 def _call_receiver(run: JobRun, call: CallSnapshot, started: float) -> TryResult:
@@ -58,8 +100,11 @@ def _call_receiver(run: JobRun, call: CallSnapshot, started: float) -> TryResult
     if match.declined:
         return TryResult(Outcome.SKIPPED)
     work = run.adapter.prepare_work(match.receiver, match.options)
-    if work.atomic:
+    if work.joins_burst:
         return _call_atomically(run, call, work, started)
+    if work.atomic:
+        # The receiver's `on_commit` hooks run at the commit, and need a clean context too.
+        return invoke.run_isolated(partial(_call_atomically, run, call, work, started))
     with invoke.connections_restored():
         invoke.call_plainly(work.run)
     return TryResult(Outcome.SUCCEEDED, _seconds_since(started))
@@ -73,7 +118,7 @@ def _classify_error(
     if isinstance(error, _OurWriteConflicted):
         return TryResult(Outcome.INTERRUPTED, duration)
     if isinstance(error, invoke.CouldNotStart):
-        run.context.cut_short = True
+        run.must_stop = True
         return TryResult(Outcome.INTERRUPTED, duration)
     # A call that had the host's whole time limit to itself has failed. Otherwise a receiver that
     # is always too slow would be tried for ever.
@@ -93,8 +138,15 @@ def _stop_if_host_asks(run: JobRun, error: BaseException) -> bool:
 
 
 def _may_postpone(run: JobRun, call: CallSnapshot) -> bool:
-    arrived_at = run.adapter.arrived_at(call.planned_at or call.changed_at)
-    return timezone.now() - arrived_at < transitions.POSTPONE_LIMIT
+    """A call may postpone for a day after its arrival, or after its gate has opened."""
+    day_before = timezone.now() - transitions.POSTPONE_LIMIT
+    if run.adapter.arrived_at(call.planned_at or call.changed_at) > day_before:
+        return True
+    run.target.restore()
+    gate = retry_on_db_error(partial(gates.read_gate, call.receiver))
+    if gate is None:
+        return False
+    return gate.down_since is not None or (gate.opened_at or day_before) > day_before
 
 
 def _call_atomically(run: JobRun, call: CallSnapshot, work: Work, started: float) -> TryResult:

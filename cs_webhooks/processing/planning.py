@@ -8,12 +8,14 @@ from django.utils import timezone
 
 from ..models import CallState, Delivery, Job, Status, Trigger, sql
 from ..models.batches import in_batches
+from ..receivers.options import Options
 from ..receivers.registry import receivers_for
 from . import attempts, duplicates, gates, legacy, lines, run_requests, transitions
 from .blockers import Blockers, apply_blockers
 from .formats import OpenAttempt, RunRequest, StartedBy
+from .gates import GateFacts
 from .jobs import JobAdapter, Matches, retry_delays_of
-from .latest_only import skip_superseded_calls
+from .latest_only import Superseded, skip_superseded_calls
 from .peers import RemoteReceiver
 from .store import JobChanges, JobWriter
 from .transitions import CallSnapshot, ErrorSummary, Outcome, TryResult
@@ -71,6 +73,9 @@ class Plan:
     status_without_calls: JobChanges = field(default_factory=JobChanges)
     #: The earlier deliveries that had a call skipped for this one, by `latest_only`.
     superseded_jobs: list[Job] = field(default_factory=list)
+    #: The retry or replay that this run carries out, if any.
+    request: RunRequest | None = None
+    gate_facts: GateFacts = field(default_factory=GateFacts)
 
 
 def plan_new_delivery(adapter: JobAdapter, matches: Matches) -> Plan:
@@ -106,16 +111,28 @@ def plan_run(
     calls = _assign_lines(job, calls, matches)
     unfinished = [call for call in calls if not call.finished]
 
-    superseded_jobs = []
+    superseded = Superseded()
     if cause.adds_calls:
-        superseded_jobs = skip_superseded_calls(job, unfinished, matches, remote_receivers)
+        superseded = skip_superseded_calls(job, unfinished, matches, remote_receivers)
+        calls = [transitions.inherit_deadline(call, superseded.calls) for call in calls]
+
     yielding = _check_for_later_job(job, cause, unfinished, matches)
     if must_yield:
         yielding = [call.key for call in unfinished]
-    blockers = replace(load_blockers(job, unfinished, matches), yielding=yielding)
+    gate_facts = gates.read_gates(job, unfinished, matches, cause.request)
+    blockers = Blockers(
+        behind=lines.find_calls_behind_others(job, unfinished),
+        paused=gate_facts.paused,
+        down=gate_facts.down,
+        throttled=gate_facts.throttled,
+        elsewhere=_list_remote_calls(matches),
+        yielding=yielding,
+    )
 
     plan = _build_plan(adapter, calls, blockers, _name_trigger(adapter, cause), now)
-    plan.superseded_jobs = superseded_jobs
+    plan.superseded_jobs = superseded.jobs
+    plan.request = cause.request
+    plan.gate_facts = gate_facts
     return plan
 
 
@@ -126,19 +143,19 @@ def create_calls(
     calls = []
     for number, key in enumerate(adapter.list_call_keys(matches)):
         signal, _, receiver = key.partition(":")
-        delay = matches[key].options.delay if with_delays and key in matches else 0
-        due_at = adapter.arrived_at(now) + timedelta(seconds=delay) if delay else None
-        calls.append(CallSnapshot(number, signal, receiver, now, due_at=due_at, planned_at=now))
+        call = CallSnapshot(number, signal, receiver, now, planned_at=now)
+        if with_delays and key in matches and matches[key].options.delay:
+            call = _delay_call(call, matches[key].options, adapter.arrived_at(now))
+        calls.append(call)
     return calls
 
 
-def load_blockers(job: Job, calls: Sequence[CallSnapshot], matches: Matches) -> Blockers:
-    """Read what is in the way of these calls. blockers.py says what follows from it."""
-    return Blockers(
-        behind=lines.find_calls_behind_others(job, calls),
-        paused=gates.find_paused_calls(calls),
-        elsewhere=_list_remote_calls(matches),
-    )
+def _delay_call(call: CallSnapshot, options: Options, arrived_at: datetime) -> CallSnapshot:
+    due_at = arrived_at + timedelta(seconds=options.delay)
+    if options.max_wait is None:
+        return replace(call, due_at=due_at)
+    run_by = arrived_at + timedelta(seconds=options.max_wait)
+    return replace(call, due_at=min(due_at, run_by), run_by=run_by)
 
 
 def _check_for_earlier_job(job: Job, cause: RunCause) -> bool:
@@ -190,6 +207,8 @@ def _record_crash(
     attempt = attempts.build_row_for_unfinished_run(job, calls, _CRASH)
     if attempt:
         sql.insert(attempt)
+    # The crashed call may have held a slot of a `concurrency` limit.
+    gates.request_check(call.receiver for call in calls if call.state == CallState.RUNNING)
     return [
         transitions.conclude(call, _CRASH, now, retry_delays_of(matches.get(call.key)))
         if call.state == CallState.RUNNING

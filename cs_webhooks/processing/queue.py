@@ -16,16 +16,16 @@ from time import monotonic
 from typing import Any
 
 from django.db import connections
-from django.db.models import Exists, OuterRef, Q, QuerySet
+from django.db.models import Exists, Model, OuterRef, Q, QuerySet
 from django.utils import timezone
 
 from ..common.text import printable
 from ..conf import get_config
-from ..models import Burst, Call, CallState, Delivery, Job, Notice, Status, database
+from ..models import Burst, Call, CallState, Delivery, Gate, Job, Notice, Status, database
 from ..models.batches import load_small_bodies, with_small_bodies
 from ..models.choices import PARKED_STATES
 from ..models.locks import DATABASE_TROUBLE, short_transaction
-from . import notices
+from . import gate_checks, notices
 from .context import RunContext
 from .due_times import read_due_times
 from .project_code import load_project_code
@@ -157,6 +157,18 @@ def is_anything_due() -> bool:
     return any(time <= timezone.now() for time in read_due_times().values())
 
 
+def _attend_to_gates_and_notices() -> dict[type[Model], datetime]:
+    """Check the gates and send the notices that are due. Return the due times after that."""
+    due_times = read_due_times()
+    now = timezone.now()
+    due_models = {model for model, time in due_times.items() if time <= now}
+    if Notice in due_models:
+        notices.send_due_notices()
+    if Gate in due_models:
+        gate_checks.check_due_gates()
+    return read_due_times() if due_models & {Notice, Gate} else due_times
+
+
 class Backlog:
     """The due jobs of one database target.
 
@@ -200,11 +212,11 @@ class Backlog:
             return []
         left_out = [*busy, *self._list_passed_over()]
         groups: dict[str, Group] = {}
-        due_times = read_due_times()
+        due_times = _attend_to_gates_and_notices()
+        if Gate in due_times:
+            self.context.has_met_a_gate = True
         now = timezone.now()
         due_models = {model for model, time in due_times.items() if time <= now}
-        if Notice in due_models:
-            notices.send_due_notices()
         for model in self._models:
             if model in due_models:
                 for job in self._read_batch(model, size, left_out):

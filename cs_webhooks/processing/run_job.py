@@ -4,16 +4,29 @@ Every runner comes here. Start reading the processing package at `run_job`.
 """
 
 import logging
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 
 from django.db import DataError, Error, IntegrityError
 from django.db.models import Q
 from django.utils import timezone
 
+from ..common.text import printable
 from ..models import CallState, Job, Status, Trigger
 from ..models.locks import retry_on_db_error, short_transaction
-from . import attempts, heartbeat, invoke, notices, store, transitions
+from . import (
+    attempts,
+    busy_threads,
+    gate_checks,
+    heartbeat,
+    invoke,
+    notices,
+    outages,
+    store,
+    transitions,
+)
 from .claim import claim_job
 from .context import RunContext
 from .formats import build_progress
@@ -22,7 +35,7 @@ from .make_call import make_call
 from .planning import OtherJobFirst
 from .project_code import load_project_code
 from .store import JobChanges, LeaseLost
-from .transitions import CallSnapshot
+from .transitions import CallSnapshot, Outcome, TryResult
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -72,6 +85,8 @@ def run_job(job: Job, context: RunContext) -> RunResult | None:
             # The process is about to be killed. Another process will send any notice.
             raise run.host_exit
 
+    if run.has_met_a_gate:
+        context.has_met_a_gate = True
     _send_notices(run)
     return _build_result(run)
 
@@ -84,7 +99,41 @@ def _make_calls(run: JobRun, first_call: CallSnapshot) -> None:
         while call:
             result = make_call(run, call)
             run.add_result(call, result)
+            _note_result_at_gate(run, call, result)
+            ended = call
             call = retry_on_db_error(run.store_result_and_start_next, run.context.pauses())
+            _wake_calls_at_gate(run, ended)
+
+
+def _note_result_at_gate(run: JobRun, call: CallSnapshot, result: TryResult) -> None:
+    """A success ends a run of failures, and a slow call may be keeping the threads busy."""
+    is_slow = (result.duration or 0) >= busy_threads.SLOW_SECONDS
+    with _database_errors_logged(call):
+        if result.outcome == Outcome.SUCCEEDED and call.key in run.gate_facts.failing:
+            has_recovered = retry_on_db_error(partial(outages.record_success, call.receiver))
+            if has_recovered:
+                run.changed_outages.add(call.receiver)
+        if is_slow and not run.host_exit:
+            busy_threads.note_if_filling_threads(call.receiver, run.job)
+
+
+def _wake_calls_at_gate(run: JobRun, ended: CallSnapshot) -> None:
+    """Wake the next throttled call, or act on an outage that the call has begun or ended."""
+    with _database_errors_logged(ended):
+        if ended.receiver in run.changed_outages and not run.host_exit:
+            notices.send_notices_of_receiver(ended.receiver)
+            gate_checks.check_gate(ended.receiver)
+        elif ended.key in run.limited_calls:
+            gate_checks.wake_throttled_calls(ended.receiver)
+
+
+@contextmanager
+def _database_errors_logged(call: CallSnapshot) -> Iterator[None]:
+    """An error at a gate must not cost the run its results. The gate's next check repairs it."""
+    try:
+        yield
+    except Error as error:
+        logger.warning("Could not update the gate of %s: %s", call.receiver, printable(error))
 
 
 def _send_notices(run: JobRun) -> None:
@@ -104,9 +153,9 @@ def _build_result(run: JobRun) -> RunResult:
     return RunResult(
         run.job,
         run.errors,
-        alone=run.has_resource_to_itself,
-        stalled=is_retrying or bool(using_no_try),
-        spinning=any(call.due_at and call.due_at <= now for call in using_no_try),
+        alone=run.has_resource_to_itself and not run.has_met_a_gate,
+        stalled=is_retrying or bool(using_no_try) or run.must_stop,
+        spinning=run.must_stop or any(call.due_at and call.due_at <= now for call in using_no_try),
     )
 
 

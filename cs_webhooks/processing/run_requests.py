@@ -59,6 +59,14 @@ def list_requests(stored: RunRequest | None) -> list[RunRequest]:
     return [first, *later]
 
 
+def is_asked_for_by_operator(stored: RunRequest | None, receiver: str) -> bool:
+    return any(
+        request["trigger"] in (Trigger.RETRY, Trigger.REPLAY)
+        and request.get("receiver") in (None, receiver)
+        for request in list_requests(stored)
+    )
+
+
 def remove_receiver(stored: RunRequest | None, name: str) -> RunRequest | None:
     """Return what is left of a `Job.request` when this receiver's call is discarded."""
     remaining: list[RunRequest] = []

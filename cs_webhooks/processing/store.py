@@ -17,7 +17,7 @@ from django.utils import timezone
 
 from ..conf import get_config
 from ..models import UNFINISHED, Attempt, Burst, Call, CallState, Delivery, Job, Notice, Status
-from ..models.choices import PARKED_STATES
+from ..models.choices import PARKED_STATES, TIMED_STATES
 from ..models.job_sql import ClaimConditions, NewRow, update_job
 from ..models.locks import short_transaction
 from . import attempts, bursts, gates, legacy, lines, notices, transitions
@@ -28,6 +28,7 @@ from .transitions import CallSnapshot, Outcome, TryResult
 #: The reason of a job that failed because its own row could not be understood.
 UNREADABLE = "unreadable"
 
+_WAKE_BATCH_SIZE = 500
 _CALL_FIELDS = [field.name for field in fields(CallSnapshot)]
 
 
@@ -225,7 +226,7 @@ class JobWriter:
         waiting = [call for call in parked if call.state == CallState.WAITING]
         at_a_gate = [call for call in parked if call.state != CallState.WAITING]
         blocked = lines.find_calls_behind_others(self.job, waiting, lock=True)
-        blocked |= gates.find_paused_calls(at_a_gate, lock=True)
+        blocked |= gates.find_calls_still_parked(self.job, at_a_gate)
         if legacy.lack_their_lines(parked) or any(call.key not in blocked for call in parked):
             wake(type(self.job).objects.filter(pk=self.job.pk))
             self.job.next_attempt_at = timezone.now()
@@ -238,11 +239,33 @@ def wake(jobs: QuerySet[Any]) -> None:
 
 
 def wake_jobs_of(calls: QuerySet[Call]) -> list[int]:
-    """Make the jobs of these calls due. Return the ids of those that are deliveries."""
-    ids = sorted(set(calls.filter(delivery__isnull=False).values_list("position", flat=True)))
-    wake(Delivery.objects.filter(pk__in=calls.values("delivery")))
-    wake(Burst.objects.filter(pk__in=calls.values("burst")))
-    return ids
+    """Make the jobs of these calls due. Return the ids of those that are deliveries.
+
+    A job's status is not tested. 1.1.0 does not know every state in which a call can be parked,
+    and during an upgrade it may give such a call's job a final status. The next run corrects that.
+    """
+    owners = sorted(set(calls.values_list("position", "delivery")), key=lambda owner: owner[0])
+    delivery_ids = [position for position, delivery_id in owners if delivery_id]
+    burst_ids = [position for position, delivery_id in owners if not delivery_id]
+    # With one time for all, the jobs run in the order of their ids.
+    now = timezone.now()
+    for model, ids in ((Delivery, delivery_ids), (Burst, burst_ids)):
+        for start in range(0, len(ids), _WAKE_BATCH_SIZE):
+            batch = model.objects.filter(pk__in=ids[start : start + _WAKE_BATCH_SIZE])
+            not_due = batch.filter(held_resource__isnull=True).exclude(next_attempt_at__lte=now)
+            not_due.update(next_attempt_at=now)
+    return delivery_ids
+
+
+def make_due(calls: QuerySet[Call]) -> list[int]:
+    """End the wait of these calls, and wake their jobs. Return the ids of the deliveries."""
+    ids = list(calls.values_list("pk", flat=True))
+    woken = []
+    for start in range(0, len(ids), _WAKE_BATCH_SIZE):
+        batch = Call.objects.filter(pk__in=ids[start : start + _WAKE_BATCH_SIZE])
+        batch.filter(state__in=TIMED_STATES).update(due_at=timezone.now())
+        woken += wake_jobs_of(batch)
+    return woken
 
 
 def lock_job(model: type[Job], pk: int, *only_if: Q) -> Job | None:
@@ -269,6 +292,9 @@ def amend(
     calls = writer.load_calls(lock=job.status == Status.PROCESSING)
     stopped_run = attempts.build_row_for_unfinished_run(job, calls, TryResult(Outcome.DISCARDED))
     calls += transitions.list_additions(calls, add_calls)
+    # A call in one of these states holds a slot of a limit, or may have been woken to take one.
+    at_limits = [c.receiver for c in calls if c.state in (CallState.RUNNING, CallState.THROTTLED)]
+    gates.request_check(at_limits)
     calls = [change(call) for call in calls]
 
     changes = JobChanges(**(changes or {}))

@@ -64,6 +64,7 @@ class CallSnapshot:
     error_place: str = ""
     error_message: str = ""
     announced: bool | None = None
+    run_by: datetime | None = None
 
     @property
     def key(self) -> str:
@@ -94,16 +95,27 @@ class TryResult:
     wait: float | None = None
     #: Whether the receiver raised `DoNotRetry`.
     final: bool = False
+    #: Whether the call failed while its receiver was down, as a probe does.
+    during_outage: bool = False
 
     @property
     def uses_a_try(self) -> bool:
-        return self.outcome not in (Outcome.POSTPONED, Outcome.INTERRUPTED)
+        is_free_outcome = self.outcome in (Outcome.POSTPONED, Outcome.INTERRUPTED)
+        return not (is_free_outcome or self.during_outage)
 
 
-def choose_next_call(calls: Sequence[CallSnapshot]) -> CallSnapshot | None:
-    """Fewest tries first, so that a call that kills the process cannot keep the others out."""
+def choose_next_call(
+    calls: Sequence[CallSnapshot], limited: Collection[str] = ()
+) -> CallSnapshot | None:
+    """Choose among the queued calls. `limited` has the keys of those with a `concurrency` limit.
+
+    A receiver with a limit is slow, so it goes last. Otherwise the call with the fewest tries goes
+    first, so that a call that kills the process cannot keep the others out.
+    """
     queued = [call for call in calls if call.state == CallState.QUEUED]
-    return min(queued, key=lambda call: (call.tries, call.number), default=None)
+    return min(
+        queued, key=lambda call: (call.key in limited, call.tries, call.number), default=None
+    )
 
 
 def start(call: CallSnapshot, now: datetime) -> CallSnapshot:
@@ -141,6 +153,8 @@ def _choose_state_and_wait(
     if result.outcome not in FAILURES:
         # Succeeded, gathered, skipped and postponed are states as well as outcomes.
         return CallState(result.outcome), result.wait or 0
+    if result.during_outage:
+        return CallState.RECEIVER_DOWN, 0
     has_used_all_tries = call.tries > len(retry_delays)
     if result.final or has_used_all_tries:
         return CallState.FAILED, 0
@@ -156,6 +170,15 @@ def supersede(call: CallSnapshot) -> CallSnapshot:
     if call.finished:
         return call
     return replace(call, state=CallState.SKIPPED, outcome=Outcome.SUPERSEDED.value, due_at=None)
+
+
+def inherit_deadline(call: CallSnapshot, skipped: Sequence[CallSnapshot]) -> CallSnapshot:
+    """`max_wait` counts from the first of the untried calls that were skipped for this one."""
+    if call.run_by is None or call.due_at is None:
+        return call
+    untried = [each for each in skipped if each.line == call.line and not each.tries]
+    run_by = min([call.run_by, *(each.run_by for each in untried if each.run_by)])
+    return replace(call, run_by=run_by, due_at=min(call.due_at, run_by))
 
 
 def discard(call: CallSnapshot, left_its_burst: bool = False) -> CallSnapshot:

@@ -14,7 +14,7 @@ from .options import Options, read_options
 from .registry import SIGNALS, NoticeSignal, Receiver, all_receivers
 
 #: The options that a process needs, beside the filters, to plan the calls of another.
-PLANNED_BY = ("delay", "latest_only")
+PLANNED_BY = ("delay", "max_wait", "latest_only", "concurrency", "outage_after")
 
 #: Arguments of one `connect` call, by name, with values that JSON can hold.
 PlainOptions = dict[str, object]

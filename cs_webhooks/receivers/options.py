@@ -18,7 +18,7 @@ _VALUES: dict[str, Callable[[Event], Sequence[str | None]]] = {
     "types": lambda event: [event.type],
     "content_type": lambda event: [event.content_type],
     "uid": lambda event: [event.uid],
-    # Only to be shown: `triggers` does the matching.
+    # These channels are only shown to people. `triggers` does the matching.
     "channel": lambda event: list(islice(channels_of(event), 100)),
     "environment": lambda event: (
         event.environments + environment_labels(event.payload.get("data"), "uid")
@@ -30,10 +30,20 @@ _VALUES: dict[str, Callable[[Event], Sequence[str | None]]] = {
 _PASS_WHEN_ABSENT = ("environment", "locale", "branch")
 
 FILTERS = (*(name for name in _VALUES if name != "types"), "endpoint", "from_release", "when")
+_CALL_OPTIONS = ("atomic", "retry_delays", "max_wait", "outage_after")
+#: What `connect` takes on an event's signal, and on `burst_settled`.
+EVENT_OPTIONS = (*FILTERS, *_CALL_OPTIONS, "delay", "latest_only", "concurrency")
+BURST_OPTIONS = (*FILTERS, *_CALL_OPTIONS, "types", "quiet")
 
 
 @dataclass(frozen=True)
 class Options:
+    """What one `connect` was given. docs/reference/signals.md explains each option.
+
+    A new option needs a field here, a function in `_READERS`, and its name in `EVENT_OPTIONS`.
+    """
+
+    #: The filters that compare names with the event's, such as `content_type`.
     filters: dict[str, frozenset[str]]
     endpoint: frozenset[str] | None = None
     from_release: bool | None = None
@@ -43,7 +53,9 @@ class Options:
     latest_only: bool = False
     retry_delays: tuple[float, ...] | None = None
     quiet: float = 30
-    max_wait: float = 300
+    max_wait: float | None = None
+    outage_after: int | None = None
+    concurrency: int | None = None
 
     def matches(self, event: Event | None, endpoint: str | None) -> bool:
         """Whether the filters pass. `when` is the project's code, so it is asked apart."""
@@ -62,7 +74,7 @@ class Options:
                 yield name
 
     def describe(self) -> dict[str, Any]:
-        """The filters as plain data."""
+        """Return the filters as plain data."""
         named = {**self.filters, "endpoint": self.endpoint}
         described: dict[str, Any] = {key: sorted(value) for key, value in named.items() if value}
         if self.from_release is not None:
@@ -87,39 +99,53 @@ def _passes(name: str, wanted: frozenset[str], event: Event, endpoint: str | Non
 
 
 def read_options(given: dict[str, Any], allowed: Collection[str]) -> Options:
+    """Check what `connect` was given. Raises `TypeError` or `ValueError`, naming the option."""
     filters: dict[str, frozenset[str]] = {}
     others: dict[str, Any] = {}
     for name, value in given.items():
         if name not in allowed:
-            raise TypeError(f"This signal has no option {name!r}. {suggestion(name, allowed)}")
+            hint = suggestion(name, allowed) if allowed else "It takes none."
+            raise TypeError(f"This signal has no option {name!r}. {hint}")
         if value is None:
             continue
-        if name in ("from_release", "atomic", "latest_only"):
-            if not isinstance(value, bool):
-                raise TypeError(f"{name} must be True or False, not {value!r}.")
-            others[name] = value
-        elif name in ("quiet", "max_wait", "delay"):
-            others[name] = _seconds(name, value)
-        elif name == "retry_delays":
-            if not isinstance(value, list | tuple):
-                raise TypeError(f"retry_delays must be a list of seconds, not {value!r}.")
-            others[name] = tuple(_seconds("Each of retry_delays", each) for each in value)
-        elif name == "when":
-            if not callable(value) or inspect.iscoroutinefunction(value):
-                raise TypeError(f"when must be a plain function of the event, not {value!r}.")
-            others[name] = value
+        if name in _READERS:
+            others[name] = _READERS[name](name, value)
         else:
-            (others if name == "endpoint" else filters)[name] = _names(name, value)
+            filters[name] = _read_names(name, value)
     return Options(filters, **others)
 
 
-def _seconds(option: str, value: Any) -> float:
+def _read_flag(option: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{option} must be True or False, not {value!r}.")
+    return value
+
+
+def _read_count(option: str, value: Any) -> int:
+    if type(value) is not int or not 1 <= value <= 10_000:
+        raise ValueError(f"{option} must be a whole number from 1 to 10000, not {value!r}.")
+    return value
+
+
+def _read_delays(option: str, value: Any) -> tuple[float, ...]:
+    if not isinstance(value, list | tuple):
+        raise TypeError(f"{option} must be a list of seconds, not {value!r}.")
+    return tuple(_read_seconds(f"Each of {option}", each) for each in value)
+
+
+def _read_function(option: str, value: Any) -> Any:
+    if not callable(value) or inspect.iscoroutinefunction(value):
+        raise TypeError(f"{option} must be a plain function of the event, not {value!r}.")
+    return value
+
+
+def _read_seconds(option: str, value: Any) -> float:
     if type(value) not in (int, float) or not 0 <= value <= 365 * 86400:
         raise ValueError(f"{option} must be from 0 seconds to a year, not {value!r}.")
     return float(value)
 
 
-def _names(option: str, value: Any) -> frozenset[str]:
+def _read_names(option: str, value: Any) -> frozenset[str]:
     names = list(value) if isinstance(value, list | tuple | set | frozenset) else [value]
     if option == "types":
         # A signal stands for its type.
@@ -130,8 +156,28 @@ def _names(option: str, value: Any) -> frozenset[str]:
     if not names or not all(names):
         raise ValueError(f"{option} is empty, so it would match nothing.")
     for name in names:
-        if option == "channel" and not is_channel(name):
-            raise ValueError(f"{name!r} is not one of Contentstack's channels.")
-        if option == "types" and name not in (*TYPES, UNKNOWN):
-            raise ValueError(f"{name!r} is not an event type. {suggestion(name, TYPES)}")
+        _check_name(option, name)
     return frozenset(names)
+
+
+def _check_name(option: str, name: str) -> None:
+    if option == "channel" and not is_channel(name):
+        raise ValueError(f"{name!r} is not one of Contentstack's channels.")
+    if option == "types" and name not in (*TYPES, UNKNOWN):
+        raise ValueError(f"{name!r} is not an event type. {suggestion(name, TYPES)}")
+
+
+#: The function that checks each option that has a field of its own in `Options`.
+_READERS: dict[str, Callable[[str, Any], object]] = {
+    "endpoint": _read_names,
+    "from_release": _read_flag,
+    "when": _read_function,
+    "atomic": _read_flag,
+    "delay": _read_seconds,
+    "latest_only": _read_flag,
+    "retry_delays": _read_delays,
+    "quiet": _read_seconds,
+    "max_wait": _read_seconds,
+    "outage_after": _read_count,
+    "concurrency": _read_count,
+}

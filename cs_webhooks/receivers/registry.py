@@ -19,13 +19,12 @@ from .calling.event_loop import CouldNotStart, event_loops
 from .calling.isolation import run_isolated
 from .calling.run import ask_when, run_to_completion
 from .functions import accepts_keywords, identity, is_async, is_unrun_body, lasting_name
-from .options import FILTERS, Options, read_options
+from .options import BURST_OPTIONS, EVENT_OPTIONS, FILTERS, Options, read_options
 
 logger = logging.getLogger("cs_webhooks")
 
 Function = Callable[..., Any]
 
-_CALLING = ("atomic", "retry_delays", "delay", "latest_only")
 
 #: Filled as `cs_webhooks.signals` is imported. Before that, nothing can have been connected.
 SIGNALS: dict[str, "EventSignal"] = {}
@@ -87,7 +86,7 @@ class Receiver:
 
 
 class EventSignal(Signal):
-    def __init__(self, name: str, options: tuple[str, ...] = (*FILTERS, *_CALLING)) -> None:
+    def __init__(self, name: str, options: tuple[str, ...] = EVENT_OPTIONS) -> None:
         super().__init__()
         self.name = name
         self._options = options
@@ -150,7 +149,7 @@ class EventSignal(Signal):
 
 class BurstSignal(EventSignal):
     def __init__(self, name: str) -> None:
-        super().__init__(name, (*FILTERS, "atomic", "retry_delays", "types", "quiet", "max_wait"))
+        super().__init__(name, BURST_OPTIONS)
 
 
 class NoticeSignal(EventSignal):
@@ -158,16 +157,23 @@ class NoticeSignal(EventSignal):
         super().__init__(name, filters)
 
     def notify(self, delivery: Any, event: Event | None = None) -> bool:
+        """Tell the receivers whose filters let the delivery in. See `_call_each`."""
+        return self._call_each(event, delivery.endpoint, {"delivery": delivery})
+
+    def _call_each(
+        self, event: Event | None, endpoint: str | None, arguments: dict[str, Any]
+    ) -> bool:
         """Call each receiver once. An error is logged and goes no further.
 
         Return False if the process's shutdown kept a receiver from running.
         """
+        sender = apps.get_model("cs_webhooks", "Delivery")
         reached_all = True
         for receiver in self.connected():
             try:
                 with connections_restored():
-                    if receiver.options_for(event, delivery.endpoint):
-                        receiver.call(sender=type(delivery), delivery=delivery)
+                    if receiver.options_for(event, endpoint):
+                        receiver.call(sender=sender, **arguments)
             except CouldNotStart as error:
                 logger.warning(
                     "The %s receiver %s was cut off: %s", self.name, receiver.name, error
@@ -176,6 +182,16 @@ class NoticeSignal(EventSignal):
             except Exception:
                 logger.exception("The %s receiver %s failed", self.name, receiver.name)
         return reached_all
+
+
+class OutageSignal(NoticeSignal):
+    """A notice about a receiver. No delivery is concerned, so there are no filters."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name, filters=())
+
+    def announce(self, **arguments: Any) -> bool:
+        return self._call_each(None, None, arguments)
 
 
 def all_receivers() -> list[Receiver]:

@@ -14,7 +14,7 @@ from django.utils import timezone
 
 from ...conf import get_config
 from ...models import Delivery, Job
-from .. import peers
+from .. import gate_checks, peers
 from ..context import RunContext
 from ..databases import DatabaseTarget, find_targets_of_task, get_task_arguments
 from ..project_code import load_project_code
@@ -87,6 +87,8 @@ def _run_for_a_while(ids: list[int]) -> None:
     with suppress(SoftTimeLimitExceeded):
         for result in run_due(ids, context, reserving=True):
             _enqueue_next_run(result.job)
+    if context.has_met_a_gate:
+        _enqueue_gate_checks()
     # A process that cannot import the project's code would hand over to itself for ever.
     if context.is_over() and load_project_code():
         _publish(sweep.name, [()], 0)
@@ -103,6 +105,14 @@ def _enqueue_next_run(job: Job) -> None:
     # A job that waits for a remote receiver is for that receiver's process to find, or the sweep.
     if isinstance(job, Delivery) and job.next_attempt_at and job.reason != "elsewhere":
         enqueue([job.pk], job.next_attempt_at)
+
+
+def _enqueue_gate_checks() -> None:
+    """Have probes made on time, and not only when the beat next sends the sweep."""
+    for check_at in gate_checks.claim_next_check_times():
+        countdown = _get_countdown(check_at)
+        if countdown <= _LONGEST_COUNTDOWN_SECONDS:
+            _publish(sweep.name, [()], countdown)
 
 
 def _get_countdown(at: datetime) -> int:

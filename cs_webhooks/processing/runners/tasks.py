@@ -11,10 +11,10 @@ from typing import Any
 from django.utils import timezone
 
 from ...models import Burst, Delivery, Job
-from .. import peers
+from .. import gate_checks, peers
 from ..context import RunContext
 from ..databases import find_targets_of_task, get_task_arguments
-from ..queue import run_queued
+from ..queue import is_anything_due, run_queued
 from . import inline
 from .outbox import outbox
 from .tasks_worker import tasks_worker
@@ -24,6 +24,8 @@ _framework: Any = import_module(_PACKAGE)
 # A project on Django 6 may still name the backport's backend.
 _IMMEDIATE_MODULES = ("django.tasks.backends.immediate", "django_tasks.backends.immediate")
 _FLUSH_SECONDS = 0.25
+#: A task with this id runs only the other work that is due.
+_NO_DELIVERY = 0
 
 
 def get_queue_name() -> str:
@@ -69,8 +71,21 @@ def _run_delivery_and_others(delivery_id: int) -> None:
     context = RunContext()
     own_results = run_queued([delivery_id], context)
     other_results = inline.sweep(context, {delivery_id}, (Burst, Delivery))
+    has_made_progress = False
     for result in chain(own_results, other_results):
+        has_made_progress |= not result.spinning
         _enqueue_next_run(result.job)
+    if context.has_met_a_gate and not runs_inline():
+        _enqueue_work_of_gates(has_made_progress)
+
+
+def _enqueue_work_of_gates(has_made_progress: bool) -> None:
+    """A call that a gate wakes has no task of its own, and neither has a probe."""
+    if has_made_progress and is_anything_due():
+        enqueue([_NO_DELIVERY])
+    if process.get_backend().supports_defer:
+        for check_at in gate_checks.claim_next_check_times():
+            enqueue([_NO_DELIVERY], check_at)
 
 
 def _enqueue_next_run(job: Job) -> None:
