@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ..operations.status_figures import EndpointFigures, ReceiverFigures, StatusFigures
 from ..remote.management_api import WebhookState
+from .schedule_text import list_task_lines
 from .times import format_time
 
 
@@ -22,6 +23,7 @@ def describe_status(figures: StatusFigures) -> Iterator[str]:
             f"{process['threads']}, receivers {len(process['receivers'])}, "
             f"last seen {format_time(process['seen_at'])}"
         )
+    yield from list_task_lines(figures["schedule"])
     counts = [f"{count} {status}" for status, count in figures["counts"].items()]
     yield f"Deliveries: {', '.join(counts)}"
     for label, seconds in (

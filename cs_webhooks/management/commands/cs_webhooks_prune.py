@@ -1,11 +1,14 @@
 from argparse import ArgumentParser
+from contextlib import closing
 from typing import Any
 
 from django.core.management import CommandError
 from django.db import reset_queries
 
 from ...conf import get_config
-from ...operations.prune import expired, prune
+from ...operations.housekeeping import run_prune
+from ...operations.prune import expired
+from ...processing.schedule.task_runs import record_command
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
 
@@ -29,10 +32,12 @@ class Command(WebhooksCommand):
             self.stdout.write(f"Would delete: {total}")
             return
         bar = ProgressBar(self.stderr, options["verbosity"])
-        deleted = 0
-        for count in prune(days, failed=options["include_failed"]):
-            deleted += count
+
+        def show_progress(deleted: int) -> None:
             bar.show("Deleting", deleted, max(total, deleted))
             reset_queries()
-        bar.close()
+
+        is_usual = options["days"] is None
+        with record_command("prune", is_usual=is_usual, dry_run=False) as run, closing(bar):
+            deleted = run_prune(run, days, failed=options["include_failed"], on_batch=show_progress)
         self.stdout.write(f"Deleted: {deleted}")
