@@ -18,7 +18,8 @@ def list_task_lines(tasks: dict[str, TaskFigures]) -> Iterator[str]:
 def _describe_task(task: TaskFigures) -> Iterator[str]:
     run = task["last_run"]
     if run:
-        yield f"last run: {format_time(run['started_at'])}, by {run['started_by']}, {run['outcome']}"
+        started_at = format_time(run["started_at"])
+        yield f"last run: {started_at}, by {run['started_by']}, {run['outcome']}"
         for line in (*run["found"].splitlines(), *run["error"].splitlines()):
             yield f"  {line}"
     yield f"last success: {format_time(task['last_success'])}"

@@ -64,6 +64,10 @@ def _describe_receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
         typical = receiver["typical_seconds"]
         slowest = receiver["slowest_seconds"]
         yield f"    duration: typically {typical:.3f} s, at most {slowest:.3f} s"
+    yield from _describe_errors(receiver)
+
+
+def _describe_errors(receiver: ReceiverFigures) -> Iterator[str]:
     for error in receiver["errors"]:
         count = f"{error['count']}{'+' if error['capped'] else ''}"
         what = " at ".join(filter(None, (error["type"], error["place"]))) or "no error recorded"
