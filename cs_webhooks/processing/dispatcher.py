@@ -3,6 +3,8 @@
 It polls a database target when it is woken, when a known due time has come, after a run, and at
 least every `poll_seconds`. Every `renew_seconds` it also lists the targets afresh, and tells each
 of them that this process lives.
+
+The polling thread calls no receiver. Notices that it finds due are sent by one more thread.
 """
 
 import logging
@@ -20,10 +22,11 @@ from django.utils import timezone
 
 from ..common.text import printable
 from ..models import Delivery
-from . import invoke, peers
+from . import invoke, notices, peers
 from .context import RunContext
 from .databases import KEEP_CONNECTIONS_SECONDS, DatabaseTarget, close_connections, leave_the_pool
 from .dispatcher_state import Assignment, DatabaseState
+from .notice_sender import NoticeSender
 from .queue import BATCH_SIZE, Backlog, Group
 from .run_job import RunResult
 from .thread_pool import ThreadPool
@@ -68,6 +71,7 @@ class Dispatcher:
         self._report = report
         self._pool = ThreadPool(threads, self._run_assignment)
         self._changed = self._pool.changed
+        self._notice_sender = NoticeSender()
         self._states: dict[DatabaseTarget, DatabaseState] = {}
         self._home: DatabaseTarget | None = None
         self._batch_size = threads
@@ -132,6 +136,7 @@ class Dispatcher:
 
     def _loop(self) -> None:
         leave_the_pool()
+        notices.send_from_another_thread(self._request_sending_of_notices)
         while not self._pool.is_stopping:
             if self._renew_at <= monotonic():
                 self._try_to_renew()
@@ -192,6 +197,11 @@ class Dispatcher:
                 self._poll_within(state, self._choose_pause_after_batch(groups))
             else:
                 self._poll_within(state, self._choose_idle_pause(state.backlog.soonest, began_at))
+
+    def _request_sending_of_notices(self) -> None:
+        with self._changed:
+            state = self._get_state(DatabaseTarget.current())
+        self._notice_sender.request(state)
 
     def _choose_batch_size(self) -> int:
         free_threads = max(self._pool.size - self._pool.busy_count, 1)
@@ -280,6 +290,7 @@ class Dispatcher:
                 peers.withdraw()
         close_connections()
         self._pool.join()
+        self._notice_sender.finish()
         self._stopped.set()
 
     # The pool's threads

@@ -6,6 +6,8 @@ it at once. If that process dies, the notice falls due like a job, and any other
 """
 
 import logging
+import threading
+from collections.abc import Callable
 from datetime import datetime, timedelta
 
 from django.db import Error
@@ -32,6 +34,14 @@ _MAX_TRIES = 3
 _BATCH_SIZE = 100
 
 
+class _ThreadState(threading.local):
+    #: See `send_from_another_thread`.
+    request_sending: Callable[[], None] | None = None
+
+
+_this_thread = _ThreadState()
+
+
 def build_failure_notice(job: Job, reason: str) -> Notice:
     """Return the unsaved notice that `delivery_failed` is owed for this job."""
     return Notice(
@@ -53,17 +63,36 @@ def build_outage_notice(
 
 def send_notices_of_receiver(name: str) -> None:
     """Send the notices that this process has just committed about a receiver's outage."""
-    _send_each(Notice.objects.filter(tries=0, receiver=name), logging.ERROR)
+    _send_new(Notice.objects.filter(tries=0, receiver=name), logging.ERROR)
 
 
 def send_notices_of(job: Job, log_level: int = logging.ERROR) -> None:
     """Send the notices that this process has just committed for a job."""
-    _send_each(Notice.objects.filter(tries=0, **{job.foreign_key: job.pk}), log_level)
+    _send_new(Notice.objects.filter(tries=0, **{job.foreign_key: job.pk}), log_level)
 
 
 def send_due_notices() -> None:
     """Send the notices that other processes stored and did not send."""
-    _send_each(Notice.objects.filter(due_at__lte=timezone.now()), logging.ERROR)
+    if _this_thread.request_sending:
+        _this_thread.request_sending()
+    else:
+        _send_each(Notice.objects.filter(due_at__lte=timezone.now()), logging.ERROR)
+
+
+def send_from_another_thread(request_sending: Callable[[], None]) -> None:
+    """From now on this thread sends no notice, because a signal's receiver may hang.
+
+    It leaves the notices due, and calls `request_sending`. That function must have another thread
+    call `send_due_notices`.
+    """
+    _this_thread.request_sending = request_sending
+
+
+def _send_new(notices: QuerySet[Notice], log_level: int) -> None:
+    if _this_thread.request_sending is None:
+        _send_each(notices, log_level)
+    elif notices.update(due_at=timezone.now()):
+        _this_thread.request_sending()
 
 
 def _end_of_head_start() -> datetime:
