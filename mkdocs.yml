@@ -44,7 +44,10 @@ nav:
       - explanation/architecture.md
   - Reference:
       - reference/signals.md
+      - reference/receivers.md
+      - reference/event.md
       - reference/settings.md
+      - reference/checks.md
       - reference/runners.md
       - reference/commands.md
       - reference/admin.md

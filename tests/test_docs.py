@@ -27,7 +27,7 @@ from cs_webhooks.events.types import TYPES
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
 from cs_webhooks.metrics import WebhookCollector
 from cs_webhooks.models import Delivery, Origin, Status, Trigger
-from cs_webhooks.receivers.options import FILTERS
+from cs_webhooks.receivers.options import BURST_OPTIONS, EVENT_OPTIONS, FILTERS
 from cs_webhooks.receivers.registry import SIGNALS, all_receivers
 from cs_webhooks.testing import deliver, fake_stack
 from cs_webhooks.testing.factories import DeliveryFactory
@@ -221,16 +221,11 @@ def commands_and_flags():
 CODES = re.findall(r'(?:Rejection\(\s*\d+,|InvalidPayload\()\s*"(\w+)"', SOURCE)
 EVENT = [field.name for field in dataclasses.fields(Event)] + [*vars(Event)]
 MUST_NAME = {
-    "reference/signals": [
-        *SIGNALS,
-        *FILTERS,
-        *(name for name in EVENT if not name.startswith("_")),
-    ],
-    "reference/settings": [
-        *ENDPOINT_SETTINGS,
-        *GLOBAL_SETTINGS,
-        *(f"cs_webhooks.{id}" for id in re.findall(r'[".]([EW]0\d\d)"', SOURCE)),
-    ],
+    "reference/signals": [*SIGNALS, *FILTERS],
+    "reference/receivers": sorted({*EVENT_OPTIONS, *BURST_OPTIONS} - {*FILTERS}),
+    "reference/event": [name for name in EVENT if not name.startswith("_")],
+    "reference/settings": [*ENDPOINT_SETTINGS, *GLOBAL_SETTINGS],
+    "reference/checks": [f"cs_webhooks.{id}" for id in re.findall(r'[".]([EW]0\d\d)"', SOURCE)],
     "reference/reason-codes": [*CODES, *REASONS],
     "reference/models": [*Trigger.values, *Origin.values],
     "explanation/guarantees": [*Status.values, "same_bytes", "same_request", "same_event"],
@@ -239,7 +234,7 @@ MUST_NAME = {
 
 @pytest.mark.parametrize("page", MUST_NAME)
 def test_nothing_is_undocumented(page):
-    assert len(MUST_NAME[page]) > 10
+    assert len(MUST_NAME[page]) > 5
     assert [name for name in MUST_NAME[page] if f"`{name}`" not in PAGES[page]] == []
 
 
