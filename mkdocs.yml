@@ -28,16 +28,19 @@ nav:
       - how-to/search-index.md
       - how-to/rebuild-once.md
       - how-to/write-back-loops.md
+      - how-to/slow-receivers.md
       - how-to/test-receivers.md
       - how-to/authenticate.md
       - how-to/production-checklist.md
       - how-to/deploy.md
       - how-to/alerts.md
+      - how-to/handle-an-outage.md
       - how-to/recover-missed-events.md
       - how-to/troubleshoot.md
       - how-to/upgrade.md
   - Explanation:
       - explanation/guarantees.md
+      - explanation/outages.md
       - explanation/security.md
       - explanation/contentstack.md
       - explanation/published.md
@@ -48,6 +51,7 @@ nav:
       - reference/event.md
       - reference/settings.md
       - reference/checks.md
+      - reference/schedule.md
       - reference/runners.md
       - reference/commands.md
       - reference/admin.md

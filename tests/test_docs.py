@@ -1,5 +1,6 @@
 """The manual's examples run, and the manual lacks nothing that is public."""
 
+import csv
 import dataclasses
 import logging.config
 import os
@@ -20,13 +21,16 @@ from django.core.management import BaseCommand, call_command, get_commands, load
 from django.utils.timezone import now
 from prometheus_client import CollectorRegistry
 
+from cs_webhooks import testing
 from cs_webhooks.admin.reasons import REASONS
 from cs_webhooks.conf import ENDPOINT_SETTINGS, GLOBAL_SETTINGS
 from cs_webhooks.events import Event
 from cs_webhooks.events.types import TYPES
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
 from cs_webhooks.metrics import WebhookCollector
-from cs_webhooks.models import Delivery, Origin, Status, Trigger
+from cs_webhooks.models import Delivery, Origin, Status, TaskOutcome, Trigger
+from cs_webhooks.models.choices import PARKED_STATES
+from cs_webhooks.operations import status_figures
 from cs_webhooks.receivers.options import BURST_OPTIONS, EVENT_OPTIONS, FILTERS
 from cs_webhooks.receivers.registry import SIGNALS, all_receivers
 from cs_webhooks.testing import deliver, fake_stack
@@ -46,6 +50,13 @@ def mysite(monkeypatch):
     """Stands for the reader's own code."""
     monkeypatch.setitem(sys.modules, "mysite", clients := MagicMock())
     return clients
+
+
+@pytest.fixture
+def admins_mail(settings, mailoutbox):
+    # Django 6, which added the setting TASKS, takes plain addresses.
+    settings.ADMINS = ["o@example.com"] if hasattr(settings, "TASKS") else [("", "o@example.com")]
+    return mailoutbox
 
 
 @pytest.fixture
@@ -120,7 +131,7 @@ def test_the_retry_example_raises_what_it_says(run, mysite, status, error):
         deliver("asset_published")
 
 
-def test_the_recipes_do_what_they_say(run, mysite, settings, mailoutbox, connect):
+def test_the_recipes_do_what_they_say(run, mysite, admins_mail, connect):
     names = ("purge_entry", "rebuild_site", "fill_in_slug", "report_failure")
     run("\n".join(example(f"def {name}") for name in names))
     deliver("entry_published", uid="a")
@@ -130,10 +141,51 @@ def test_the_recipes_do_what_they_say(run, mysite, settings, mailoutbox, connect
     deliver("entry_updated", title="A b")
     deliver("entry_updated", title="A b", fields={"slug": "a-b"})
     assert mysite.contentstack.update_entry.call_count == 1
-    settings.ADMINS = ["o@example.com"] if hasattr(settings, "TASKS") else [("", "o@example.com")]
     connect("asset_created", errors=[DoNotRetry()])
     deliver("asset_created", raise_errors=False)
-    assert len(mailoutbox) == 1
+    assert len(admins_mail) == 1
+
+
+def test_an_outage_gives_two_mails_and_needs_no_retry(run, admins_mail, connect):
+    run(EXAMPLES["how-to/handle-an-outage-1"] + example("def report_outage"))
+    errors = [ConnectionError("The index is down.")]
+
+    def update_index(**kwargs):
+        if errors:
+            raise errors[0]
+
+    connect("entry_published", update_index, dispatch_uid="update_index")
+    for number in range(8):
+        deliver("entry_published", uid=f"entry{number}", raise_errors=False)
+    testing.advance(1200)
+    assert [mail.subject for mail in admins_mail] == ["[Django] update_index is down"]
+    assert "ConnectionError: The index is down." in admins_mail[0].body
+
+    errors.clear()
+    testing.advance(60)
+    assert statuses() == ["succeeded"] * 8
+    assert [mail.subject for mail in admins_mail[1:]] == ["[Django] update_index has recovered"]
+
+
+def test_the_outage_pages_commands_run_what_failed_and_what_waited(db, connect):
+    spy = connect(errors=[DoNotRetry()], dispatch_uid="update_index")
+    retry, pause, resume = command_lines("how-to/handle-an-outage")
+    deliver("entry_published", uid="failed", raise_errors=False)
+    call_command(*retry)
+    call_command(*pause)
+    assert deliver("entry_published", uid="waited").reason == "paused"
+    call_command(*resume)
+    assert statuses() == ["succeeded"] * 2
+    assert len(spy.calls) == 3
+
+
+def test_an_editor_who_keeps_saving_gets_a_preview_after_max_wait(run, mysite):
+    run(example("def refresh_preview"))
+    for version in range(1, 7):
+        assert mysite.previews.refresh.call_args_list == []
+        deliver("entry_updated", uid="a", version=version)
+        testing.advance(20)
+    assert mysite.previews.refresh.call_args_list == [call("a", 6)]
 
 
 def test_the_logging_example_prints_a_receivers_error(run, connect, capsys, monkeypatch):
@@ -163,6 +215,10 @@ def test_the_purge_waits_for_contentstacks_cdn(run, mysite):
 
 def test_a_copy_of_the_database_runs_nothing_after_the_advised_discard(db, connect, advance):
     spy = connect(errors=[ConnectionError()])
+    down = connect("asset_created", errors=[ConnectionError()], outage_after=1)
+    burst = connect("burst_settled", types=["asset_deleted"])
+    deliver("asset_created", raise_errors=False)
+    deliver("asset_deleted")
     deliver("entry_published", uid="retrying", raise_errors=False)
     deliver("entry_published", uid="retrying")
     for status in ("pending", "processing"):
@@ -172,8 +228,8 @@ def test_a_copy_of_the_database_runs_nothing_after_the_advised_discard(db, conne
     call_command(*discard)
     advance(3600)
     work()
-    assert statuses() == ["discarded"] * 4
-    assert len(spy.calls) == 1
+    assert statuses() == ["discarded"] * 6
+    assert [len(each.calls) for each in (spy, down, burst)] == [1, 1, 0]
 
 
 def test_the_upgrade_page_runs_the_calls_that_were_missed(db, connect):
@@ -194,7 +250,7 @@ def test_the_upgrade_page_runs_the_calls_that_were_missed(db, connect):
     listing, counting, running = command_lines("how-to/upgrade")
     listed = StringIO()
     call_command(*listing, stdout=listed)
-    assert ",missed," in listed.getvalue()
+    assert "missed" in [row["uid"] for row in csv.DictReader(listed.getvalue().splitlines())]
     call_command(*counting)
     assert indexed == []
     call_command(*running)
@@ -218,6 +274,11 @@ def commands_and_flags():
         ]
 
 
+def list_status_keys():
+    shapes = [each for name, each in vars(status_figures).items() if name.endswith("Figures")]
+    return [key for shape in shapes for key in shape.__annotations__]
+
+
 CODES = re.findall(r'(?:Rejection\(\s*\d+,|InvalidPayload\()\s*"(\w+)"', SOURCE)
 EVENT = [field.name for field in dataclasses.fields(Event)] + [*vars(Event)]
 MUST_NAME = {
@@ -226,7 +287,8 @@ MUST_NAME = {
     "reference/event": [name for name in EVENT if not name.startswith("_")],
     "reference/settings": [*ENDPOINT_SETTINGS, *GLOBAL_SETTINGS],
     "reference/checks": [f"cs_webhooks.{id}" for id in re.findall(r'[".]([EW]0\d\d)"', SOURCE)],
-    "reference/reason-codes": [*CODES, *REASONS],
+    "reference/reason-codes": [*CODES, *REASONS, *PARKED_STATES],
+    "reference/monitoring": [*list_status_keys(), *TaskOutcome.values],
     "reference/models": [*Trigger.values, *Origin.values],
     "explanation/guarantees": [*Status.values, "same_bytes", "same_request", "same_event"],
 }
