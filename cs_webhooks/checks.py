@@ -1,4 +1,4 @@
-"""System checks. docs/reference/settings.md explains each id."""
+"""System checks. docs/reference/checks.md explains each id."""
 
 from collections.abc import Iterable, Iterator
 from importlib.util import find_spec

@@ -14,20 +14,11 @@ from django.db import DatabaseError, transaction
 from ..common.text import storable
 from ..exceptions import DoNotRetry, RetryAfter
 from ..models import database, in_transaction
-from ..receivers.calling.connections import connections_restored
-from ..receivers.calling.event_loop import CouldNotStart
-from ..receivers.calling.isolation import run_isolated
+from ..receivers.calling.connections import connections_restored as connections_restored
+from ..receivers.calling.event_loop import CouldNotStart as CouldNotStart
+from ..receivers.calling.isolation import run_isolated as run_isolated
 from ..receivers.calling.thread_locals import is_library_file
 from .transitions import ErrorSummary, Outcome, TryResult
-
-__all__ = [
-    "MISSING",
-    "CouldNotStart",
-    "call_plainly",
-    "connections_restored",
-    "failure",
-    "run_isolated",
-]
 
 _MAX_TRACEBACK_CHARACTERS = 20_000
 # The packages whose frames lie between a run and its receiver. A stored traceback leaves them out.

@@ -38,7 +38,7 @@ BURST_OPTIONS = (*FILTERS, *_CALL_OPTIONS, "types", "quiet")
 
 @dataclass(frozen=True)
 class Options:
-    """What one `connect` was given. docs/reference/signals.md explains each option.
+    """What one `connect` was given. docs/reference/receivers.md explains each option.
 
     A new option needs a field here, a function in `_READERS`, and its name in `EVENT_OPTIONS`.
     """
