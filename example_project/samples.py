@@ -4,6 +4,7 @@ import hmac
 import json
 import time
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
@@ -11,23 +12,58 @@ from uuid import uuid4
 
 from cs_webhooks.testing import build_payload
 
+EDITED_TITLE = "Amalfi lemon tart"
+RELEASE_NAME = "Spring menu"
+RELEASE_ITEMS = {"Pea soup": "en-us", "Crème brûlée": "fr-fr", "Spargel": "de-de"}
+MISSING_RELEASE_ITEM = "Nettle risotto"
+PRODUCTS = ("Apron", "Whisk", "Tart tin", "Rolling pin", "Pastry brush", "Zester", "Tea towel")
+
+Payload = dict[str, Any]
+
 
 def post_samples(stack: Any, url: str, secret: str) -> None:
     """`stack` is a fake stack. One of its webhooks is left out, for reconcile to find."""
     _post(url, build_payload("entry_deleted", title="A forged request"), "not the secret")
-    for payload in _events(stack):
+    for payload in chain(_stock_the_shop(stack), _deploy_a_release(stack), _edit_the_site(stack)):
         status = _post(url, payload, secret)
         if status != 200:
             raise RuntimeError(f"The demo's server answered HTTP {status}.")
-    stack.publish(_uid(), title="Rhubarb crumble", content_type="recipe", webhook=False)
+    stack.publish(_make_uid(), title="Rhubarb crumble", content_type="recipe", webhook=False)
 
 
-def _events(stack: Any) -> Iterator[dict[str, Any]]:
-    def change(verb: str, uid: str, **options: Any) -> dict[str, Any]:
-        getattr(stack, verb)(uid, webhook=False, **options)
-        return dict(stack.dropped.pop())
+def _stock_the_shop(stack: Any) -> Iterator[Payload]:
+    """Publish enough products for their receiver to count as down."""
+    for title in PRODUCTS:
+        yield _change(stack, "publish", _make_uid(), title=title, content_type="product")
 
-    tart, offer, release = _uid(), _uid(), _uid()
+
+def _deploy_a_release(stack: Any) -> Iterator[Payload]:
+    """The release names one more item than there are webhooks for."""
+    source = {"type": "release", "uid": _make_uid(), "title": RELEASE_NAME}
+    items = [_describe_release_item(_make_uid(), MISSING_RELEASE_ITEM, "en-us")]
+    for title, locale in RELEASE_ITEMS.items():
+        uid = _make_uid()
+        items.append(_describe_release_item(uid, title, locale))
+        payload = _change(stack, "publish", uid, title=title, content_type="recipe", locale=locale)
+        yield {**payload, "source": source}
+    fields = {"items": items}
+    yield build_payload("release_deployed", uid=source["uid"], title=RELEASE_NAME, fields=fields)
+
+
+def _describe_release_item(uid: str, title: str, locale: str) -> Payload:
+    return {
+        "uid": uid,
+        "title": title,
+        "version": 1,
+        "action": "publish",
+        "content_type_uid": "recipe",
+        "locale": locale,
+    }
+
+
+def _edit_the_site(stack: Any) -> Iterator[Payload]:
+    tart = _make_uid()
+    offer = _make_uid()
     draft: dict[str, Any] = {"uid": tart, "title": "Lemon tart", "content_type": "recipe"}
     first = {"serves": 6, "minutes": 75, "summary": "A sharp, set custard in sweet pastry."}
     second = {"serves": 8, "summary": "A sharp, silky custard in crisp pastry.", "tags": ["new"]}
@@ -35,28 +71,34 @@ def _events(stack: Any) -> Iterator[dict[str, Any]]:
     yield build_payload("entry_created", fields=first, **draft)
     yield build_payload("workflow_stage_changed", **draft)
     for name in ("lemon-tart.png", "kitchen.heic", "market.heic", "asparagus.heic"):
-        yield change("publish", _uid(), title=name, asset=True)
-    yield change("publish", environment="staging", fields=first, **draft)
-    yield change("publish", offer, title="Winter offer")
-    for title, locale in (("Pea soup", "en-us"), ("Crème brûlée", "fr-fr"), ("Spargel", "de-de")):
-        item = change("publish", _uid(), title=title, content_type="recipe", locale=locale)
-        yield {**item, "source": {"type": "release", "uid": release, "title": "Spring menu"}}
-    yield build_payload("release_deployed", uid=release, title="Spring menu")
+        yield _change(stack, "publish", _make_uid(), title=name, asset=True)
+    yield _change(stack, "publish", environment="staging", fields=first, **draft)
+    yield _change(stack, "publish", environment="production", **draft)
+    yield _change(stack, "publish", offer, title="Winter offer")
     for title in ("Our spring opening hours", "Meet the new pastry chef"):
-        yield change("publish", _uid(), title=title, content_type="article")
-    # Twice, as when Contentstack misses the first answer.
-    yield from [change("publish", tart, title="Amalfi lemon tart", fields=second)] * 2
-    yield change("unpublish", offer)
-    yield change("publish", _uid(), title="Home page", content_type="landing_page")
-    yield change("delete", offer)
+        yield _change(stack, "publish", _make_uid(), title=title, content_type="article")
+    edited = _change(stack, "publish", tart, title=EDITED_TITLE, fields=second)
+    yield edited
+    # Contentstack sends a webhook again when it has missed the first answer.
+    yield edited
+    yield _change(stack, "unpublish", offer)
+    yield _change(stack, "publish", _make_uid(), title="Home page", content_type="landing_page")
+    yield _change(stack, "delete", offer)
 
 
-def _uid() -> str:
+def _change(stack: Any, verb: str, uid: str, **options: Any) -> Payload:
+    """Make a change in the stack, and return the body of its webhook without sending it."""
+    getattr(stack, verb)(uid, webhook=False, **options)
+    return dict(stack.dropped.pop())
+
+
+def _make_uid() -> str:
     return f"blt{uuid4().hex[:16]}"
 
 
-def _post(url: str, payload: dict[str, Any], secret: str) -> int:
-    body, now = json.dumps(payload).encode(), int(time.time())
+def _post(url: str, payload: Payload, secret: str) -> int:
+    body = json.dumps(payload).encode()
+    now = int(time.time())
     signature = hmac.digest(secret.encode(), b"%d.%b" % (now, body), "sha256").hex()
     headers = {
         "Content-Type": "application/json",

@@ -16,6 +16,8 @@ if not ENV_FILE.exists():
     names = ("SECRET_KEY", "CONTENTSTACK_HMAC_SECRET", "DEMO_PASSWORD")
     ENV_FILE.write_text("".join(f"{name}={secrets.token_hex(16)}\n" for name in names))
 env.read_env(ENV_FILE)
+# The example's pretend search service is down for as long as this file exists.
+SEARCH_OUTAGE_FILE = DATA_DIR / "search-is-down"
 
 SECRET_KEY = env("SECRET_KEY")
 DEBUG = env.bool("DEBUG", default=False)
@@ -31,6 +33,8 @@ CS_WEBHOOKS: dict[str, Any] = {
     "DELIVERY_API_URL": env("CONTENTSTACK_DELIVERY_API_URL", default=None),
     # About a day in all, which outlasts most outages.
     "RETRY_DELAYS": [10, 60, 300, 900, 3600, 10800, 28800, 43200],
+    # After failures on five entries in a row, a receiver's calls wait until it works again.
+    "OUTAGE_AFTER": 5,
 }
 
 CELERY_BROKER_URL = env("CELERY_BROKER_URL", default="")
@@ -41,7 +45,7 @@ if CELERY_BROKER_URL:
 
 DATABASES = {"default": env.db(default=f"sqlite:///{(DATA_DIR / 'db.sqlite3').as_posix()}")}
 if DATABASES["default"]["ENGINE"].endswith("sqlite3"):
-    # Several processes write to one file: each waits its turn, and readers wait for nobody.
+    # Several processes write to one file. Each waits for the others, and readers wait for nobody.
     DATABASES["default"]["OPTIONS"] = {
         "transaction_mode": "IMMEDIATE",
         "timeout": 20,

@@ -5,6 +5,7 @@ import signal
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 from urllib.request import urlopen
 from uuid import uuid4
 
@@ -27,6 +28,10 @@ import time
 from cs_webhooks.signals import entry_updated
 entry_updated.connect(lambda **kwargs: time.sleep(2), weak=False)
 """
+WAITING_REASONS = """
+SELECT DISTINCT reason FROM cs_webhooks_delivery
+WHERE status = 'pending' AND reason <> '' ORDER BY reason
+"""
 
 
 class Example:
@@ -42,6 +47,14 @@ class Example:
 
     def manage(self, *arguments):
         return self.processes.start("django", *arguments, env=self.env)
+
+    def start_demo(self, port):
+        """Return the demo's process, and all that the demo has printed once it is ready."""
+        log = self.processes.log
+        length_before = len(log.read_text()) if log.exists() else 0
+        demo = self.manage("demo", f"--port={port}")
+        wait_for(lambda: "Login:" in log.read_text()[length_before:])
+        return demo, log.read_text()[length_before:]
 
     def serve(self, **options):
         assert self.manage("migrate").wait(60) == 0
@@ -59,6 +72,11 @@ class Example:
         return self.query("SELECT status FROM cs_webhooks_delivery")
 
 
+def read_home_page(port):
+    with urlopen(f"http://127.0.0.1:{port}/") as response:
+        return response.read().decode()
+
+
 @pytest.fixture
 def example(processes):
     return Example(processes)
@@ -69,24 +87,43 @@ def test_its_own_tests_pass(example, processes):
     assert "Ran 5 tests" in processes.log.read_text()
 
 
-def test_the_demo_serves_a_realistic_log_and_can_be_run_twice(example, processes):
+def test_the_demo_is_quiet_and_ends_on_the_address_and_the_login(example):
+    port = free_port()
+    _, output = example.start_demo(port)
+    lines = output.splitlines()
+    assert len(lines) < 25
+    assert "Traceback" not in output
+    assert lines[-2] == f"Open:   http://127.0.0.1:{port}/admin/cs_webhooks/delivery/"
+    assert lines[-1].startswith("Login:  admin / ")
+
+
+def test_what_the_demo_suggests_works(example):
+    port = free_port()
+    _, output = example.start_demo(port)
+    command = re.search(r"manage\.py (cs_webhooks_send .*)", output)[1]
+    assert example.manage(*command.split()).wait(60) == 0
+    assert "Hello" in read_home_page(port)
+
+    assert example.query(WAITING_REASONS) == ["paused", "receiver_down"]
+    Path(re.search(r"Delete (\S+)", output)[1]).unlink()
+    wait_for(lambda: example.query(WAITING_REASONS) == ["paused"])
+
+
+def test_the_demo_serves_a_realistic_log_and_can_be_run_twice(example):
     port = free_port()
     for run in (1, 2):
-        demo = example.manage("demo", f"--port={port}")
-        wait_for(lambda run=run: processes.log.read_text().count("Send another webhook") == run)
+        demo, _ = example.start_demo(port)
         assert {"succeeded", "retrying", "duplicate", "rejected"} <= set(example.statuses())
-        with urlopen(f"http://127.0.0.1:{port}/") as response:
-            page = response.read().decode()
-        assert ("Crème brûlée" in page, "Winter offer" in page) == (True, False)
-        command = re.findall(r"manage\.py (cs_webhooks_send .*)", processes.log.read_text())[-1]
-        assert example.manage(*command.split()).wait(60) == 0
-        assert example.manage("demo", f"--port={port}").wait(60) == 1
+        page = read_home_page(port)
+        assert "Crème brûlée" in page
         assert "Rhubarb crumble" in page
-        # With no worker, the server itself has to settle the release's burst.
-        pending = "SELECT DISTINCT reason FROM cs_webhooks_delivery WHERE status = 'pending'"
-        wait_for(lambda pending=pending: example.query(pending) == ["paused"])
+        assert "Winter offer" not in page
+        assert example.manage("demo", f"--port={port}").wait(60) == 1
         failed = "SELECT count(*) FROM cs_webhooks_call WHERE state = 'failed' GROUP BY error_place"
         assert example.query(failed) == [3 * run]
+        # With no worker, the server itself has to settle the release's burst.
+        bursts = "SELECT status FROM cs_webhooks_burst"
+        wait_for(lambda run=run, bursts=bursts: example.query(bursts) == ["succeeded"] * run)
         os.killpg(demo.pid, signal.SIGINT)
         assert (demo.wait(30), is_listening(port)) == (0, False)
 

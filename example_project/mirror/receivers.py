@@ -27,22 +27,22 @@ logger = logging.getLogger(__name__)
 # one of them has to be retried.
 @receiver([entry_published, entry_unpublished, entry_deleted], latest_only=True)
 def mirror_entry(sender: type, event: Event, delivery: Delivery, **kwargs: Any) -> None:
-    for environment, locale in _places(event):
-        place: dict[str, Any] = {"uid": event.uid, "environment": environment, "locale": locale}
+    for environment, locale in _list_changed_copies(event):
+        copy: dict[str, Any] = {"uid": event.uid, "environment": environment, "locale": locale}
         if settings.CS_WEBHOOKS["DELIVERY_TOKENS"]:
             entry = get_published(delivery, environment=environment, locale=locale)
         else:
             # With no stack to ask, the event's word has to do.
             entry = event.subject if event.type == "entry_published" else None
         if entry is None:
-            PublishedEntry.objects.filter(**place).delete()
+            PublishedEntry.objects.filter(**copy).delete()
         else:
             values = {"content_type": event.content_type, "title": entry.get("title") or ""}
-            PublishedEntry.objects.update_or_create(values, **place)
+            PublishedEntry.objects.update_or_create(values, **copy)
 
 
-def _places(event: Event) -> Iterable[tuple[str, str]]:
-    """The environments and locales that the event may have changed."""
+def _list_changed_copies(event: Event) -> Iterable[tuple[str, str]]:
+    """Return each environment and locale that the event may have changed."""
     if event.type != "entry_deleted":
         return product(event.environments, event.locales)
     copies = PublishedEntry.objects.filter(uid=event.uid or "")
@@ -52,13 +52,23 @@ def _places(event: Event) -> Iterable[tuple[str, str]]:
     return copies.values_list("environment", "locale")
 
 
-# Its first retry comes while someone is still watching the demo.
+# The first retry comes while someone is still watching the demo.
 @receiver(entry_published, content_type="landing_page", retry_delays=[20, 60, 600])
 def purge_cdn(sender: type, event: Event, delivery: Delivery, **kwargs: Any) -> None:
-    """Plays a CDN that is down at the first attempt, to show a retry in the log."""
+    """Plays a CDN that is down at the first try, to show a retry in the log."""
     if delivery.attempt_count == 1:
         raise ConnectionError("The CDN did not answer. The demo does this on purpose, once.")
     logger.info("Purged %r", event.uid)
+
+
+@receiver(entry_published, content_type="product")
+def update_search_index(sender: type, event: Event, **kwargs: Any) -> None:
+    """Plays a search service that the demo takes down, to show an outage and its end."""
+    if settings.SEARCH_OUTAGE_FILE.exists():
+        raise ConnectionError(
+            f"The search service is down while {settings.SEARCH_OUTAGE_FILE.name} exists."
+        )
+    logger.info("Indexed %r", event.uid)
 
 
 @receiver(asset_published)

@@ -5,7 +5,7 @@ from io import StringIO
 from django.core.management import call_command
 from django.test import TestCase
 
-from cs_webhooks.testing import deliver, fake_stack
+from cs_webhooks.testing import advance, deliver, fake_stack
 
 
 class MirrorTests(TestCase):
@@ -43,7 +43,8 @@ class MirrorTests(TestCase):
         self.stack.publish("home", content_type="landing_page", webhook=False)
         delivery = deliver(self.stack.dropped.pop(), raise_errors=False)
         assert delivery.status == "retrying"
-        delivery.retry()
+        advance(20)
+        delivery.refresh_from_db()
         assert delivery.status == "succeeded"
 
     def test_a_release_causes_one_rebuild(self):

@@ -7,14 +7,38 @@ import time
 from argparse import ArgumentParser
 from contextlib import ExitStack, suppress
 from io import StringIO
+from pathlib import Path
 
 from django.conf import settings
 from django.contrib.auth.models import User
 from django.core.management import BaseCommand, CommandError, call_command
+from django.db.models import Q
+from django.utils import timezone
 
 from cs_webhooks.models import Delivery
 from cs_webhooks.testing import fake_stack
-from example_project.samples import post_samples
+from example_project.samples import EDITED_TITLE, post_samples
+
+SERVER_LOG = settings.DATA_DIR / "server.log"
+GUIDE = """
+What there is to see:
+  A release with a missing item  {log}{release}/change/
+  What an edit changed           {log}{edit}/change/
+  Receivers in trouble           {site}/admin/cs_webhooks/receiver/
+    update_search_index is down. Delete {outage_file} and press Try now.
+    purge_cdn has failed once, and tries again in 20 s.
+    make_thumbnail has a group of errors, and tell_subscribers is paused.
+  The site that they keep up     {site}/
+    Rhubarb crumble had no webhook: reconcile found it in a fake stack.
+
+Send another webhook from a second terminal, and Hello appears on the site and in the log:
+  {python} manage.py cs_webhooks_send entry_published --title Hello
+
+The server's output is in {server_log}. Stop with Ctrl-C.
+
+Open:   {log}
+Login:  admin / {password}
+"""
 
 
 class Command(BaseCommand):
@@ -26,46 +50,68 @@ class Command(BaseCommand):
     def handle(self, *args: object, port: int, **options: object) -> None:
         if _is_listening(port):
             raise CommandError(f"Port {port} is in use. Choose another: make demo PORT={port + 1}")
+        self.stdout.write("Starting the example site, and sending it some webhooks...")
+        self.stdout.flush()
         call_command("migrate", verbosity=0)
-        password = os.environ["DEMO_PASSWORD"]
-        admin, _ = User.objects.get_or_create(username="admin", is_staff=True, is_superuser=True)
-        if not admin.check_password(password):
-            admin.set_password(password)
-            admin.save()
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         site = f"http://127.0.0.1:{port}"
         with suppress(KeyboardInterrupt), ExitStack() as running:
             stack = running.enter_context(fake_stack(environments=["production", "staging"]))
-            server = _serve(running, port)
-            _run("cs_webhooks_pause", "tell_subscribers")
-            secret = settings.CS_WEBHOOKS["HMAC_SECRETS"][0]
-            post_samples(stack, f"{site}/webhooks/contentstack/", secret)
-            _run("cs_webhooks_reconcile", "--grace=0")
-            # Let the receivers finish, so that their output does not bury what follows.
-            while Delivery.objects.filter(status__in=["pending", "processing"], reason="").exists():
-                time.sleep(0.1)
-            edit = Delivery.objects.filter(title="Amalfi lemon tart").exclude(status="duplicate")
-            self.stdout.write(
-                f"\nThe log:    {site}/admin/cs_webhooks/delivery/\n"
-                f"Login:      admin / {password}\n"
-                f"Receivers:  {site}/admin/cs_webhooks/receiver/\n"
-                f"A change:   {site}/admin/cs_webhooks/delivery/{edit.latest('pk').pk}/change/\n"
-                f"The mirror: {site}/\n"
-                "purge_cdn has failed once: press Retry in the log, or wait 20 s.\n"
-                "make_thumbnail has a group of errors, and tell_subscribers is paused.\n"
-                "Rhubarb crumble had no webhook: cs_webhooks_reconcile found it in a fake stack.\n"
-                "Send another webhook:\n"
-                f"  {os.path.relpath(sys.executable)} manage.py cs_webhooks_send entry_updated "
-                f"--title Hello --url {site}/webhooks/contentstack/\n"
-                "Stop with Ctrl-C.\n"
-            )
+            server = _start_server(running, port)
+            _create_admin()
+            _wait_until_listening(server, port)
+            _fill_log(stack, site)
+            self.stdout.write(_write_guide(site))
             self.stdout.flush()
             if server.wait():
-                raise CommandError("The server stopped.")
+                raise CommandError(f"The server stopped. Its output is in {SERVER_LOG}.")
 
 
-def _serve(running: ExitStack, port: int) -> "subprocess.Popen[bytes]":
-    """Start a server that talks to the fake stack, and wait until it listens."""
+def _create_admin() -> None:
+    password = os.environ["DEMO_PASSWORD"]
+    admin, _ = User.objects.get_or_create(username="admin", is_staff=True, is_superuser=True)
+    if not admin.check_password(password):
+        admin.set_password(password)
+        admin.save()
+
+
+def _fill_log(stack: object, site: str) -> None:
+    settings.SEARCH_OUTAGE_FILE.touch()
+    _run_quietly("cs_webhooks_pause", "tell_subscribers")
+    post_samples(stack, f"{site}/webhooks/contentstack/", settings.CS_WEBHOOKS["HMAC_SECRETS"][0])
+    _run_quietly("cs_webhooks_reconcile", "--grace=0")
+    # The guide describes what the receivers have done, so they have to finish first.
+    while _has_due_deliveries():
+        time.sleep(0.05)
+
+
+def _has_due_deliveries() -> bool:
+    is_due_or_running = Q(next_attempt_at__lte=timezone.now()) | Q(status="processing")
+    return Delivery.objects.filter(is_due_or_running).exists()
+
+
+def _write_guide(site: str) -> str:
+    log = f"{site}/admin/cs_webhooks/delivery/"
+    release = Delivery.objects.filter(event_type="release_deployed").latest("pk")
+    edit = Delivery.objects.filter(title=EDITED_TITLE).exclude(status="duplicate").latest("pk")
+    return GUIDE.format(
+        site=site,
+        log=log,
+        release=release.pk,
+        edit=edit.pk,
+        outage_file=_shorten_path(settings.SEARCH_OUTAGE_FILE),
+        python=_shorten_path(Path(sys.executable)),
+        server_log=_shorten_path(SERVER_LOG),
+        password=os.environ["DEMO_PASSWORD"],
+    )
+
+
+def _shorten_path(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
+def _start_server(running: ExitStack, port: int) -> "subprocess.Popen[bytes]":
+    """Start a server that talks to the fake stack."""
     tokens = settings.CS_WEBHOOKS["DELIVERY_TOKENS"]
     environment = {
         **os.environ,
@@ -73,19 +119,24 @@ def _serve(running: ExitStack, port: int) -> "subprocess.Popen[bytes]":
         "CONTENTSTACK_DELIVERY_TOKENS": ",".join(f"{name}={tokens[name]}" for name in tokens),
     }
     command = ["django", "runserver", f"127.0.0.1:{port}", "--noreload", "--insecure"]
-    server = subprocess.Popen(
-        [sys.executable, "-m", *command], env=environment, stdout=subprocess.DEVNULL
-    )
+    # The receivers that fail on purpose would fill the terminal with tracebacks.
+    with SERVER_LOG.open("wb") as log:
+        server = subprocess.Popen(
+            [sys.executable, "-m", *command], env=environment, stdout=log, stderr=log
+        )
     running.callback(server.wait)
     running.callback(server.terminate)
-    while not _is_listening(port):
-        if server.poll() is not None:
-            raise CommandError("The server did not start.")
-        time.sleep(0.1)
     return server
 
 
-def _run(*command: str) -> None:
+def _wait_until_listening(server: "subprocess.Popen[bytes]", port: int) -> None:
+    while not _is_listening(port):
+        if server.poll() is not None:
+            raise CommandError(f"The server did not start:\n{SERVER_LOG.read_text()}")
+        time.sleep(0.05)
+
+
+def _run_quietly(*command: str) -> None:
     call_command(*command, stdout=StringIO(), stderr=StringIO())
 
 
