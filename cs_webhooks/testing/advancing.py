@@ -5,15 +5,19 @@ from datetime import timedelta
 
 from django.utils import timezone
 
+from ..models import Gate
 from ..processing.context import RunContext
 from ..processing.due_times import read_due_times
-from ..processing.queue import Backlog
+from ..processing.queue import Backlog, finish
 from .shifted_clock import use_shifted_clock
 
 # Work can stay due, as a call does that raises Postpone(0). Such work hides the due times
 # behind it, so the clock then moves in steps that double from the first length to the second.
 _FIRST_BLIND_STEP = timedelta(milliseconds=1)
 _LONGEST_BLIND_STEP = timedelta(minutes=1)
+# A week of outage has 10,000 probes, which would take minutes. So only the first ones are on time.
+_PUNCTUAL_GATE_CHECKS = 100
+_LATER_GATE_CHECK_INTERVAL = timedelta(hours=1)
 
 
 def advance(seconds: float | timedelta) -> None:
@@ -21,22 +25,47 @@ def advance(seconds: float | timedelta) -> None:
 
     `django.utils.timezone.now()` stays that far ahead until the test ends, and calls add up.
     A receiver's error is not raised here: the call is retried or fails, as in production.
+
+    When 100 probes have failed within one `advance`, its further probes come once an hour.
+    The tasks in `SCHEDULE` are not run.
     """
     remaining = _as_timedelta(seconds)
-    blind_step = _FIRST_BLIND_STEP
+    steps = _Steps()
     with use_shifted_clock() as clock:
-        wait = _run_due_work()
-        while remaining and wait is not None:
-            if wait:
-                blind_step = _FIRST_BLIND_STEP
-            else:
-                wait = blind_step
-                blind_step = min(2 * blind_step, _LONGEST_BLIND_STEP)
-            step = min(wait, remaining)
+        _run_due_work()
+        while remaining:
+            step = min(steps.choose_next(), remaining)
             clock.offset += step
             remaining -= step
-            wait = _run_due_work()
-        clock.offset += remaining
+            _run_due_work()
+
+
+class _Steps:
+    """Chooses how far the clock moves before the due work is run again."""
+
+    def __init__(self) -> None:
+        self._blind_step = _FIRST_BLIND_STEP
+        self._gate_checks = 0
+
+    def choose_next(self) -> timedelta:
+        wait = self._find_time_until_work()
+        if wait > timedelta():
+            self._blind_step = _FIRST_BLIND_STEP
+            return wait
+        step = self._blind_step
+        self._blind_step = min(2 * step, _LONGEST_BLIND_STEP)
+        return step
+
+    def _find_time_until_work(self) -> timedelta:
+        now = timezone.now()
+        waits = {model: time - now for model, time in read_due_times().items()}
+        if Gate not in waits:
+            self._gate_checks = 0
+        elif self._gate_checks >= _PUNCTUAL_GATE_CHECKS:
+            waits[Gate] = max(waits[Gate], _LATER_GATE_CHECK_INTERVAL)
+        elif waits[Gate] == min(waits.values()):
+            self._gate_checks += 1
+        return min(waits.values(), default=timedelta.max)
 
 
 def _as_timedelta(seconds: float | timedelta) -> timedelta:
@@ -49,11 +78,5 @@ def _as_timedelta(seconds: float | timedelta) -> timedelta:
     return timedelta(seconds=seconds)
 
 
-def _run_due_work() -> timedelta | None:
-    """Return the time until more work is due: zero if some has stayed due, None if none is left."""
-    for _result in Backlog(RunContext()).drain():
-        pass
-    due_times = read_due_times().values()
-    if not due_times:
-        return None
-    return max(min(due_times) - timezone.now(), timedelta())
+def _run_due_work() -> None:
+    finish(Backlog(RunContext()).drain())

@@ -129,6 +129,82 @@ def test_a_postponed_call_fails_after_a_day(connect):
     assert fresh(delivery).status == "failed"
 
 
+def test_probes_run_at_their_own_times_and_end_the_outage(frozen, connect):
+    times = []
+
+    def recover_late(**kwargs):
+        times.append(seconds_since_start())
+        if len(times) < 7:
+            raise ConnectionError
+
+    connect(function=recover_late, outage_after=1, retry_delays=[9000])
+    alerts = connect("receiver_down receiver_recovered")
+    delivery = deliver("entry_published", raise_errors=False)
+    advance(1000)
+    assert times == [0, 5, 15, 35, 75, 135, 195]
+    assert (fresh(delivery).status, len(alerts.calls)) == ("succeeded", 2)
+
+
+def test_a_week_of_outage_takes_few_probes_and_the_next_is_on_time(frozen, connect):
+    probes = []
+    errors = [ConnectionError()]
+
+    def index(**kwargs):
+        probes.append(seconds_since_start())
+        if errors:
+            raise errors[0].with_traceback(None)
+
+    connect(function=index, outage_after=1, retry_delays=[10])
+    delivery = deliver("entry_published", raise_errors=False)
+    advance(7 * DAY_SECONDS)
+    assert len(probes) < 300
+    assert fresh(delivery).reason == "receiver_down"
+    errors.clear()
+    advance(DAY_SECONDS)
+    assert fresh(delivery).status == "succeeded"
+    assert probes[-1] <= 7 * DAY_SECONDS + 60
+
+
+def test_throttled_calls_run(connect):
+    throttled = []
+
+    def deliver_another_meanwhile(event, **kwargs):
+        if event.uid == "a":
+            throttled.append(deliver("entry_published", uid="b"))
+
+    connect(function=deliver_another_meanwhile, concurrency=1)
+    deliver("entry_published", uid="a")
+    assert throttled[0].reason == "throttled"
+    advance(0)
+    assert fresh(throttled[0]).status == "succeeded"
+
+
+def test_a_call_runs_when_its_max_wait_is_over(frozen, connect):
+    times = []
+    options = {"delay": 30, "latest_only": True, "max_wait": 45}
+    connect(function=lambda **kwargs: times.append(seconds_since_start()), **options)
+    for version in range(3):
+        deliver("entry_published", version=version)
+        advance(20)
+    assert times == [45]
+
+
+def test_a_signal_that_a_dead_process_owed_is_sent(connect):
+    connect(errors=[KeyError()], retry_delays=[])
+    alert = connect("delivery_failed", errors=[KeyboardInterrupt()])
+    with pytest.raises(KeyboardInterrupt):
+        deliver("entry_published")
+    advance(3600)
+    assert len(alert.calls) == 2
+
+
+def test_scheduled_tasks_are_left_alone(configure):
+    configure(SCHEDULE={"prune": 60}, RETENTION_DAYS=1)
+    deliver("entry_published")
+    advance(2 * DAY_SECONDS)
+    assert Delivery.objects.exists()
+
+
 def test_commands_see_the_later_time():
     with fake_stack() as stack:
         stack.publish("a")
