@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
 
+from .validation import trim
+
 MASK = "[redacted]"
 QUOTES = "\"'`\u2018\u2019\u201c\u201d"
 
@@ -103,7 +105,7 @@ def _list_forms(text: str) -> Iterator[str]:
     pieces = [piece for piece in text.split(",") if len(piece) >= _DISTINCTIVE_LENGTH]
     for piece in (text, *pieces):
         for part in (piece, piece.partition(":")[2]):
-            for form in (part.strip(), part.strip().strip(QUOTES)):
+            for form in (trim(part), trim(part).strip(QUOTES)):
                 yield form
                 # A server decodes a header as Latin-1.
                 yield form.encode(errors="replace").decode("latin-1")

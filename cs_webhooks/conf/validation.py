@@ -88,11 +88,15 @@ def choice(check: str, known: Collection[str]) -> Callable[[Any], str]:
     return read
 
 
+def trim(value: str) -> str:
+    """Remove what reading a value from a file adds: a byte-order mark, and the last newline."""
+    return value.strip().removeprefix("\ufeff").lstrip()
+
+
 def text(value: Any) -> str:
-    """Read text without the space around it, such as the newline that ends a file."""
-    if value is None or (isinstance(value, str) and not value.strip()):
+    if value is None or (isinstance(value, str) and not trim(value)):
         raise BadSetting("E002", "has an empty value", "Is an environment variable unset?")
-    return str(_require_type(value, (str,), "text", "Write the value in quotes.")).strip()
+    return trim(_require_type(value, (str,), "text", "Write the value in quotes."))
 
 
 def optional_text(value: Any) -> str | None:

@@ -30,6 +30,7 @@ def everything(caplog):
         {"BEARER_TOKENS": REAL},
         {"BEARER_TOKENS": {REAL}},
         {"BEARER_TOKENS": [REAL.encode()]},
+        {"BEARER_TOKENS": [f"\ufeff{REAL}"]},
         {"BEARER_TOKENS": [f'"{REAL}"']},
         {"BEARER_TOKENS": [f"another-value, {REAL}"]},
         {"HMAC_SECRETS": [REAL, None]},
@@ -77,7 +78,7 @@ def basic(pair):
     return {"Authorization": f"Basic {b64encode(pair.encode()).decode()}"}
 
 
-@pytest.mark.parametrize("spaced", [f"{REAL}\n", f" \t{REAL}\r\n"])
+@pytest.mark.parametrize("spaced", [f"{REAL}\n", f" \t{REAL}\r\n", f"\ufeff{REAL}\r\n"])
 def test_space_around_a_secret_does_not_matter(settings, spaced):
     body = body_of()
     for values, headers in [
