@@ -9,8 +9,10 @@ from django.core.management import call_command
 from cs_webhooks.models import Call, Delivery
 from tests.app.models import Effect
 from tests.deployments.servers import history, publish
+from tests.deployments.sites import URLCONF, Service, list_alerts
 from tests.support.processes import Processes, kill
 from tests.support.running import ago, command, outcomes, statuses, wait_for
+from tests.support.sending import body_of, post_to
 
 from .release import RELEASE_1_1, RELEASES
 
@@ -178,3 +180,67 @@ def test_new_code_finishes_what_an_old_worker_leaves_after_migrate(processes, ol
     assert {uid: history(processes, uid) for uid in expected} == expected
     effects = sorted(Effect.objects.values_list("uid", "version"))
     assert effects == sorted((row.uid, row.event.version) for row in Delivery.objects.all())
+
+
+def post(server, event, uid, version, service, **fields):
+    fields["service"] = str(service.path)
+    assert post_to(server.port, body_of(event, uid=uid, version=version, fields=fields))[0] == 200
+
+
+def count_calls(state):
+    return Call.objects.filter(state=state).count()
+
+
+@each_release
+def test_calls_that_are_parked_at_a_gate_outlast_an_old_process(
+    processes, release, old_code, tmp_path
+):
+    processes.settings["ROOT_URLCONF"] = URLCONF
+    processes.webhooks.update(RETRY_DELAYS=[1] * 100, LEASE_SECONDS=4)
+    old = processes.server(cwd=old_code)
+    call_command("migrate", verbosity=0)
+    new = processes.server()
+    index = Service(tmp_path / "index", "busy")
+    renderer = Service(tmp_path / "renderer", "up")
+    gate = tmp_path / "gate"
+    for uid in "abc":
+        post(new, "entry_updated", uid, 1, index)
+    wait_for(lambda: count_calls("receiver_down") == 3)
+    for uid in "wxyz":
+        post(new, "entry_created", uid, 1, renderer, gate=str(gate))
+    wait_for(lambda: count_calls("throttled") == 2)
+
+    # The old server gets later events of the same entries, and meets the probes as they fall due.
+    for uid in "abcd":
+        post(old, "entry_updated", uid, 2, index)
+    for uid in "wxyz":
+        post(old, "entry_created", uid, 2, renderer)
+    if release is RELEASE_1_1:
+        # These rewrite or delete rows, and know neither of the two states.
+        for line in ("pause index", "pause index --resume", "prune --days=0"):
+            processes.run("django", *f"cs_webhooks_{line}".split(), cwd=old_code)
+    errors_so_far = len(processes.trace("error"))
+    wait_for(lambda: len(processes.trace("error")) > errors_so_far + 2)
+
+    index.become("up")
+    gate.touch()
+    wait_for(lambda: statuses() == ["succeeded"] * 15 and len(list_alerts(processes)) == 2)
+    ends = [(note["uid"], note["version"]) for note in processes.trace("end")]
+    expected = [("d", 2), *((uid, version) for uid in "abcwxyz" for version in (1, 2))]
+    assert sorted(ends) == sorted(expected)
+    assert list_alerts(processes) == ["receiver_down", "receiver_recovered"]
+    # 1.0.0 does not see a parked call, and so may run a later event ahead of it.
+    if release is RELEASE_1_1:
+        assert all(ends.index((uid, 1)) < ends.index((uid, 2)) for uid in "abcwxyz")
+
+
+@each_release
+def test_an_old_process_gives_a_delivery_for_one_receiver_to_all(processes, old_code):
+    processes.webhooks.update(RUNNER="worker")
+    old = processes.server(cwd=old_code)
+    call_command("migrate", verbosity=0)
+    pk = publish(old, "entry")
+    Delivery.objects.filter(pk=pk).update(only_receiver="tests.app.receivers.take_effect")
+    processes.run("django", "cs_webhooks_worker", "--once", cwd=old_code)
+    assert (statuses(), Effect.objects.count()) == (["succeeded"], 1)
+    assert history(processes, "entry") == "start1 end1"

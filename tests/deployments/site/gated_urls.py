@@ -9,7 +9,6 @@ import time
 from pathlib import Path
 
 from django.conf import settings
-from django.dispatch import receiver
 
 from cs_webhooks import signals
 from cs_webhooks.exceptions import RetryAfter
@@ -26,6 +25,7 @@ def use_service(event):
     state = service.read_text()
     note("start", **about)
     time.sleep(event.subject.get("sleep", 0))
+    wait_at(event.subject.get("gate"))
     if take_kill_order(service):
         note("killed", **about)
         os.kill(os.getpid(), signal.SIGKILL)
@@ -46,17 +46,25 @@ def take_kill_order(service):
     return True
 
 
-@receiver(signals.entry_updated, outage_after=3)
 def index(event, **kwargs):
     use_service(event)
 
 
-@receiver(signals.entry_created, concurrency=2)
 def render(event, **kwargs):
     use_service(event)
 
 
-@receiver([signals.receiver_down, signals.receiver_recovered, signals.delivery_failed])
 def alert(signal, **kwargs):
     note("alert", signal=signal.name)
     wait_at(getattr(settings, "ALERT_GATE", None))
+
+
+if hasattr(signals, "receiver_down"):
+    signals.entry_updated.connect(index, outage_after=3)
+    signals.entry_created.connect(render, concurrency=2)
+    for each in (signals.receiver_down, signals.receiver_recovered, signals.delivery_failed):
+        each.connect(alert)
+else:
+    # The upgrade tests run this site on earlier releases, which lack those options and signals.
+    signals.entry_updated.connect(index)
+    signals.entry_created.connect(render)
