@@ -110,6 +110,12 @@ class Dispatcher:
             else:
                 self._poll_within(state, 0)
 
+    def wake_unless_stopping(self) -> bool:
+        """Return False if it is too late for another poll."""
+        with self._changed:
+            self.wake()
+            return not self._pool.is_stopping
+
     def submit(self, function: Callable[[], None]) -> None:
         """Have one of the threads call a function in the caller's target."""
         with self._changed:

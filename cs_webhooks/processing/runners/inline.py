@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from math import inf
 
-from ...models import Burst, Delivery, Job
+from django.db.models import Exists, OuterRef
+from django.utils import timezone
+
+from ...models import Burst, Call, CallState, Delivery, Job
 from ..context import RunContext
-from ..databases import DatabaseTarget
-from ..dispatcher import Dispatcher
 from ..queue import Backlog, finish, run_queued, run_resource
 from ..run_job import RunResult
+from .hosts import allows_threads
+from .overflow import overflow
 
 # How much other work one webhook picks up. The process serves no request in the meantime.
 SWEEP_COUNT = 10
@@ -42,6 +44,9 @@ def received(delivery: Delivery, *, unanswered: bool) -> None:
         finish(sweep(RunContext(UNANSWERED_SECONDS), skip, (Burst, Delivery)))
     else:
         finish(sweep(context, skip, (Delivery,)))
+        # The webhooks whose calls were parked have left their work to whoever opens the gate.
+        if context.has_met_a_gate and allows_threads() and _has_woken_calls():
+            overflow.run_what_is_due()
 
 
 def sweep(context: RunContext, skip: set[int], models: Sequence[type[Job]]) -> Iterator[RunResult]:
@@ -65,4 +70,11 @@ def run_many(ids: Sequence[int], *, seconds: float, then_in_a_thread: bool = Fal
     context = RunContext(seconds)
     finish(run_queued(ids, context))
     if then_in_a_thread and context.is_over():
-        Dispatcher("web", 1, inf, once=True).start(DatabaseTarget.current())
+        overflow.run_what_is_due()
+
+
+def _has_woken_calls() -> bool:
+    """Whether a gate has let calls through that have not run yet. Until then they look parked."""
+    parked = Call.objects.filter(state__in=(CallState.THROTTLED, CallState.RECEIVER_DOWN))
+    due = Delivery.objects.filter(next_attempt_at__lte=timezone.now())
+    return due.filter(Exists(parked.filter(delivery=OuterRef("pk")))).exists()
