@@ -1,20 +1,20 @@
 """With django-tenants, a delivery is run and kept alive in the schema that holds it."""
 
-import os
-from uuid import uuid4
+from contextlib import ExitStack
+from functools import partial
 
 import pytest
 from django.db import connection
-from kombu import Connection, Queue
 
-from cs_webhooks.models import Delivery, Process
+from cs_webhooks.models import Call, Delivery, Gate, Process, ScheduledTask
 from tests.app.models import Effect
 from tests.support.databases import connected_to, scratch_database
 from tests.support.processes import Processes
-from tests.support.running import outcomes, wait_for
+from tests.support.running import ago, outcomes, wait_for
 from tests.support.sending import body_of, post_to, send, signed
 
 from .servers import all_succeed, history, serve, visit
+from .sites import CELERY, Service, Site, celery_commands, list_alerts
 
 pytestmark = [pytest.mark.processes, pytest.mark.needs(service="postgresql")]
 
@@ -49,6 +49,7 @@ def processes(database, tmp_path):
         Delivery.objects.all().delete()
         Effect.objects.all().delete()
         Process.objects.all().delete()
+        Gate.objects.all().delete()
 
 
 def enter(tenant):
@@ -110,18 +111,9 @@ def test_one_worker_serves_every_tenant(processes):
 @pytest.fixture
 def celery(processes):
     """Start a Celery command on a queue of this test's own."""
-    url = os.environ["TEST_REDIS_URL"]
-    queue = f"cs-webhooks-{uuid4().hex}"
-    processes.webhooks.update(RUNNER="celery", RETRY_DELAYS=[0.5])
-    processes.settings.update(
-        CELERY_BROKER_URL=url,
-        CELERY_TASK_DEFAULT_QUEUE=queue,
-        CELERY_WORKER_ENABLE_REMOTE_CONTROL=False,
-    )
-    yield lambda line: processes.start("celery", "-A", "tests.app.celery", *line.split(), **TENANTS)
-    processes.stop_all()
-    with Connection(url) as link:
-        Queue(queue)(link).delete()
+    processes.webhooks.update(RETRY_DELAYS=[0.5])
+    with celery_commands(processes) as start:
+        yield partial(start, **TENANTS)
 
 
 @pytest.mark.needs(service="redis")
@@ -165,3 +157,37 @@ def test_the_tasks_worker_runs_tasks_and_retries_in_each_tenants_schema(processe
     publish(server, "south", "s1")
     assert (effects("north"), effects("south")) == (["n1"], ["old", "s1"])
     assert "does not exist" not in processes.output()
+
+
+@pytest.mark.parametrize("runner", ["web", CELERY])
+def test_an_outage_in_one_tenant_leaves_the_other_running(processes, runner, tmp_path):
+    processes.webhooks.update(RETRY_DELAYS=[600])
+    north = Service(tmp_path / "north", "busy")
+    south = Service(tmp_path / "south", "up")
+    with ExitStack() as exit_stack:
+        site = Site(processes, runner, exit_stack, "public.localhost", **TENANTS)
+        for uid in "abcd":
+            site.post("entry_updated", uid, 1, north, host="north.localhost")
+        enter("north")
+        wait_for(lambda: Call.objects.filter(state="receiver_down").count() == 4)
+        site.post("entry_updated", "s", 1, south, host="south.localhost")
+        enter("south")
+        all_succeed()
+        assert list_alerts(processes) == ["receiver_down"]
+        north.become("up")
+        enter("north")
+        all_succeed()
+        wait_for(lambda: list_alerts(processes) == ["receiver_down", "receiver_recovered"])
+    assert "does not exist" not in processes.output()
+
+
+def test_each_tenant_has_its_own_scheduled_runs(processes):
+    processes.webhooks.update(SCHEDULE={"prune": 86400})
+    for tenant in ("north", "south"):
+        enter(tenant)
+        send(uid=tenant)
+        Delivery.objects.update(received_at=ago(days=100))
+    processes.run("django", "cs_webhooks_worker", "--once", **TENANTS)
+    for tenant in ("north", "south"):
+        enter(tenant)
+        assert (ScheduledTask.objects.get().found, Delivery.objects.count()) == ("1 deleted", 0)

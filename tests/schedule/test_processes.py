@@ -1,16 +1,14 @@
 """The schedule in real servers and workers, through stops and kills."""
 
-import os
 import time
 from itertools import pairwise
-from uuid import uuid4
 
 import pytest
 from django.db import connections
-from kombu import Connection, Queue
 
 from cs_webhooks.models import Delivery, Process, ScheduledTask
 from tests.deployments.servers import history, publish, serve, visit
+from tests.deployments.sites import celery_commands
 from tests.remote.syncing import arrived, item, page
 from tests.support.processes import kill
 from tests.support.running import wait_for
@@ -119,18 +117,8 @@ def test_a_process_without_a_schedule_has_no_thread_for_it(processes):
 
 @pytest.fixture
 def celery(processes):
-    url = os.environ["TEST_REDIS_URL"]
-    queue = f"cs-webhooks-{uuid4().hex}"
-    processes.webhooks.update(RUNNER="celery")
-    processes.settings.update(
-        CELERY_BROKER_URL=url,
-        CELERY_TASK_DEFAULT_QUEUE=queue,
-        CELERY_WORKER_ENABLE_REMOTE_CONTROL=False,
-    )
-    yield lambda line: processes.start("celery", "-A", "tests.app.celery", *line.split())
-    processes.stop_all()
-    with Connection(url) as link:
-        Queue(queue)(link).delete()
+    with celery_commands(processes) as start:
+        yield start
 
 
 @pytest.mark.needs(service="redis")
