@@ -16,7 +16,7 @@ class Migration(migrations.Migration):
                 ("name", models.CharField(max_length=255)),
                 ("failing_since", models.DateTimeField(null=True)),
                 ("failed_resources", models.JSONField(default=dict)),
-                ("error", models.TextField(blank=True)),
+                ("failed_job", models.CharField(blank=True, max_length=40)),
                 ("down_since", models.DateTimeField(null=True)),
                 ("failed_probes", models.PositiveIntegerField(default=0)),
                 ("next_probe_at", models.DateTimeField(null=True)),

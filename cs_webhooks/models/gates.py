@@ -23,13 +23,15 @@ class Gate(models.Model):
     failing_since = models.DateTimeField(null=True)
     # For each resource whose first try has failed, when that was, in Unix seconds.
     failed_resources = fields.JSONField(default=dict)
-    error = fields.TextField(blank=True)
+    # The job of the latest failure, such as "delivery_id=12". The error is read from its call,
+    # because a copy here would outlive the erasure of the content that the error quotes.
+    failed_job = fields.CharField(max_length=40, blank=True)
 
     # These four describe the current outage. `down_since` is NULL while the receiver is up.
     down_since = models.DateTimeField(null=True)
     failed_probes = models.PositiveIntegerField(default=0)
     next_probe_at = models.DateTimeField(null=True)
-    # The job that makes the latest probe, or has been woken to, such as "delivery_id=12".
+    # The job that makes the latest probe, or has been woken to.
     probe_job = fields.CharField(max_length=40, blank=True)
 
     # When the latest outage ended.

@@ -132,12 +132,12 @@ def waits_for(delivery_ids: Collection[int]) -> dict[int, int]:
 def _find_skipped_for(delivery: Delivery, receiver: str) -> list[int]:
     """Return the ids of the earlier deliveries whose skipped call only this delivery stands for."""
     calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
-    history = Delivery.objects.filter(resource=delivery.resource, pk__lt=delivery.pk)
-    history = history.annotate(
+    earlier = Delivery.objects.filter(resource=delivery.resource, pk__lt=delivery.pk)
+    history: QuerySet[Any] = earlier.annotate(
         was_skipped=Exists(calls.filter(outcome=Outcome.SUPERSEDED)),
         has_succeeded=Exists(calls.filter(state=CallState.SUCCEEDED)),
     )
-    found = []
+    found: list[int] = []
     succeeded_since: list[Delivery] = []
     for batch in in_batches(history.only(*COLUMNS), _BATCH_SIZE, newest_first=True):
         for row in batch:

@@ -101,18 +101,22 @@ def _build_report(gate: Gate) -> GateReport:
         return GateReport(
             gate.name,
             down_since=gate.down_since,
-            error=gate.error,
+            error=_read_error(gate),
             next_probe_at=gate.next_probe_at,
             fills_threads=fills_threads,
         )
     if _is_failing_without_outages(gate):
         return GateReport(
             gate.name,
-            error=gate.error,
+            error=_read_error(gate),
             failing_since=gate.failing_since,
             fills_threads=fills_threads,
         )
     return GateReport(gate.name, fills_threads=fills_threads)
+
+
+def _read_error(gate: Gate) -> str:
+    return outages.read_latest_error(gate) or _("the error is no longer in the log")
 
 
 def _is_still_in_use(gate: Gate) -> bool:

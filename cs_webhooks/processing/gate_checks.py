@@ -60,11 +60,12 @@ def claim_next_check_times() -> list[datetime]:
     without_task = Gate.objects.filter(check_at__isnull=False).exclude(
         task_enqueued_for=F("check_at")
     )
-    return [
-        check_at
-        for key, check_at in without_task.values_list("key", "check_at")
-        if without_task.filter(key=key, check_at=check_at).update(task_enqueued_for=check_at)
-    ]
+    claimed = []
+    for gate in without_task:
+        unchanged = without_task.filter(key=gate.key, check_at=gate.check_at)
+        if gate.check_at and unchanged.update(task_enqueued_for=gate.check_at):
+            claimed.append(gate.check_at)
+    return claimed
 
 
 def _end_outage_if_over(name: str) -> None:

@@ -130,16 +130,23 @@ def request_check(names: Iterable[str]) -> None:
 
 
 def label_job(foreign_key: str, pk: int) -> str:
-    """Return what `Gate.probe_job` holds for a job."""
+    """Return what `Gate.probe_job` and `Gate.failed_job` hold for a job."""
     return f"{foreign_key}={pk}"
+
+
+def find_calls_of_job(gate: Gate, label: str) -> QuerySet[Call]:
+    """Return the receiver's calls in the job that `label_job` gave this label."""
+    foreign_key, _, pk = label.partition("=")
+    if not pk:
+        return Call.objects.none()
+    return Call.objects.filter(receiver=gate.name, **{foreign_key: int(pk)})
 
 
 def is_probe_running(gate: Gate, *, other_than: Job | None = None) -> bool:
     is_own_job = other_than and gate.probe_job == label_job(other_than.foreign_key, other_than.pk)
-    if not gate.probe_job or is_own_job:
+    if is_own_job:
         return False
-    foreign_key, _, pk = gate.probe_job.partition("=")
-    return find_calls(gate, CallState.RUNNING).filter(**{foreign_key: int(pk)}).exists()
+    return find_calls_of_job(gate, gate.probe_job).filter(state=CallState.RUNNING).exists()
 
 
 def find_calls(gate: Gate, state: CallState) -> QuerySet[Call]:

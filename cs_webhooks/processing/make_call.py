@@ -87,7 +87,7 @@ def _log_failure(
             logger.error(text, call.receiver, run.job, exc_info=error, extra=log_fields)
     elif call.key in run.gate_facts.probes:
         text = "The receiver %s is still down. Its probe failed on %s: %s"
-        summary = outages.describe_error(result)
+        summary = outages.describe_error(result.error)
         logger.warning(text, call.receiver, run.job, summary, extra=log_fields)
 
 

@@ -20,7 +20,7 @@ from ..models import CallState, Gate, Job
 from ..models.locks import short_transaction
 from ..signals import receiver_down, receiver_recovered
 from . import gates, notices
-from .transitions import FAILURES, CallSnapshot, TryResult
+from .transitions import FAILURES, CallSnapshot, ErrorSummary, TryResult
 
 #: Without `OUTAGE_AFTER`, a run of failures on this many resources still gives a warning.
 WARN_AFTER_RESOURCES = 5
@@ -53,17 +53,17 @@ def record_failure(
         if gate.down_since and outage_after:
             if is_probe:
                 gate.failed_probes += 1
-                gate.error = describe_error(result)
+                gate.failed_job = gates.label_job(job.foreign_key, job.pk)
                 _schedule_probe(gate, now, result.wait)
                 gate.save()
             return FailureEffect.DURING_OUTAGE
         if not is_first_try:
             return FailureEffect.ORDINARY
         _add_to_run_of_failures(gate, job.resource, now, outage_after)
-        gate.error = describe_error(result)
+        gate.failed_job = gates.label_job(job.foreign_key, job.pk)
         goes_down = outage_after is not None and len(gate.failed_resources) >= outage_after
         if goes_down:
-            _begin_outage(gate, now, result.wait)
+            _begin_outage(gate, now, result)
         gate.save()
     return FailureEffect.BEGAN_OUTAGE if goes_down else FailureEffect.ORDINARY
 
@@ -75,7 +75,7 @@ def record_success(name: str, *, announce: bool = True) -> bool:
     down_since = gate.down_since
     gate.failing_since = None
     gate.failed_resources = {}
-    gate.error = ""
+    gate.failed_job = ""
     if down_since:
         gate.down_since = None
         gate.next_probe_at = None
@@ -117,9 +117,16 @@ def find_last_success(gate: Gate) -> datetime | None:
     return time
 
 
-def describe_error(result: TryResult) -> str:
+def read_latest_error(gate: Gate) -> str:
+    """Return the error of the gate's latest failure. It is empty if that job has been deleted."""
+    calls = gates.find_calls_of_job(gate, gate.failed_job).exclude(error_type="")
+    call = calls.order_by("changed_at").last()
+    return describe_error(ErrorSummary(call.error_type, message=call.error_message)) if call else ""
+
+
+def describe_error(error: ErrorSummary) -> str:
     """Return the error as one line of text."""
-    parts = [part for part in (result.error.type, result.error.message) if part]
+    parts = [part for part in (error.type, error.message) if part]
     return printable(": ".join(parts))
 
 
@@ -136,13 +143,14 @@ def _add_to_run_of_failures(
     gate.failed_resources = {each: failures[each] for each in latest}
 
 
-def _begin_outage(gate: Gate, now: datetime, retry_after: float | None) -> None:
+def _begin_outage(gate: Gate, now: datetime, failure: TryResult) -> None:
     gate.down_since = now
     gate.failed_probes = 0
-    _schedule_probe(gate, now, retry_after)
+    _schedule_probe(gate, now, failure.wait)
     # The check parks the calls that are waiting for a retry.
     gate.check_at = now
-    notices.build_outage_notice(receiver_down, gate.name, now, gate.error).save()
+    error = describe_error(failure.error)
+    notices.build_outage_notice(receiver_down, gate.name, now, error).save()
 
 
 def _schedule_probe(gate: Gate, now: datetime, retry_after: float | None) -> None:
