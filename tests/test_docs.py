@@ -99,6 +99,8 @@ def test_every_example_runs(run, connect, advance, name):
                 work()
             assert fresh(row).status == "succeeded"
     connect()
+    if "test_a_failed_purge_is_retried" in vars(module):
+        run(example("def purge_entry"))
     for key, value in vars(module).items():
         if key.startswith("test_"):
             value()
