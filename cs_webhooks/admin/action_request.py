@@ -14,6 +14,7 @@ from ..common.text import storable
 from ..models import Delivery, Trigger
 from ..operations.records import Actor
 from .base import ModelAdmin, delivery_url, get_viewable_row, preserve_filters, render
+from .filter_text import describe_filters, look_up_names
 from .period import Period
 from .permissions import has_permission
 
@@ -119,6 +120,7 @@ class ActionRequest:
             "return_url": self.return_url,
             "receiver": self.receiver,
             "error": (query["error"], query.get("place", "")) if "error" in query else None,
+            "active_filters": describe_filters(query, look_up_names(query)),
             "period": self.period if selects_all_matching(self.request) else None,
             "recounted": "confirm" in post,
             "fields": [*carried, ("token", uuid4().hex), ("newest", str(self.newest_id))],

@@ -8,6 +8,7 @@ from django.utils.translation import gettext_lazy as _
 
 from ..models import AuditRecord
 from .base import ReadOnlyAdmin, build_shared_context, render
+from .filter_text import describe_scope
 from .formatting import format_exact_time, spell_out_controls
 
 
@@ -30,7 +31,8 @@ class AuditRecordAdmin(ReadOnlyAdmin):
         return super().changelist_view(request, {**context, **(extra_context or {})})
 
     def render_row(self, request: HttpRequest, row: AuditRecord) -> HttpResponse:
-        return render(self, request, "audit", {"title": _("Audit record"), "original": row})
+        context = {"title": _("Audit record"), "original": row, "scope": describe_scope(row.scope)}
+        return render(self, request, "audit", context)
 
     @admin.display(description=_("time"), ordering="created_at")
     def when(self, record: AuditRecord) -> str:
@@ -42,4 +44,4 @@ class AuditRecordAdmin(ReadOnlyAdmin):
 
     @admin.display(description=_("selection"), ordering="scope")
     def selection(self, record: AuditRecord) -> str:
-        return spell_out_controls(record.scope)
+        return spell_out_controls(describe_scope(record.scope))

@@ -18,11 +18,6 @@ class Banner(NamedTuple):
     link_url: str = ""
 
 
-def warn_about_work(model_admin: ModelAdmin) -> list[Banner]:
-    """Return a banner for each receiver that hangs, and for each resource that loops."""
-    return [*_warn_about_hung_calls(model_admin), *_warn_about_loops(model_admin)]
-
-
 def warn_about_processes(processes: Sequence[Process]) -> list[Banner]:
     return [Banner(finding.message) for finding in findings.about_processes(processes)]
 
@@ -36,7 +31,7 @@ def get_resume_url(model_admin: ModelAdmin, request: HttpRequest) -> str | None:
     return admin_url(model_admin, Receiver, "resume")
 
 
-def _warn_about_hung_calls(model_admin: ModelAdmin) -> list[Banner]:
+def warn_about_hung_calls(model_admin: ModelAdmin) -> list[Banner]:
     calls = health.hung_calls()
     banners = []
     for call, finding in zip(calls, findings.about_hung(calls), strict=True):
@@ -48,7 +43,7 @@ def _warn_about_hung_calls(model_admin: ModelAdmin) -> list[Banner]:
     return banners
 
 
-def _warn_about_loops(model_admin: ModelAdmin) -> list[Banner]:
+def warn_about_loops(model_admin: ModelAdmin) -> list[Banner]:
     loops = health.looping_resources()
     return [
         Banner(finding.message, gettext("See its deliveries"), log_url(model_admin, uid=loop.uid))

@@ -13,16 +13,16 @@ from django.utils.timesince import timeuntil
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
-from ..events.types import FAIL, START, TYPES
+from ..events.types import FAIL, START
 from ..models import Delivery, Origin, Status, Trigger
 from ..operations.control import waits_for
 from ..operations.receivers import FailingCall, failing_calls
 from .base import ModelAdmin, delivery_url, preserve_filters
-from .formatting import render_age, shorten, state_label, strip_module
+from .event_text import get_phase
+from .formatting import format_names, format_version, render_age, shorten, state_label, strip_module
 from .permissions import has_permission
 from .reasons import SHORT_REASONS
 
-_PHASE_LABELS = {START: _("started"), FAIL: _("failed")}
 _MAX_FAILURES_SHOWN = 3
 _EMPTY_CELL = mark_safe('<span class="cs-nothing">&ndash;</span>')
 
@@ -58,16 +58,21 @@ def number(row: Delivery) -> str:
     return f"#{row.pk}"
 
 
-@admin.display(description=_("Called at"))
-def called_at(row: Delivery) -> str:
+@admin.display(description=_("Received"))
+def received(row: Delivery) -> str:
     origin = None if row.origin == Origin.HTTP else row.get_origin_display()
     return _render_cell(render_age(row.received_at), origin)
 
 
 @admin.display(description=_("Action"))
 def action(row: Delivery) -> str:
-    phase = TYPES[row.event_type][2] if row.event_type in TYPES else ""
-    return _render_cell(shorten(row.action.replace("_", " "), 30), _PHASE_LABELS.get(phase))
+    name = shorten(row.action.replace("_", " "), 30)
+    phase = get_phase(row.event_type)
+    if phase == FAIL:
+        failure = gettext("%(action)s failed") % {"action": name}
+        badge = format_html('<span class="cs-badge cs-failed">{}</span>', failure)
+        return _render_cell(badge, gettext("in Contentstack"))
+    return _render_cell(name, gettext("started") if phase == START else None)
 
 
 @admin.display(description=_("Module"))
@@ -79,25 +84,37 @@ def module(row: Delivery) -> str:
 def title(row: Delivery) -> str:
     if row.status == Status.REJECTED:
         return _render_cell(row.reason.replace("_", " "), shorten(row.detail, 60))
-    return _render_cell(shorten(row.title or row.uid, 80))
+    return _render_cell(shorten(row.title or row.uid, 80), format_version(row.version))
 
 
 @admin.display(description=_("Environment, locale"))
 def environment_and_locale(row: Delivery) -> str:
-    environments = shorten(row.environment.replace(",", ", "), 40)
-    locales = shorten(row.locale.replace(",", ", "), 40)
-    return _render_cell(environments, locales)
+    return _render_cell(format_names(row.environment, 40), format_names(row.locale, 40))
 
 
-@admin.display(description=_("Call status"))
-def call_status(row: Delivery) -> str:
-    badge = format_html(
-        '<span class="cs-answer">{}</span> <span class="cs-badge cs-{}">{}</span>',
-        f"HTTP {row.response_status}" if row.response_status else gettext("No request"),
-        row.status,
-        row.get_status_display(),
+@admin.display(description=_("Answer to Contentstack"))
+def answer(row: Delivery) -> str:
+    return _label_for_phones(gettext("Answer to Contentstack"), format_answer(row))
+
+
+@admin.display(description=_("Receivers' outcome"))
+def outcome(row: Delivery) -> str:
+    return _label_for_phones(gettext("Receivers' outcome"), render_outcome(row))
+
+
+def format_answer(row: Delivery) -> str:
+    return f"HTTP {row.response_status}" if row.response_status else gettext("No request")
+
+
+def render_status(row: Delivery) -> str:
+    return format_html(
+        '<span class="cs-badge cs-{}">{}</span>', row.status, row.get_status_display()
     )
-    return _render_cell(badge, *_describe_progress(row), *_describe_failures(row))
+
+
+def render_outcome(row: Delivery) -> str:
+    """Return the status, with notes on what the delivery waits for and on what has failed."""
+    return _render_cell(render_status(row), *_describe_progress(row), *_describe_failures(row))
 
 
 def make_links_column(log_admin: ModelAdmin, request: HttpRequest) -> Callable[[Delivery], str]:
@@ -128,6 +145,11 @@ def _make_url_builder(
     sample_url = preserve_filters(log_admin, request, delivery_url(log_admin, view_name, 0))
     before_id, _sample_id, after_id = sample_url.rpartition("/0/")
     return lambda row: f"{before_id}/{row.pk}/{after_id}"
+
+
+def _label_for_phones(label: str, content: str) -> str:
+    """On a phone the table has no header, so the style sheet shows this label in the cell."""
+    return format_html('<span data-cs-label="{}"></span>{}', label, content)
 
 
 def _render_cell(main: object, *notes: object) -> str:

@@ -1,11 +1,14 @@
 """Call Details: one delivery's request, answer, receivers and attempts."""
 
 import json
+from contextlib import suppress
 
 from django.db.models import Count
 from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext_lazy as _
 
+from ..events import InvalidPayload
+from ..events.types import FAIL
 from ..models import Attempt, Burst, Delivery, Status, memberships
 from ..operations.control import discardable
 from ..operations.reruns import ELIGIBLE
@@ -13,16 +16,20 @@ from ..receivers.explain import advice
 from . import columns, related
 from .base import ModelAdmin, delivery_url, preserve_filters, render
 from .comparison import compare_with_previous
-from .formatting import format_exact_time, shorten
+from .event_text import get_action, get_phase
+from .formatting import format_exact_time, format_names
 from .highlight import SHOWN_BYTES, highlight
+from .outcome_text import describe_outcome
 from .permissions import has_permission
+from .publish_states import load_publish_states
 from .reasons import REASONS
 from .receiver_rows import Button, build_receiver_rows
+from .releases import ReleasePanel, build_release_panel, read_release_name
 from .reruns import LABELS
 
 
 def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delivery) -> HttpResponse:
-    row.refresh_from_db(fields=["body", "headers"])
+    _read_version_from_body(row)
     columns.load_call_problems(log_admin, [row])
     log = log_admin.get_queryset(request)
     bursts = _load_bursts(row)
@@ -32,11 +39,15 @@ def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delive
         for action in (*LABELS, "discard")
         if has_permission(request, action)
     }
+    receivers = build_receiver_rows(row, attempts, bursts, action_urls)
     context: dict[str, object] = {
         "title": _("Call details"),
         "original": row,
         "row": row,
-        "call_status": columns.call_status(row),
+        "outcome_text": describe_outcome(row, receivers.concerned),
+        "failed_in_contentstack": get_phase(row.event_type) == FAIL,
+        "answer_status": columns.format_answer(row),
+        "outcome": columns.render_outcome(row),
         "buttons": _choose_buttons(row, action_urls),
         "may_erase": row.uid and has_permission(request, "erase"),
         "explanation": row.detail or REASONS.get(row.reason),
@@ -44,14 +55,34 @@ def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delive
         "summary": _list_facts(row),
         "related": related.list_links(log_admin, row),
         "contentstack_url": related.build_contentstack_url(row),
-        "receivers": build_receiver_rows(row, attempts, bursts, action_urls),
+        "receivers": receivers,
         "attempts": attempts,
         "bursts": _pair_with_attempts(bursts),
-        "comparison": compare_with_previous(row, log),
+        "release": _build_release_panel(log_admin, row),
+        "publish_states": load_publish_states(row, log),
+        "comparisons": compare_with_previous(row, log),
         "history": related.load_history(row, log),
         **_describe_request_and_response(row),
     }
     return render(log_admin, request, "details", context)
+
+
+def _read_version_from_body(row: Delivery) -> None:
+    """Give a row from before 1.2.0 its version. The page has the whole body anyway."""
+    if row.version is None and row.status != Status.REJECTED:
+        with suppress(InvalidPayload):
+            row.version = row.event.version
+
+
+def _build_release_panel(log_admin: ModelAdmin, row: Delivery) -> ReleasePanel | None:
+    if get_action(row.event_type) != "deploy" or not row.uid:
+        return None
+    return build_release_panel(log_admin, row.uid, deployment=row)
+
+
+def _name_release(row: Delivery) -> str:
+    name = read_release_name(row) if row.release_uid else ""
+    return f"{name} ({row.release_uid})" if name else row.release_uid
 
 
 def _choose_buttons(row: Delivery, action_urls: dict[str, str]) -> list[Button]:
@@ -69,15 +100,17 @@ def _list_facts(row: Delivery) -> list[tuple[object, str]]:
     # While a receiver runs, next_attempt_at holds the end of its lease.
     due_at = None if row.status == Status.PROCESSING else row.next_attempt_at
     facts = [
-        (_("Called at"), format_exact_time(row.received_at)),
+        (_("Received"), format_exact_time(row.received_at)),
         (_("Event type"), row.event_type),
         (_("Title"), row.title),
+        (_("Version"), "" if row.version is None else str(row.version)),
+        (_("URL path"), row.content_path),
         (_("Uid"), row.uid),
         (_("Content type"), row.content_type),
-        (_("Environment"), shorten(row.environment.replace(",", ", "), 300)),
-        (_("Locale"), shorten(row.locale.replace(",", ", "), 300)),
+        (_("Environment"), format_names(row.environment, 300)),
+        (_("Locale"), format_names(row.locale, 300)),
         (_("Branch"), row.branch),
-        (_("Release"), row.release_uid),
+        (_("Release"), _name_release(row)),
         (_("Endpoint"), row.endpoint),
         (_("Origin"), row.get_origin_display()),
         (_("Request id"), row.request_id),

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 from typing import Any
 
 from django.contrib import admin
-from django.db.models import Q, QuerySet
+from django.db.models import Q, QuerySet, Subquery
 from django.db.models.functions import Left
 from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
 from ..common.text import storable
-from ..models import CallState, Delivery, Status
-from ..operations.receivers import known_names, with_calls
+from ..models import Call, CallState, Delivery, Status
+from ..operations.receivers import with_calls
+from ..receivers.registry import all_receivers
 from .checked_changelist import BadLookup
-from .formatting import shorten, strip_module
+from .formatting import shorten, shorten_receiver_names
 
 RECENT_ROWS = 5000
 MAX_CHOICES = 40
@@ -25,7 +26,7 @@ _JOINED_COLUMNS = ("environment", "locale")
 _MAX_CHARS_READ = 256
 
 
-def _find_commonest_values(request: HttpRequest, column: str) -> list[str]:
+def find_commonest_values(request: HttpRequest, column: str) -> list[str]:
     index = _FILTER_COLUMNS.index(column)
     counts: Counter[str] = Counter()
     for row, count in _count_recent_rows(request).items():
@@ -55,6 +56,14 @@ def _split_values(column: str, text: str) -> list[str]:
     return [value for value in values if value]
 
 
+def _list_recent_receivers() -> set[str]:
+    """Return the receivers of this process, and those of the newest calls."""
+    newest_id = Subquery(Call.objects.order_by("-id").values("id")[:1])
+    recent = Call.objects.filter(id__range=(newest_id - RECENT_ROWS, newest_id))
+    called = recent.values_list("receiver", flat=True).distinct()
+    return {*called, *(receiver.name for receiver in all_receivers())}
+
+
 def has_value(column: str, value: str) -> Q:
     """Match the rows whose column is `value`, or has it among several joined by commas."""
     matches = Q((column, value))
@@ -70,7 +79,7 @@ class ColumnFilter(admin.SimpleListFilter):
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
         # Any other value still works when it is typed into the URL.
-        values = {*_find_commonest_values(request, self.parameter_name), self.value() or ""} - {""}
+        values = {*find_commonest_values(request, self.parameter_name), self.value() or ""} - {""}
         return [(value, shorten(value, 40)) for value in sorted(values)]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
@@ -96,13 +105,9 @@ class ReceiverFilter(admin.SimpleListFilter):
             raise BadLookup(*given)
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        names = sorted({*known_names(), self.value() or ""} - {""})
-        uses = Counter(strip_module(name) for name in names)
-        choices = []
-        for name in names:
-            is_unambiguous = uses[strip_module(name)] == 1
-            choices.append((name, shorten(strip_module(name) if is_unambiguous else name, 255)))
-        return choices
+        names = {*_list_recent_receivers(), self.value() or ""} - {""}
+        labels = shorten_receiver_names(sorted(names))
+        return [(name, shorten(label, 255)) for name, label in labels.items()]
 
     def choices(self, changelist: Any) -> Iterator[Any]:
         for name, label in [(None, _("All")), *self.lookup_choices]:

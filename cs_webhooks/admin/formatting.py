@@ -1,6 +1,8 @@
 """How text, times and states are written on every page."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable
 from datetime import datetime
 
 from django.utils import timezone
@@ -41,6 +43,24 @@ def strip_module(receiver: str) -> str:
     return receiver.rpartition(".")[2] or receiver
 
 
+def shorten_receiver_names(names: Iterable[str]) -> dict[str, str]:
+    """Map each name to itself without its module, unless two would then look the same."""
+    short_names = {name: strip_module(name) for name in names}
+    uses = Counter(short_names.values())
+    return {name: short if uses[short] == 1 else name for name, short in short_names.items()}
+
+
+def format_names(joined: str, length: int) -> str:
+    """Write a column of environments or locales, which are joined by commas."""
+    return shorten(joined.replace(",", ", "), length)
+
+
+def format_version(version: int | None) -> str:
+    if version is None:
+        return ""
+    return gettext("version %(number)s") % {"number": shorten(str(version), 20)}
+
+
 def state_label(state: str) -> str:
     return str(_STATE_LABELS.get(state, state))
 
@@ -56,8 +76,20 @@ def format_error_type(error_type: str) -> str:
 
 
 def format_exact_time(time: datetime) -> str:
-    local = timezone.localtime(time) if timezone.is_aware(time) else time
-    return f"{local:%Y-%m-%d %H:%M:%S %Z}".strip()
+    return f"{_to_local(time):%Y-%m-%d %H:%M:%S %Z}".strip()
+
+
+def format_clock_time(time: datetime) -> str:
+    """Return "at 14:05", with the date too unless it is today's."""
+    local = _to_local(time)
+    values = {"date": f"{local:%Y-%m-%d}", "time": f"{local:%H:%M}"}
+    if local.date() == _to_local(timezone.now()).date():
+        return gettext("at %(time)s") % values
+    return gettext("on %(date)s at %(time)s") % values
+
+
+def _to_local(time: datetime) -> datetime:
+    return timezone.localtime(time) if timezone.is_aware(time) else time
 
 
 def render_age(time: datetime) -> str:

@@ -1,4 +1,4 @@
-"""The list of deliveries. No query of its page reads a body, and none is made for each row."""
+"""The list of deliveries. It makes no query per row, and reads only old rows' bodies."""
 
 from collections.abc import Callable
 from functools import partial
@@ -53,20 +53,23 @@ class DeliveryAdmin(ReadOnlyAdmin):
     change_list_template = "admin/cs_webhooks/log.html"
     list_display = (
         columns.number,
-        columns.called_at,
+        columns.received,
         columns.action,
         columns.module,
         columns.title,
         columns.environment_and_locale,
-        columns.call_status,
+        columns.answer,
+        columns.outcome,
     )
     list_display_links = None
     list_filter = filters.FILTERS
     list_per_page = 50
     ordering = ("-received_at", "-id")
     sortable_by = ()
-    search_fields = ("title", "uid", "release_uid", "request_id")
-    search_help_text = _("Part of a title, an id like #26, or a uid, release uid or request id.")
+    search_fields = ("title", "uid", "release_uid", "request_id", "content_path")
+    search_help_text = _(
+        "Part of a title, a page's address or path, an id like #26, a uid or a request id."
+    )
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
     action_form = _ActionForm
@@ -98,6 +101,14 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def get_queryset(self, request: HttpRequest) -> QuerySet[Delivery]:
         return super().get_queryset(request).defer("body", "headers", "progress")
 
+    def get_object(
+        self, request: HttpRequest, object_id: str, from_field: str | None = None
+    ) -> Delivery | None:
+        """Return the whole row, with the body that the list leaves out."""
+        if not (object_id.isdecimal() and len(object_id) <= MAX_ID_DIGITS):
+            return None
+        return self.get_queryset(request).defer(None).filter(pk=int(object_id)).first()
+
     def get_changelist(self, request: HttpRequest, **kwargs: Any) -> type[changelist.LogChangeList]:
         return changelist.LogChangeList
 
@@ -115,7 +126,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Delivery], search_term: str
     ) -> tuple[QuerySet[Delivery], bool]:
-        return search.search_deliveries(queryset, search_term.strip()), False
+        return search.search_deliveries(request, queryset, search_term.strip()), False
 
     def response_action(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         selected = request.POST.getlist(ACTION_CHECKBOX_NAME)
@@ -130,6 +141,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
         context = {
             **build_shared_context(self, request),
             "title": _("Webhook log"),
+            "module_name": changelist.LogChangeList.row_name_plural,
             "on_all": {
                 name: label
                 for name, label in _ACT_ON_ALL_LABELS.items()

@@ -15,10 +15,11 @@ from ..conf import get_config
 from ..intake.addresses import endpoint_path
 from ..models import Delivery, Receiver, Status
 from ..operations import health
-from .banners import Banner, get_resume_url, warn_about_work
+from .banners import Banner, get_resume_url, warn_about_hung_calls, warn_about_loops
 from .base import ModelAdmin
 
 _HOUR = timedelta(hours=1)
+_LOOP_WINDOW = timedelta(minutes=health.LOOP_MINUTES)
 # The chart's measures, in the units of its SVG viewBox.
 _CHART_HEIGHT = 60
 _HOUR_WIDTH = 20
@@ -83,6 +84,10 @@ class _DayCounts:
         first = self.start.replace(minute=0, second=0, microsecond=0)
         return [first + index * _HOUR for index in range(25)]
 
+    def count_since(self, time: datetime) -> int:
+        """Count the deliveries of the hour in which `time` falls, and of all later hours."""
+        return sum(count for (hour, _status), count in self.counts.items() if hour + _HOUR > time)
+
     def get_stack(self, hour: datetime) -> list[tuple[Status, int]]:
         """Return the statuses that occur in this hour, each with its count."""
         return [
@@ -101,14 +106,14 @@ class _Latest:
 def build_overview(log_admin: ModelAdmin, request: HttpRequest) -> Overview:
     paused = health.paused_receivers()
     resume_url = get_resume_url(log_admin, request)
-    if not Delivery.objects.exists():
+    day = _count_last_day()
+    if not day.counts and not Delivery.objects.exists():
         endpoint_urls = _list_endpoint_urls(request)
         return Overview(paused=paused, resume_url=resume_url, endpoint_urls=endpoint_urls)
-    day = _count_last_day()
     return Overview(
         paused=paused,
         resume_url=resume_url,
-        warnings=warn_about_work(log_admin),
+        warnings=_collect_warnings(log_admin, day),
         is_overdue=health.is_overdue(),
         rejection_streaks=_find_rejection_streaks(),
         counted_at=day.end,
@@ -116,6 +121,14 @@ def build_overview(log_admin: ModelAdmin, request: HttpRequest) -> Overview:
         bars=_draw_bars(day),
         hours=_link_hours(day),
     )
+
+
+def _collect_warnings(log_admin: ModelAdmin, day: _DayCounts) -> list[Banner]:
+    warnings = warn_about_hung_calls(log_admin)
+    # No resource can have had more deliveries lately than the whole log, which is counted already.
+    if day.count_since(timezone.now() - _LOOP_WINDOW) > health.LOOP_DELIVERIES:
+        warnings += warn_about_loops(log_admin)
+    return warnings
 
 
 def _list_endpoint_urls(request: HttpRequest) -> dict[str, str | None]:

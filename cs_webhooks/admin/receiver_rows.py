@@ -52,6 +52,7 @@ class ReceiverRow:
     #: The state of the receiver's call, or None if the receiver has not had the delivery.
     state: str | None = None
     due_at: datetime | None = None
+    tries: int = 0
     #: Whether the receiver would get the delivery, as it is connected now.
     matches: bool = False
     why_not: str = ""
@@ -108,7 +109,7 @@ def _load_called_receivers(
     for call in (*own_calls, *burst_calls):
         due_at = call.due_at if call.state in _TIMED_STATES else None
         rows[call.signal, call.receiver] = ReceiverRow(
-            call.receiver, call.signal, call.state, due_at, why_not=not_connected
+            call.receiver, call.signal, call.state, due_at, call.tries, why_not=not_connected
         )
     return rows
 

@@ -21,7 +21,7 @@ from ..operations.health import live_processes
 from ..operations.receivers import UnknownReceiver, resolve
 from ..processing import runners
 from .action_request import get_actor
-from .banners import warn_about_processes, warn_about_work
+from .banners import warn_about_hung_calls, warn_about_loops, warn_about_processes
 from .base import ReadOnlyAdmin, admin_url, log_url, render
 from .permissions import can_view, has_permission
 from .receiver_cards import build_cards
@@ -55,7 +55,11 @@ class ReceiverAdmin(ReadOnlyAdmin):
             "cards": build_cards(self),
             "processes": [(process, _count_receivers(process)) for process in processes],
             "runner": get_config().runner,
-            "warnings": [*warn_about_processes(processes), *warn_about_work(self)],
+            "warnings": [
+                *warn_about_processes(processes),
+                *warn_about_hung_calls(self),
+                *warn_about_loops(self),
+            ],
             "may_pause": has_permission(request, "pause", "receiver"),
             "may_retry": has_permission(request, "retry"),
             "may_discard": has_permission(request, "discard"),

@@ -9,6 +9,7 @@ from ..conf import get_config
 from ..events import InvalidPayload
 from ..models import Delivery, Status
 from .base import ModelAdmin, delivery_url, log_url
+from .versions import fill_in_versions
 
 HISTORY_ROWS = 10
 # The page of each module's subject in Contentstack's app.
@@ -40,7 +41,10 @@ def load_history(row: Delivery, log: QuerySet[Delivery]) -> list[Delivery]:
         return []
     latest = list(log.filter(resource=row.resource).order_by("-id")[:HISTORY_ROWS])
     rows = sorted({row, *latest}, key=lambda each: (each.received_at, each.pk), reverse=True)
-    return rows if len(rows) > 1 else []
+    if len(rows) == 1:
+        return []
+    fill_in_versions(rows)
+    return rows
 
 
 def build_contentstack_url(row: Delivery) -> str | None:

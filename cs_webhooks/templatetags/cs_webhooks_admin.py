@@ -7,6 +7,8 @@ from ..admin import formatting
 register = Library()
 
 register.filter("cs_visible", formatting.spell_out_controls, is_safe=True)
+register.filter("cs_version", formatting.format_version)
+register.filter("cs_shorten", lambda text, length: formatting.shorten(text or "", length))
 register.filter("cs_age", formatting.render_age)
 register.filter("cs_badge", formatting.render_badge)
 register.filter("cs_duration", formatting.format_duration)

@@ -24,7 +24,8 @@ def test_a_row_shows_what_happened(admin, connect):
     page = admin.get(LOG)
     assert list(page.context["cl"].result_list) == [new, old]
     expected = (
-        "just now publish entry blog_post Soup production fr HTTP 200 Retrying 1 attempt next"
+        "just now publish entry blog_post Soup version 1 production fr HTTP 200 Retrying"
+        " 1 attempt next"
     )
     assert expected in text(page)
     assert "3 days ago" in text(page)

@@ -95,6 +95,6 @@ def test_each_takes_a_post_a_csrf_token_and_its_own_permission(client, member, a
 def test_the_audit_trail_leads_back_by_the_same_tabs(admin):
     AuditRecord.objects.create(action="erase", count=1, created_at="2026-01-31T14:00:05Z")
     page = admin.get(AUDIT)
-    assert (link(page, "Log"), page.context["title"]) == (LOG, "Audit trail")
+    assert (link(page, "Webhook log"), page.context["title"]) == (LOG, "Audit trail")
     assert f'<a href="{AUDIT}" aria-current="page">' in page.content.decode()
     assert re.search(r"2026-01-31 \d\d:\d\d:05 ", text(page))

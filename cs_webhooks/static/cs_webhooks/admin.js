@@ -19,7 +19,22 @@ document.addEventListener("click", async (event) => {
     document.removeEventListener("copy", fill);
     if (!copied) return;
   }
-  button.dataset.csLabel ??= button.textContent;
+  button.dataset.csOriginalText ??= button.textContent;
   button.textContent = button.dataset.csDone;
-  setTimeout(() => (button.textContent = button.dataset.csLabel), 2000);
+  setTimeout(() => (button.textContent = button.dataset.csOriginalText), 2000);
+});
+
+// From and To are text, so that they take a date with or without a time. Each gets a calendar.
+document.addEventListener("DOMContentLoaded", () => {
+  for (const field of document.querySelectorAll("[data-cs-calendar]")) {
+    const picker = document.createElement("input");
+    picker.type = "date";
+    picker.setAttribute("aria-label", field.dataset.csCalendar);
+    picker.addEventListener("click", () => picker.showPicker?.());
+    picker.addEventListener("change", () => (field.value = picker.value));
+    const icon = document.createElement("span");
+    icon.className = "cs-calendar";
+    icon.append(picker);
+    field.closest("label").after(icon);
+  }
 });

@@ -20,6 +20,9 @@ document.addEventListener("DOMContentLoaded", () => {
     const controls = (root) => [...root.querySelectorAll("a, button, input")];
     const name = (control) => control.href ?? control.formAction + control.value;
     const focused = controls(old).find((control) => control === document.activeElement);
+    // A list that the user has unfolded, or folded, stays so.
+    const unfolded = [...old.querySelectorAll("details")].map((each) => each.open);
+    fresh.querySelectorAll("details").forEach((each, index) => (each.open = unfolded[index] ?? each.open));
     swap(old, fresh);
     if (focused) controls(fresh).find((each) => name(each) === name(focused))?.focus({ preventScroll: true });
   }
