@@ -2,6 +2,7 @@ import gettext
 import re
 
 import pytest
+from django.utils.translation import trans_real
 
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Call, Delivery
@@ -11,8 +12,7 @@ from .pages import LOG, RECEIVERS, details, text
 
 pytestmark = pytest.mark.django_db
 
-# A protocol's name, and plurals, which Django looks up without the standard library's class.
-UNMARKED = {"HTTP", "attempt", "results", "bytes"}
+UNMARKED = {"HTTP"}
 NOT_OUR_PROSE = r'(?s)\A.*?<div id="content"[^>]*>|<(pre|code|script|summary|time)\b.*?</\1>'
 
 
@@ -31,6 +31,9 @@ def untranslated(response):
 def test_every_word_of_the_pages_is_translated_or_is_data(admin, connect, monkeypatch, settings):
     settings.TIME_ZONE = "UTC"
     monkeypatch.setattr(gettext.GNUTranslations, "gettext", lambda self, prose: f"«{prose}»")
+    monkeypatch.setattr(
+        trans_real.TranslationCatalog, "plural", lambda self, singular, count: f"«{singular}»"
+    )
     pages = [admin.get(LOG)]
     connect(errors=[DoNotRetry(), ValueError()])
     send(), send(version=9), send(version=9), send("asset_published"), post(b"{}", {})
