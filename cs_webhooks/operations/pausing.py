@@ -12,9 +12,9 @@ from ..models import (
 )
 from ..models.choices import TIMED_STATES
 from ..models.locks import own_transaction, retry_on_db_error
-from ..processing import gates, parking, store
+from ..processing import gates, parking, peers, store
 from ..processing.blockers import Blockers
-from ..receivers.registry import all_receivers, only_gets_notices
+from ..receivers.description import describe_connected
 from .records import Actor, audit
 
 _STATES_TO_PARK = (
@@ -32,12 +32,7 @@ class CannotPause(ValueError):
 
 def pause(name: str, actor: Actor) -> bool:
     """Return False if the receiver is paused already. A running call is left to finish."""
-    if only_gets_notices(name):
-        signals = sorted({each.signal.name for each in all_receivers() if each.name == name})
-        raise CannotPause(
-            f"{name} cannot be paused: {' and '.join(signals)} is sent on the spot, so there are "
-            "no calls that could gather."
-        )
+    _check_that_it_has_calls(name)
     to_park = Call.objects.filter(receiver=name, state__in=_STATES_TO_PARK)
     try:
         with own_transaction():
@@ -69,3 +64,15 @@ def resume(name: str, actor: Actor) -> list[int] | None:
         return ids
 
     return retry_on_db_error(delete_pause_and_wake)
+
+
+def _check_that_it_has_calls(name: str) -> None:
+    """Refuse a receiver that is connected only to notice signals, here or in another process."""
+    known = (*describe_connected(), *peers.find_remote_receivers())
+    receivers = [receiver for receiver in known if receiver.name == name]
+    if receivers and all(receiver.is_on_notice_signal for receiver in receivers):
+        signals = " and ".join(sorted({receiver.signal for receiver in receivers}))
+        raise CannotPause(
+            f"The receiver {name} cannot be paused: {signals} is sent on the spot, so there are "
+            "no calls that could gather."
+        )

@@ -198,15 +198,6 @@ def all_receivers() -> list[Receiver]:
     return [receiver for signal in SIGNALS.values() for receiver in signal.connected()]
 
 
-def only_gets_notices(name: str) -> bool:
-    """Whether the receiver of this name is connected here, and only to notice signals.
-
-    Such a receiver has no stored calls, so it cannot be paused.
-    """
-    signals = [receiver.signal for receiver in all_receivers() if receiver.name == name]
-    return bool(signals) and all(isinstance(signal, NoticeSignal) for signal in signals)
-
-
 def signals_for(kind: str) -> tuple[str, ...]:
     """The names of the signals that an event of this type is sent on."""
     return ("unknown_event" if kind == UNKNOWN else kind, "event_received", "burst_settled")
