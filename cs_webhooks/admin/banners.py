@@ -7,7 +7,8 @@ from django.http import HttpRequest
 from django.utils.translation import gettext
 
 from ..models import Process, Receiver
-from ..operations import findings, health
+from ..operations import findings, health, outages, schedule_report
+from ..operations.status_figures import TaskFigures
 from .base import ModelAdmin, admin_url, delivery_url, log_url
 from .permissions import can_view, has_permission
 
@@ -31,6 +32,27 @@ def get_resume_url(model_admin: ModelAdmin, request: HttpRequest) -> str | None:
     return admin_url(model_admin, Receiver, "resume")
 
 
+def warn_about_outages(model_admin: ModelAdmin, request: HttpRequest) -> list[Banner]:
+    """Warn of the receivers that are down, and of those that would be with `OUTAGE_AFTER`."""
+    reports = outages.read_reports()
+    found = [*outages.list_problems(reports), *outages.list_warnings(reports)]
+    url = _get_receivers_url(model_admin, request)
+    return [
+        Banner(finding.message, gettext("See the receivers"), url)
+        for finding in found
+        # The log looks only for failures, so a slow receiver is left to the Receivers page.
+        if finding.code != "fills_threads"
+    ]
+
+
+def warn_about_schedule(
+    model_admin: ModelAdmin, request: HttpRequest, tasks: dict[str, TaskFigures]
+) -> list[Banner]:
+    messages = [*schedule_report.list_problems(tasks), *schedule_report.list_warnings(tasks)]
+    url = _get_receivers_url(model_admin, request, "#cs-housekeeping")
+    return [Banner(message, gettext("See the scheduled tasks"), url) for message in messages]
+
+
 def warn_about_hung_calls(model_admin: ModelAdmin) -> list[Banner]:
     calls = health.hung_calls()
     banners = []
@@ -49,3 +71,10 @@ def warn_about_loops(model_admin: ModelAdmin) -> list[Banner]:
         Banner(finding.message, gettext("See its deliveries"), log_url(model_admin, uid=loop.uid))
         for loop, finding in zip(loops, findings.about_loops(loops), strict=True)
     ]
+
+
+def _get_receivers_url(model_admin: ModelAdmin, request: HttpRequest, fragment: str = "") -> str:
+    """Return "" if the user cannot open the Receivers page."""
+    if not can_view(model_admin.admin_site, request, Receiver):
+        return ""
+    return admin_url(model_admin, Receiver, "changelist") + fragment

@@ -13,9 +13,10 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ..common.text import storable
-from ..models import Delivery, Status
+from ..models import CallState, Delivery, Status
 from .formatting import format_error_type, format_exact_time, shorten, state_label
 from .period import Period
+from .reasons import SHORT_REASONS
 from .releases import find_release_name
 
 #: In the URL, this parameter makes a page without JavaScript load itself again and again.
@@ -50,6 +51,12 @@ _PHRASES_BY_LOOKUP = {
     "icontains": _("%(column)s contains %(value)s"),
     "startswith": _("%(column)s starts with %(value)s"),
     "endswith": _("%(column)s ends with %(value)s"),
+}
+#: The states whose labels do not complete "its call is ...", or do not say enough.
+_WORDS_BY_STATE: dict[str, object] = {
+    CallState.RECEIVER_DOWN: _("waiting because the receiver is down"),
+    CallState.THROTTLED: _("waiting because the receiver is at its concurrency limit"),
+    CallState.GATHERED: _("in a burst"),
 }
 # The audit trail's stored form. `ActionRequest.scope` and the exports write it.
 _STORED_SCOPE = re.compile(
@@ -131,12 +138,18 @@ def _describe_value(param: str, value: str) -> str:
     if param == "status" and value in Status.values:
         return str(Status(value).label)
     if param == "state":
-        return gettext(" or ").join(state_label(state) for state in value.split(","))
+        return gettext(" or ").join(_describe_state(state) for state in value.split(","))
+    if param == "reason" and value in SHORT_REASONS:
+        return f"“{SHORT_REASONS[value]}”"
     if param == "error":
         return format_error_type(value)
     if param in Period.base_fields or param.startswith("received_at"):
         return _describe_time(value)
     return value or gettext("empty")
+
+
+def _describe_state(state: str) -> str:
+    return str(_WORDS_BY_STATE.get(state) or state_label(state))
 
 
 def _describe_time(value: str) -> str:

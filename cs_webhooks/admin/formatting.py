@@ -1,5 +1,6 @@
 """How text, times and states are written on every page."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -9,7 +10,7 @@ from django.utils import timezone
 from django.utils.formats import number_format
 from django.utils.html import format_html
 from django.utils.text import Truncator
-from django.utils.timesince import timesince
+from django.utils.timesince import timesince, timeuntil
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
@@ -98,6 +99,23 @@ def render_age(time: datetime) -> str:
         words = gettext("just now")
     else:
         words = gettext("%(time)s ago") % {"time": timesince(time, timezone.now(), depth=1)}
+    return _render_time(time, words)
+
+
+def render_time_until(time: datetime) -> str:
+    """Return how long it is until `time`, with the exact time to hover over."""
+    now = timezone.now()
+    seconds = (time - now).total_seconds()
+    if seconds <= 0:
+        words = gettext("due now")
+    elif seconds < 60:
+        words = gettext("in %(seconds)d s") % {"seconds": math.ceil(seconds)}
+    else:
+        words = gettext("in %(time)s") % {"time": timeuntil(time, now, depth=1)}
+    return _render_time(time, words)
+
+
+def _render_time(time: datetime, words: str) -> str:
     markup = '<time datetime="{}" title="{}">{}</time>'
     return format_html(markup, time.isoformat(), format_exact_time(time), words)
 

@@ -37,6 +37,12 @@ _SENTENCES_BY_STATE: dict[str, object] = {
     CallState.POSTPONED: _("%(name)s asked to wait, and runs again %(when)s."),
     CallState.WAITING: _("%(name)s has to finish an earlier delivery first."),
     CallState.PAUSED: _("%(name)s is paused, and gets it once it is resumed."),
+    CallState.RECEIVER_DOWN: _(
+        "%(name)s is down, and gets it once it has recovered. No tries are used meanwhile."
+    ),
+    CallState.THROTTLED: _(
+        "%(name)s is at its concurrency limit, and gets it when its earlier calls have ended."
+    ),
     CallState.ELSEWHERE: _("%(name)s is left to another process."),
     CallState.SUCCEEDED: _("%(name)s has handled it."),
     CallState.GATHERED: _("%(name)s gets it in a burst."),

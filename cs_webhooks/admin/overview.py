@@ -14,8 +14,16 @@ from django.utils import timezone
 from ..conf import get_config
 from ..intake.addresses import endpoint_path
 from ..models import Delivery, Receiver, Status
-from ..operations import health
-from .banners import Banner, get_resume_url, warn_about_hung_calls, warn_about_loops
+from ..operations import health, schedule_report
+from .banner_causes import BannerCauses, find_banner_causes
+from .banners import (
+    Banner,
+    get_resume_url,
+    warn_about_hung_calls,
+    warn_about_loops,
+    warn_about_outages,
+    warn_about_schedule,
+)
 from .base import ModelAdmin
 
 _HOUR = timedelta(hours=1)
@@ -56,12 +64,12 @@ class ChartHour(TypedDict):
 class Overview(TypedDict, total=False):
     paused: list[Receiver]
     resume_url: str | None
-    #: Each endpoint's URL. Only an empty log has this key, and it has none of those below.
-    endpoint_urls: dict[str, str | None]
     warnings: list[Banner]
     is_overdue: bool
     #: By endpoint, the newest of its latest requests, if all of them were rejected.
     rejection_streaks: dict[str, Delivery]
+    #: Each endpoint's URL. Only an empty log has this key, and it has none of those below.
+    endpoint_urls: dict[str, str | None]
     counted_at: datetime
     counts: list[StatusCount]
     bars: list[ChartBar]
@@ -104,30 +112,39 @@ class _Latest:
 
 
 def build_overview(log_admin: ModelAdmin, request: HttpRequest) -> Overview:
-    paused = health.paused_receivers()
-    resume_url = get_resume_url(log_admin, request)
-    day = _count_last_day()
-    if not day.counts and not Delivery.objects.exists():
-        endpoint_urls = _list_endpoint_urls(request)
-        return Overview(paused=paused, resume_url=resume_url, endpoint_urls=endpoint_urls)
-    return Overview(
-        paused=paused,
-        resume_url=resume_url,
-        warnings=_collect_warnings(log_admin, day),
-        is_overdue=health.is_overdue(),
-        rejection_streaks=_find_rejection_streaks(),
-        counted_at=day.end,
-        counts=_total_by_status(day),
-        bars=_draw_bars(day),
-        hours=_link_hours(day),
+    causes = find_banner_causes()
+    overview = Overview(
+        paused=health.paused_receivers() if causes.may_have_paused_receiver else [],
+        resume_url=get_resume_url(log_admin, request),
+        warnings=_collect_warnings(log_admin, request, causes),
+        is_overdue=causes.has_overdue_job,
+        rejection_streaks=_find_rejection_streaks(causes.rejecting_endpoints),
     )
+    if causes.log_is_empty:
+        overview["endpoint_urls"] = _list_endpoint_urls(request)
+        return overview
 
-
-def _collect_warnings(log_admin: ModelAdmin, day: _DayCounts) -> list[Banner]:
-    warnings = warn_about_hung_calls(log_admin)
+    day = _count_last_day()
     # No resource can have had more deliveries lately than the whole log, which is counted already.
     if day.count_since(timezone.now() - _LOOP_WINDOW) > health.LOOP_DELIVERIES:
-        warnings += warn_about_loops(log_admin)
+        overview["warnings"] += warn_about_loops(log_admin)
+    overview["counted_at"] = day.end
+    overview["counts"] = _total_by_status(day)
+    overview["bars"] = _draw_bars(day)
+    overview["hours"] = _link_hours(day)
+    return overview
+
+
+def _collect_warnings(
+    log_admin: ModelAdmin, request: HttpRequest, causes: BannerCauses
+) -> list[Banner]:
+    warnings = []
+    if causes.may_have_failing_receiver:
+        warnings += warn_about_outages(log_admin, request)
+    if causes.has_hung_call:
+        warnings += warn_about_hung_calls(log_admin)
+    if get_config().schedule:
+        warnings += warn_about_schedule(log_admin, request, schedule_report.report_tasks())
     return warnings
 
 
@@ -139,8 +156,8 @@ def _list_endpoint_urls(request: HttpRequest) -> dict[str, str | None]:
     return urls
 
 
-def _find_rejection_streaks() -> dict[str, Delivery]:
-    newest = {name: health.rejection_streak(name) for name in get_config().endpoints}
+def _find_rejection_streaks(endpoints: list[str]) -> dict[str, Delivery]:
+    newest = {name: health.rejection_streak(name) for name in endpoints}
     return {name: row for name, row in newest.items() if row}
 
 

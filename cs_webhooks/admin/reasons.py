@@ -11,6 +11,12 @@ REASONS = {
     ),
     "in_burst": _("This delivery is part of a burst, and has the burst's status."),
     "paused": _("A receiver is paused. It gets this delivery, in order, once it is resumed."),
+    "receiver_down": _(
+        "A receiver is down. Its call waits without using tries, and runs when a probe succeeds."
+    ),
+    "throttled": _(
+        "A receiver is at its concurrency limit. Its call runs when one of its other calls ends."
+    ),
     "delayed": _("A receiver has a delay, which has not yet passed."),
     "postponed": _("A receiver has asked to be called again later."),
     "elsewhere": _("A receiver is left to another live process, which has it connected."),
@@ -29,6 +35,8 @@ SHORT_REASONS = {
     "waiting": _("behind an earlier delivery"),
     "in_burst": _("in a burst"),
     "paused": _("its receiver is paused"),
+    "receiver_down": _("its receiver is down"),
+    "throttled": _("its receiver is at its concurrency limit"),
     "delayed": _("delayed"),
     "postponed": _("postponed"),
     "elsewhere": _("left to another process"),

@@ -1,10 +1,15 @@
 """One card for each receiver on the Receivers page."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..models import CallState
+from ..models import CallState, Process
+from ..operations import outages
+from ..operations.outages import GateReport
 from ..operations.receivers import ErrorGroup, ReceiverSummary, capped, reports
+from ..receivers.description import describe_connected, describe_stored
 from ..receivers.registry import SIGNALS, NoticeSignal
 from .base import ModelAdmin, log_url
 from .formatting import state_label, strip_module
@@ -32,6 +37,11 @@ class ConnectionGroup(NamedTuple):
 @dataclass(frozen=True)
 class ReceiverCard:
     report: ReceiverSummary
+    gate: GateReport
+    #: Sentences about a run of failures, or about keeping all threads busy.
+    warnings: list[str]
+    #: The values of its option `concurrency`, which can differ from one connection to another.
+    concurrency_limits: list[int]
     module: str
     connections: list[ConnectionGroup]
     #: False for a receiver of notices alone. A notice is sent at once and stores no call, so its
@@ -45,18 +55,42 @@ class ReceiverCard:
     errors_not_shown: int
 
 
-def build_cards(model_admin: ModelAdmin) -> list[ReceiverCard]:
+def build_cards(model_admin: ModelAdmin, processes: Sequence[Process]) -> list[ReceiverCard]:
     """Return the cards, with the receivers that need attention first."""
-    return [_build_card(model_admin, report) for report in sorted(reports(), key=_rank_urgency)]
+    gates = outages.read_reports(with_running_calls=True)
+    limits = _find_concurrency_limits(processes)
+    cards = []
+    for report in reports():
+        gate = gates.get(report.name, GateReport(report.name))
+        cards.append(_build_card(model_admin, report, gate, sorted(limits[report.name])))
+    return sorted(cards, key=_rank_urgency)
 
 
-def _build_card(model_admin: ModelAdmin, report: ReceiverSummary) -> ReceiverCard:
+def _find_concurrency_limits(processes: Sequence[Process]) -> defaultdict[str, set[int]]:
+    """Return each receiver's limits by its name, whether this process has it or another."""
+    receivers = describe_connected()
+    for process in processes:
+        receivers += describe_stored(process.receivers)
+    limits = defaultdict[str, set[int]](set)
+    for receiver in receivers:
+        for options in receiver.options:
+            if options.concurrency:
+                limits[receiver.name].add(options.concurrency)
+    return limits
+
+
+def _build_card(
+    model_admin: ModelAdmin, report: ReceiverSummary, gate: GateReport, limits: list[int]
+) -> ReceiverCard:
     def rows_url(**filters: str) -> str:
         return log_url(model_admin, receiver=report.name, **filters)
 
     signals = [SIGNALS.get(connection.signal) for connection in report.connections]
     return ReceiverCard(
         report=report,
+        gate=gate,
+        warnings=[finding.message for finding in outages.list_warnings({gate.name: gate})],
+        concurrency_limits=limits,
         module=report.name.removesuffix(strip_module(report.name)),
         connections=_group_connections(report),
         makes_calls=any(not isinstance(signal, NoticeSignal) for signal in signals),
@@ -80,9 +114,15 @@ def _is_failing(report: ReceiverSummary) -> bool:
     return any(report.counts[state] for state in _FAILING_STATES)
 
 
-def _rank_urgency(report: ReceiverSummary) -> tuple[bool, ...]:
-    """Sort failing receivers first, then paused ones, and those that are not connected last."""
-    return not _is_failing(report), not report.paused, not report.connections
+def _rank_urgency(card: ReceiverCard) -> tuple[bool, ...]:
+    """Sort the receivers that are down first, and those that are not connected last."""
+    return (
+        not card.gate.down_since,
+        not card.warnings,
+        not card.failing_url,
+        not card.report.paused,
+        not card.report.connections,
+    )
 
 
 def _group_connections(report: ReceiverSummary) -> list[ConnectionGroup]:

@@ -20,6 +20,7 @@ class _Offer(NamedTuple):
 
 
 _RETRY = _Offer(Trigger.RETRY, _("Retry"))
+_TRY_NOW = _Offer(Trigger.RETRY, _("Try now"))
 _RUN = _Offer(Trigger.RETRY, _("Run"))
 _RUN_AGAIN = _Offer(Trigger.REPLAY, _("Run again"))
 _DISCARD = _Offer("discard", _("Discard"))
@@ -29,6 +30,7 @@ _OFFERS_BY_STATE: dict[str | None, Sequence[_Offer]] = {
     None: [_RUN],
     CallState.DELAYED: [_RUN, _DISCARD],
     CallState.POSTPONED: [_RUN, _DISCARD],
+    CallState.RECEIVER_DOWN: [_TRY_NOW, _DISCARD],
     CallState.SUCCEEDED: [_RUN_AGAIN],
     CallState.GATHERED: [_RUN_AGAIN],
     CallState.SKIPPED: [_RUN_AGAIN],

@@ -37,6 +37,7 @@ def _discard(action_request: ActionRequest) -> HttpResponse:
             "confirm_discard",
             _("Discard"),
             count=count,
+            skipped=control.count_skipped_for(rows, action_request.receiver),
             ineligible=action_request.rows.count() - count,
             rows=rows.only("event_type", "title", "uid") if count <= _MAX_LISTED_ROWS else [],
         )

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from django.db.models import Count, Max, Q, QuerySet, Subquery
-from django.db.models.functions import Coalesce
+from django.db.models import Count, Max, QuerySet
 from django.utils import timezone
 
 from ..models import Burst, Call, CallState, Delivery, Job, Origin, Process, Receiver, Status
@@ -38,24 +37,16 @@ def oldest_due_seconds(model: type[Job]) -> float | None:
     return age(due.values_list("next_attempt_at", flat=True).first())
 
 
-def is_overdue() -> bool:
-    """Whether any job has been due for longer than `OVERDUE_SECONDS`."""
+def overdue_jobs(model: type[Job]) -> QuerySet[Job]:
+    """Return the jobs that have been due for longer than `OVERDUE_SECONDS`, oldest first."""
     cutoff = timezone.now() - timedelta(seconds=OVERDUE_SECONDS)
     # The order holds the database to the index, however common it believes such rows to be.
-    oldest_delivery, oldest_burst = (
-        model.objects.filter(next_attempt_at__lt=cutoff)
-        .order_by("next_attempt_at")
-        .values("pk")[:1]
-        for model in (Delivery, Burst)
-    )
-    # One query asks about both tables. Any delivery serves as the row that carries the answer.
-    overdue_id = Coalesce(Subquery(oldest_delivery), Subquery(oldest_burst))
-    return Delivery.objects.values_list(overdue_id, flat=True).first() is not None
+    return model.objects.filter(next_attempt_at__lt=cutoff).order_by("next_attempt_at")
 
 
 def rejection_streak(endpoint: str) -> Delivery | None:
     """Return the newest of an endpoint's latest few POSTs, if all of those were rejected."""
-    posts = requests_to(endpoint).filter(method="POST").only("status", "detail")
+    posts = posts_to(endpoint).only("status", "detail")
     latest = list(posts[:_REJECTION_STREAK_REQUESTS])
     all_rejected = all(row.status == Status.REJECTED for row in latest)
     return latest[0] if latest and all_rejected else None
@@ -71,13 +62,18 @@ def paused_receivers() -> list[Receiver]:
 
 def hung_calls(max_running: float = MAX_RUNNING_SECONDS) -> list[Call]:
     """Return the calls that have run for longer, oldest first. A dead process's are overdue."""
+    on_deliveries = hung_calls_on(Delivery, max_running)
+    on_bursts = hung_calls_on(Burst, max_running)
+    return sorted(on_deliveries.union(on_bursts, all=True), key=lambda call: call.changed_at)
+
+
+def hung_calls_on(model: type[Job], max_running: float = MAX_RUNNING_SECONDS) -> QuerySet[Call]:
+    """Return the hung calls of deliveries, or those of bursts."""
     now = timezone.now()
     began_before = now - timedelta(seconds=max_running)
     running = Call.objects.filter(state=CallState.RUNNING, changed_at__lt=began_before)
-    leased = Q(status=Status.PROCESSING, next_attempt_at__gt=now)
-    on_deliveries = running.filter(delivery__in=Delivery.objects.filter(leased).values("pk"))
-    on_bursts = running.filter(burst__in=Burst.objects.filter(leased).values("pk"))
-    return sorted(on_deliveries.union(on_bursts, all=True), key=lambda call: call.changed_at)
+    leased = model.objects.filter(status=Status.PROCESSING, next_attempt_at__gt=now)
+    return running.filter(**{f"{model._meta.model_name}__in": leased.values("pk")})
 
 
 def looping_resources() -> list[Loop]:
@@ -98,6 +94,11 @@ def requests_to(endpoint: str) -> QuerySet[Delivery]:
     """Return the endpoint's rows, newest first, without those that this app fetched itself."""
     rows = Delivery.objects.filter(endpoint=endpoint)
     return rows.exclude(origin__in=[Origin.BACKFILL, Origin.SYNC]).order_by("-received_at")
+
+
+def posts_to(endpoint: str) -> QuerySet[Delivery]:
+    """Return the endpoint's POSTs, newest first. Contentstack sends no other requests."""
+    return requests_to(endpoint).filter(method="POST")
 
 
 def age(time: datetime | None) -> float | None:

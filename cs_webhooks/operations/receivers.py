@@ -30,6 +30,8 @@ _ORDER_BY_ERROR_STATE = {
     CallState.RETRYING: "-changed_at",
     CallState.WAITING: "changed_at",
     CallState.PAUSED: "changed_at",
+    CallState.RECEIVER_DOWN: "changed_at",
+    CallState.THROTTLED: "changed_at",
 }
 _ERROR_COLUMNS = ("outcome", "error_type", "error_place", "error_message")
 

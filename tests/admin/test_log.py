@@ -118,17 +118,38 @@ def test_a_run_of_rejections_brings_a_warning(admin):
     assert not warned()
 
 
-def test_the_list_makes_a_fixed_number_of_queries_and_reads_no_body(admin):
+def queries_of(client):
+    with CaptureQueriesContext(connection) as captured:
+        assert client.get(LOG).status_code == 200
+    return [query["sql"] for query in captured]
+
+
+def test_the_list_makes_nine_queries_however_many_rows_it_shows_and_reads_no_body(admin):
     def queries(count):
-        for status in ("failed", "succeeded", "rejected"):
-            DeliveryFactory.create_batch(count, status=status)
-        with CaptureQueriesContext(connection) as captured:
-            admin.get(LOG)
-        return [query["sql"] for query in captured]
+        for status in ("rejected", "failed", "succeeded"):
+            DeliveryFactory.create_batch(count, status=status, received_at=ago(hours=2))
+        DeliveryFactory()
+        return queries_of(admin)
 
     few, many = queries(1), queries(40)
-    assert len(few) == len(many) == 16
+    # Two of them are Django's, for the session and the user.
+    assert len(few) == len(many) == 9
     assert connection.ops.quote_name("body") not in " ".join(many)
+
+
+def test_more_endpoints_cost_the_list_no_query_and_a_schedule_costs_one(admin, configure):
+    DeliveryFactory()
+    assert len(queries_of(admin)) == 8
+    configure(ENDPOINTS={"shop-eu": {}, "shop-us": {}})
+    assert len(queries_of(admin)) == 8
+    configure(SCHEDULE={"prune": 86400})
+    admin.get(LOG)
+    assert len(queries_of(admin)) == 9
+
+
+def test_a_busy_log_costs_one_query_more_to_look_for_loops(admin):
+    DeliveryFactory.create_batch(51)
+    assert len(queries_of(admin)) == 9
 
 
 def test_counting_stops_early_but_every_page_and_row_can_be_reached(admin, monkeypatch):
