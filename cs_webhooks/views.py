@@ -81,6 +81,7 @@ class WebhookView(APIView):
                 incoming.redact()
             return incoming.store(event)
         except Rejection as rejection:
+            # The answer is not needed here. Asking also holds back Django's own log line.
             incoming.may_report(rejection.status)
             return incoming.reject(rejection)
         except Exception:
@@ -102,9 +103,9 @@ class IncomingRequest:
         self.config = config
         self.is_local = getattr(request, LOCAL, False)
         self.body = b""
-        #: Whether it has shown something that Contentstack's other customers do not have.
+        #: Whether the request has shown a secret that Contentstack's other customers lack.
         self.is_authentic = self.is_local
-        #: Whether it has passed every check.
+        #: Whether the request has passed every check.
         self.is_accepted = False
         self.columns: RequestColumns = {"headers": {}}
 

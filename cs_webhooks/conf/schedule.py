@@ -25,7 +25,8 @@ def find_schedule_mistakes(value: Any) -> Iterator[BadSetting]:
         yield BadSetting("W015", fault, 'Write it as {"prune": 86400}, in seconds.')
         return
     for name, seconds in value.items():
-        if mistake := _find_mistake(name, seconds):
+        mistake = _find_mistake(name, seconds)
+        if mistake:
             yield mistake
 
 

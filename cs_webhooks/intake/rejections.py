@@ -28,13 +28,13 @@ _QUIET_ATTRIBUTE = "cs_webhooks_quiet"
 @dataclass(frozen=True, repr=False)
 class RejectedRequest:
     rejection: Rejection
-    #: The name in its URL, which may be no endpoint's.
+    #: The name in the request's URL, which may be no endpoint's.
     endpoint: str
     body: bytes
     #: The whole body's size, even if it was not read.
     body_size: int
     columns: RequestColumns
-    #: Whether it is known to come from the user's stack. If so it is always stored, and whole.
+    #: Whether the request is known to come from the user's stack, and so is always stored whole.
     is_authentic: bool
 
 

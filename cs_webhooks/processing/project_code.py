@@ -96,8 +96,9 @@ def _list_urlconfs() -> list[str]:
     urlconfs = [getattr(settings, name, None) for name in ("ROOT_URLCONF", "PUBLIC_SCHEMA_URLCONF")]
     for tenant_type in getattr(settings, "TENANT_TYPES", {}).values():
         urlconfs.append(tenant_type.get("URLCONF"))
-    if hasattr(settings, "ROOT_HOSTCONF"):
-        hosts = import_module(settings.ROOT_HOSTCONF).host_patterns
+    hostconf = getattr(settings, "ROOT_HOSTCONF", None)
+    if hostconf:
+        hosts = import_module(hostconf).host_patterns
         urlconfs.extend(host.urlconf for host in hosts)
     return [urlconf for urlconf in urlconfs if urlconf]
 

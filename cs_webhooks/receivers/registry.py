@@ -25,26 +25,30 @@ logger = logging.getLogger("cs_webhooks")
 
 Function = Callable[..., Any]
 
+_MAX_NAME_CHARS = 200
 
 #: Filled as `cs_webhooks.signals` is imported. Before that, nothing can have been connected.
 SIGNALS: dict[str, "EventSignal"] = {}
 
 
 class Receiver:
-    """One function on one signal. Connecting it again with other filters widens what it gets."""
+    """A function on a signal. Connecting the function again with other filters adds `options`."""
 
     def __init__(
         self, signal: "EventSignal", function: Function, name: str, sender: object, weak: bool
     ) -> None:
-        self.signal, self.sender = signal, sender
+        self.signal = signal
+        self.sender = sender
+        self.name = name
         # Django's send_robust logs a failure under __qualname__.
-        self.name = self.__qualname__ = name
-        #: What its progress is stored under. It is the same in every process.
+        self.__qualname__ = name
+        #: Identifies the receiver's call within a job. The key is the same in every process.
         self.key = f"{signal.name}:{name}"
-        #: The same for one function on all signals, which therefore sees them all in order.
+        #: Equal for all the receivers of one function, whatever their signals.
         self.identity = identity(function)
-        #: That identity as a name, which lasts when the function is connected to more signals.
-        self.line = _line(self.identity, name)
+        #: Names the function's lines. The receivers of one function share the name, so that the
+        #: function gets the events of all its signals in order.
+        self.line = _choose_line_name(self.identity, name)
         self.options: list[Options] = []
         self.connected_at_startup = not apps.ready
         reference = weakref.WeakMethod if inspect.ismethod(function) else weakref.ref
@@ -92,7 +96,7 @@ class EventSignal(Signal):
         self._options = options
         # Django refers to each Receiver weakly, so this is what keeps it alive.
         self._connected: dict[Hashable, Receiver] = {}
-        #: Those that were garbage collected, by name, so that their absence can be explained.
+        #: The receivers that were garbage collected, by name, to explain their absence.
         self.collected: dict[str, Receiver] = {}
         SIGNALS[name] = self
 
@@ -108,22 +112,24 @@ class EventSignal(Signal):
         **options: Any,
     ) -> None:
         """Django's `connect`, with filters. An option that is not understood raises."""
-        checked = read_options(options, self._options)
+        checked_options = read_options(options, self._options)
         if not accepts_keywords(receiver):
             raise ValueError(f"The receiver {lasting_name(receiver)} must accept **kwargs.")
         if is_async(receiver):
             event_loops.note_async_receiver()
-        taken = {each.name for each in self.connected()}
-        lookup = _lookup(receiver, sender, dispatch_uid)
+        taken_names = {each.name for each in self.connected()}
+        lookup = _make_lookup_key(receiver, sender, dispatch_uid)
         if lookup not in self._connected:
             name = lasting_name(dispatch_uid or receiver) or lasting_name(receiver)
-            name = _unlike(taken, storable(name, 200))
+            name = _make_unique(storable(name, _MAX_NAME_CHARS), taken_names)
             self.collected.pop(name, None)
             self._connected[lookup] = Receiver(self, receiver, name, sender, weak)
             super().connect(self._connected[lookup], sender)
         entry = self._connected[lookup]
-        if entry.identity == identity(receiver) and checked not in entry.options:
-            entry.options.append(checked)
+        # As in Django, a second function with the same `dispatch_uid` is ignored.
+        is_same_function = entry.identity == identity(receiver)
+        if is_same_function and checked_options not in entry.options:
+            entry.options.append(checked_options)
 
     def disconnect(
         self,
@@ -131,14 +137,14 @@ class EventSignal(Signal):
         sender: object = None,
         dispatch_uid: Hashable | None = None,
     ) -> bool:
-        entry = self._connected.pop(_lookup(receiver, sender, dispatch_uid), None)
+        entry = self._connected.pop(_make_lookup_key(receiver, sender, dispatch_uid), None)
         return entry is not None and super().disconnect(entry, sender)
 
     def has_listeners(self, sender: object = None) -> bool:
         return any(each.sender in (None, sender) for each in self.connected())
 
     def connected(self) -> list[Receiver]:
-        """The living receivers, in the order of their connection."""
+        """Return the receivers in the order of connection. Drop any whose function has gone."""
         for lookup, entry in list(self._connected.items()):
             if entry.function() is None:
                 self._connected.pop(lookup, None)
@@ -198,33 +204,41 @@ def all_receivers() -> list[Receiver]:
     return [receiver for signal in SIGNALS.values() for receiver in signal.connected()]
 
 
-def signals_for(kind: str) -> tuple[str, ...]:
-    """The names of the signals that an event of this type is sent on."""
-    return ("unknown_event" if kind == UNKNOWN else kind, "event_received", "burst_settled")
+def signals_for(event_type: str) -> tuple[str, ...]:
+    """Return the names of the signals that an event of this type is sent on."""
+    own_signal = "unknown_event" if event_type == UNKNOWN else event_type
+    return (own_signal, "event_received", "burst_settled")
 
 
 def receivers_for(delivery: Any) -> list[Receiver]:
-    """Those connected for this type of event, whatever their other filters say."""
-    kind = delivery.event_type
+    """Return the receivers of the delivery's event type, whatever their other filters say."""
+    event_type = delivery.event_type
+    signals = [SIGNALS[name] for name in signals_for(event_type) if name in SIGNALS]
     return [
         receiver
-        for signal in filter(None, map(SIGNALS.get, signals_for(kind)))
+        for signal in signals
         for receiver in signal.connected()
-        if receiver.sender in (None, type(delivery))
-        and any(kind in each.filters.get("types", [kind]) for each in receiver.options)
+        if receiver.sender in (None, type(delivery)) and _accepts_type(receiver, event_type)
     ]
 
 
-def _line(function: Hashable, name: str) -> str:
-    lines = {each.identity: each.line for each in all_receivers()}
-    return lines.get(function) or _unlike(lines.values(), name)
+def _accepts_type(receiver: Receiver, event_type: str) -> bool:
+    """A receiver without a `types` filter accepts every type."""
+    return any(event_type in each.filters.get("types", [event_type]) for each in receiver.options)
 
 
-def _unlike(taken: Collection[str], name: str) -> str:
-    """Lambdas and closures share names. They are told apart by their order."""
+def _choose_line_name(function_identity: Hashable, name: str) -> str:
+    """Return the line name that the function has on another signal, or else a new one."""
+    line_names = {each.identity: each.line for each in all_receivers()}
+    return line_names.get(function_identity) or _make_unique(name, line_names.values())
+
+
+def _make_unique(name: str, taken: Collection[str]) -> str:
+    """Lambdas and closures share names, so the later ones become `name#2`, `name#3` and so on."""
     numbered = (f"{name}#{number}" for number in count(2))
     return next(each for each in chain([name], numbered) if each not in taken)
 
 
-def _lookup(function: object, sender: object, dispatch_uid: Hashable | None) -> Hashable:
+def _make_lookup_key(function: object, sender: object, dispatch_uid: Hashable | None) -> Hashable:
+    """Return what tells one connection from another, as Django's own `Signal` does."""
     return dispatch_uid or identity(function), id(sender)

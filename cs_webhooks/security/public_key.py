@@ -36,9 +36,10 @@ class KeySource:
         self._refreshes = Throttle(1, 60)
 
     def current(self) -> RSAPublicKey:
+        is_expired = monotonic() - self._fetched_at > MAX_AGE_SECONDS
         if self._key is None:
             self._fetch(self._first_fetches)
-        elif monotonic() - self._fetched_at > MAX_AGE_SECONDS and not self._fetching.locked():
+        elif is_expired and not self._fetching.locked():
             self._fetch(self._refreshes)
         if self._key is None:
             raise Rejection(

@@ -37,7 +37,7 @@ def allows_threads() -> bool:
 
 def _is_test_run() -> bool:
     """Whether Django's `setup_test_environment` is in force."""
-    # That function makes the outbox, but so does a real server that mails to the locmem backend.
+    # `setup_test_environment` makes the outbox, but so does a real server with the locmem backend.
     if not hasattr(mail, "outbox"):
         return False
     if "django.test.runner" in sys.modules or "pytest_django" in sys.modules:

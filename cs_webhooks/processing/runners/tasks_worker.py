@@ -74,7 +74,7 @@ def watch_for_db_worker() -> None:
 
 def _on_first_connection(**kwargs: Any) -> None:
     connection_created.disconnect(_on_first_connection)
-    # That module needs the framework, which `db_worker` is sure to have.
+    # tasks.py needs the Tasks framework, which `db_worker` is sure to have.
     tasks = import_module(f"{__package__}.tasks")
     if _serves_queue(sys.argv[2:], tasks.get_queue_name()):
         tasks_worker.stay_live()
