@@ -137,9 +137,21 @@ def _find_likely_mistakes(endpoint: Endpoint, config: Config) -> Iterator[Proble
     if code and code != usual_locale(code):
         hint = f"Contentstack writes it as {usual_locale(code)!r}, and it is compared exactly."
         yield Problem("W010", f"{who} has the MASTER_LOCALE {code!r}.", hint)
+    yield from _find_mistakes_in_locales(endpoint, who)
     if config.secrets.found_in(endpoint.name):
         hint = "A name is stored with every delivery, and shown. Rename it, and replace the secret."
         yield Problem("W012", "An endpoint has a secret in its name.", hint)
+
+
+def _find_mistakes_in_locales(endpoint: Endpoint, who: str) -> Iterator[Problem]:
+    if endpoint.locales.mistake:
+        hint = 'Write {"en-us": None, "fr-fr": "en-us"}, or a list together with MASTER_LOCALE.'
+        yield Problem("W017", f"{who} has a LOCALES that {endpoint.locales.mistake}.", hint)
+    for code in endpoint.locales.fallbacks:
+        # W010 reports the master locale.
+        if code != usual_locale(code) and code != endpoint.master_locale:
+            hint = f"Contentstack writes it as {usual_locale(code)!r}, and it is compared exactly."
+            yield Problem("W018", f"{who} has the locale {code!r} in LOCALES.", hint)
 
 
 def _find_missing_task_settings(task: str, endpoints: list[Endpoint]) -> Iterator[Problem]:

@@ -1,58 +1,153 @@
 """An entry or asset as it is published now, whatever order its events came in."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from django.utils import timezone
 
 from .conf import Endpoint, get_config
 from .events import Event
-from .events.lookup import dig, first_text, integer
-from .events.superseding import comes_after
+from .events.superseding import scope_of
 from .exceptions import Postpone
-from .models import Delivery
-from .remote.delivery_api import MAIN_BRANCH, DeliveryClient
-from .remote.http import RECEIVER_BACKOFF, RateLimited, require_settings
-from .remote.states import CHANGE_TYPES, State, load_states, state_of
+from .models import Delivery, Origin
+from .remote.answers import PublishedAnswer
+from .remote.delivery_api import MAIN_BRANCH, DeliveryClient, UnknownContentType
+from .remote.field_selection import FieldSelection
+from .remote.http import RECEIVER_BACKOFF, RateLimited, RemoteError, require_settings
+from .remote.staleness import is_stale
+from .remote.states import load_states, named_locales, state_of, was_content_type_deleted
 from .remote.timing import CDN_LAG_SECONDS
 
-__all__ = ["get_published"]
+__all__ = ["get_published", "get_published_by_locale"]
 
-_FIRST_WAIT = 2
-_LONGEST_WAIT = 60
+_FIRST_WAIT_SECONDS = 2
+_LONGEST_WAIT_SECONDS = 60
 _MODULES = ("entry", "entry_variant", "workflow", "asset")
 
 
 def get_published(
     delivery: Delivery, *, environment: str | None = None, locale: str | None = None, **query: Any
 ) -> dict[str, Any] | None:
-    """What the Delivery API has for this delivery's entry or asset. None if it is not published.
+    """Return this delivery's entry or asset from the Delivery API, or None if it is not published.
 
-    It raises `Postpone` while the CDN is behind the event, and an error for any other answer.
+    Raises `Postpone` while the CDN is behind the event, and an error for any other answer.
     `query` is added to the request.
     """
-    event = delivery.event
-    endpoint = _endpoint(delivery)
-    uid, content_type = _subject(event)
-    environment = environment or _only(
-        "environment", event.environments or endpoint.delivery_tokens
-    )
-    locale = locale or _only("locale", event.locales)
-    branch = endpoint.branch or (None if event.branch == MAIN_BRANCH else event.branch)
-    client = DeliveryClient(endpoint, str(environment), branch, RECEIVER_BACKOFF)
-    try:
-        found = client.published(content_type, uid, locale, query)
-    except RateLimited as limited:
-        # A release of many entries is no outage, and should use up no tries.
-        raise Postpone(min(max(limited.seconds, _FIRST_WAIT), CDN_LAG_SECONDS)) from limited
-    age = (timezone.now() - delivery.received_at).total_seconds()
-    same_branch = not event.branch or branch in (None, event.branch, *event.branch_aliases)
-    if age < CDN_LAG_SECONDS and same_branch and _is_behind(found, delivery, environment, locale):
-        raise Postpone(min(max(age / 2, _FIRST_WAIT), _LONGEST_WAIT, CDN_LAG_SECONDS - age))
-    return found
+    lookup = _Lookup(delivery, environment, query)
+    return lookup.fetch(locale or _choose_only("locale", delivery.event.locales))
 
 
-def _endpoint(delivery: Delivery) -> Endpoint:
+def get_published_by_locale(
+    delivery: Delivery, *, environment: str | None = None, **query: Any
+) -> dict[str, dict[str, Any] | None]:
+    """Return what `get_published` gives in each locale that this delivery's event concerns.
+
+    A delete in the master locale concerns all locales. With `include_fallback=True`, an event also
+    concerns the locales that fall back on its own. Raises `Postpone` while any answer is stale.
+    """
+    if "locale" in query:
+        raise TypeError("get_published_by_locale takes no locale. For one, use get_published.")
+    lookup = _Lookup(delivery, environment, query)
+    return {locale: lookup.fetch(locale) for locale in lookup.list_concerned_locales()}
+
+
+class _Lookup:
+    """The requests about one delivery's entry or asset, in one environment."""
+
+    def __init__(
+        self, delivery: Delivery, environment: str | None, query: Mapping[str, Any]
+    ) -> None:
+        event = delivery.event
+        self.delivery = delivery
+        self.event = event
+        self.endpoint = _get_endpoint(delivery)
+        _check_subject(event)
+        environments = event.environments or self.endpoint.delivery_tokens
+        self.environment = str(environment or _choose_only("environment", environments))
+        event_branch = None if event.branch == MAIN_BRANCH else event.branch
+        self.branch = self.endpoint.branch or event_branch
+        self.client = DeliveryClient(self.endpoint, self.environment, self.branch, RECEIVER_BACKOFF)
+        self.selection = FieldSelection.from_query(query)
+        self.follows_fallbacks = str(query.get("include_fallback")).lower() == "true"
+
+    def fetch(self, locale: str | None) -> dict[str, Any] | None:
+        answer = PublishedAnswer(self._request(locale), self._list_chain(locale))
+        self._postpone_if_stale(answer)
+        variant = self.event.variant_uid
+        # The API gives the base entry in place of a variant that is not published.
+        if answer.found is None or (variant and not answer.has_variant(variant)):
+            return None
+        return self.selection.trim(answer.found)
+
+    def list_concerned_locales(self) -> list[str]:
+        self._require_locales()
+        locales = self.endpoint.locales
+        concerned = list(self.event.locales)
+        if not scope_of(self.delivery).locales:
+            concerned += [*locales.fallbacks, *self._list_logged_locales()]
+        elif self.follows_fallbacks:
+            for code in self.event.locales:
+                concerned += locales.falling_back_on(code)
+        return list(dict.fromkeys(concerned or [str(locales.master)]))
+
+    def _require_locales(self) -> None:
+        locales = self.endpoint.locales
+        who = f"The endpoint {self.endpoint.name}"
+        if locales.mistake:
+            raise RemoteError(f"{who} has a LOCALES that {locales.mistake}.")
+        if self.follows_fallbacks and not locales.fallbacks:
+            raise RemoteError(f"{who} needs LOCALES, to know which locales fall back on another.")
+        may_concern_all = self.event.type.endswith("_deleted") or not self.event.locales
+        if may_concern_all and not locales.master:
+            raise RemoteError(f"{who} needs LOCALES, to know which locales this event concerns.")
+
+    def _list_logged_locales(self) -> list[str]:
+        """The log may know a locale that LOCALES lacks, and a delete must reach that one too."""
+        resource = state_of(self.delivery).resource
+        known = load_states({self.delivery.resource, resource})[resource]
+        publishes = [state for state in known if state.online]
+        return [locale for locale in named_locales(publishes) if locale]
+
+    def _list_chain(self, locale: str | None) -> list[str]:
+        if locale and self.follows_fallbacks:
+            return self.endpoint.locales.chain(locale)
+        return [locale or ""]
+
+    def _request(self, locale: str | None) -> dict[str, Any] | None:
+        event = self.event
+        try:
+            return self.client.published(
+                event.content_type, str(event.uid), locale, self.selection.query, event.variant_uid
+            )
+        except RateLimited as limited:
+            # A release of many entries is no outage, and should use up no tries.
+            seconds = min(max(limited.seconds, _FIRST_WAIT_SECONDS), CDN_LAG_SECONDS)
+            raise Postpone(seconds) from limited
+        except UnknownContentType:
+            if self._may_have_lost_its_content_type():
+                return None
+            raise
+
+    def _may_have_lost_its_content_type(self) -> bool:
+        """A wrong branch or token gives the same error, and that must not empty an index."""
+        if not self.event.type.endswith(("_unpublished", "_deleted")):
+            return False
+        # Reconcile made its delivery from a listing that the same branch and token gave.
+        return self.delivery.origin == Origin.SYNC or was_content_type_deleted(self.delivery)
+
+    def _postpone_if_stale(self, answer: PublishedAnswer) -> None:
+        event = self.event
+        age = (timezone.now() - self.delivery.received_at).total_seconds()
+        names_of_branch = (None, event.branch, *event.branch_aliases)
+        asked_the_events_branch = not event.branch or self.branch in names_of_branch
+        if age >= CDN_LAG_SECONDS or not asked_the_events_branch:
+            return
+        if is_stale(answer, self.delivery, self.environment):
+            wait = max(age / 2, _FIRST_WAIT_SECONDS)
+            raise Postpone(min(wait, _LONGEST_WAIT_SECONDS, CDN_LAG_SECONDS - age))
+
+
+def _get_endpoint(delivery: Delivery) -> Endpoint:
     endpoint = get_config().endpoints.get(delivery.endpoint) or Endpoint(delivery.endpoint)
     require_settings(endpoint, "DELIVERY_TOKENS", "STACK_API_KEYS")
     # Another stack would truthfully say that it has no such entry.
@@ -64,49 +159,19 @@ def _endpoint(delivery: Delivery) -> Endpoint:
     return endpoint
 
 
-def _subject(event: Event) -> tuple[str, str | None]:
-    """The uid, and the content type unless it is an asset."""
+def _check_subject(event: Event) -> None:
     if event.module not in _MODULES:
         raise ValueError(f"get_published needs an event of an entry or an asset, not {event.type}.")
     if not event.uid or not (event.content_type or event.module == "asset"):
         raise ValueError("This event does not name the uid, or the content type, to ask for.")
-    return event.uid, event.content_type
+    if event.module == "entry_variant" and not event.variant_uid:
+        raise ValueError("This event does not name its variant, so the variant cannot be fetched.")
 
 
-def _only(option: str, names: Collection[str]) -> str | None:
+def _choose_only(option: str, names: Collection[str]) -> str | None:
     if len(names) > 1:
         raise ValueError(
             f"The {option} is ambiguous: it could be any of {', '.join(list(names)[:10])!r}. "
             f"Pass {option}= to get_published, once for each that you need."
         )
     return next(iter(names), None)
-
-
-def _is_behind(
-    found: dict[str, Any] | None, delivery: Delivery, environment: str | None, locale: str | None
-) -> bool:
-    """Whether the answer disagrees with this delivery, and with every later one too."""
-    own = state_of(delivery)
-    if own.event_type not in CHANGE_TYPES or not own.scope.concerns(
-        environment=environment, locale=locale
-    ):
-        return False
-    if _agrees(own, found, locale):
-        return False
-    return not any(
-        comes_after(state, own)
-        and state.scope.concerns(environment=environment, locale=locale)
-        and _agrees(state, found, locale)
-        for state in load_states([delivery.resource])[delivery.resource]
-    )
-
-
-def _agrees(state: State, found: dict[str, Any] | None, locale: str | None) -> bool:
-    if found is None:
-        return not state.online
-    if state.online:
-        return state.agrees_with(online=True, version=integer(found.get("_version")))
-    # Where one locale has gone, its fallback may show.
-    published_to = dig(found, "publish_details", "locale")
-    shown = first_text(found.get("locale") if state.deleted else None, published_to)
-    return bool(state.scope.locales) and shown not in (None, locale)

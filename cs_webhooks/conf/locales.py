@@ -37,8 +37,10 @@ class Locales:
         if not setting:
             return cls(master)
         if isinstance(setting, tuple):
-            fallbacks = dict.fromkeys(setting, master)
-            return cls(master, {**fallbacks, master: None} if master else fallbacks)
+            fallbacks: dict[str, str | None] = dict.fromkeys(setting, master)
+            if master:
+                fallbacks[master] = None
+            return cls(master, fallbacks)
         without_fallback = [code for code, fallback in setting.items() if fallback is None]
         if master is None and len(without_fallback) == 1:
             master = without_fallback[0]

@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import partial
 from typing import Any
 from urllib.parse import quote, urlencode
 from uuid import uuid4
@@ -23,10 +24,16 @@ MAIN_BRANCH = "main"
 # The HTTP status and the `error_code` with which the API says "not published".
 _ENTRY_NOT_PUBLISHED = (422, 141)
 _ASSET_NOT_PUBLISHED = (404, 145)
+_UNKNOWN_CONTENT_TYPE_CODE = 118
+_RENAMING_ADVICE = "If the environment was renamed, use its new name in DELIVERY_TOKENS."
 
 
 class TokenRefused(RemoteError):
     """The Sync API no longer knows a token that it gave."""
+
+
+class UnknownContentType(RemoteError):
+    """The content type was deleted, or else the branch or the token is wrong."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,7 +57,8 @@ class DeliveryClient:
         if environment not in endpoint.delivery_tokens:
             raise RemoteError(
                 f"The endpoint {endpoint.name} has no token for the environment {environment!r} "
-                f"in DELIVERY_TOKENS. {suggestion(environment, endpoint.delivery_tokens)}"
+                f"in DELIVERY_TOKENS. {suggestion(environment, endpoint.delivery_tokens)} "
+                f"{_RENAMING_ADVICE}"
             )
         token = endpoint.delivery_tokens[environment]
         headers = {"api_key": endpoint.stack_api_keys[0], "access_token": token}
@@ -66,17 +74,33 @@ class DeliveryClient:
             token_settings="DELIVERY_TOKENS",
             other_settings="BRANCH, DELIVERY_API_URL",
             backoff=backoff,
+            environment_advice=(
+                f"Check that the token is for the environment {environment!r}. {_RENAMING_ADVICE}"
+            ),
         )
 
     def published(
-        self, content_type: str | None, uid: str, locale: str | None, query: Mapping[str, Any]
+        self,
+        content_type: str | None,
+        uid: str,
+        locale: str | None,
+        query: Mapping[str, Any],
+        variant: str | None = None,
     ) -> Json | None:
         """An entry, or an asset if there is no `content_type`. None if it is not published."""
         if content_type:
             path = f"/content_types/{_path_segment(content_type)}/entries/{_path_segment(uid)}"
         else:
             path = f"/assets/{_path_segment(uid)}"
-        answer = self._get(path, {**query, "environment": self._environment, "locale": locale})
+        api = self._api
+        if variant:
+            api = replace(api, headers={**api.headers, "x-cs-variant-uid": _path_segment(variant)})
+        answer = api.get(self._add_query(path, {**query, "locale": locale}))
+        if (
+            content_type
+            and integer(dig(answer.content, "error_code")) == _UNKNOWN_CONTENT_TYPE_CODE
+        ):
+            raise UnknownContentType(api.describe_refusal(answer))
         if _says_not_published(answer, is_entry=bool(content_type)):
             return None
         found: Json = self._api.read(answer, "entry" if content_type else "asset", dict)
@@ -104,14 +128,21 @@ class DeliveryClient:
             query = {"pagination_token": pagination_token}
 
     def _get_sync_page(self, query: Json) -> Answer:
-        answer = self._api.get(f"/stacks/sync?{_encode_query(query)}")
+        build_path = partial(self._add_query, "/stacks/sync", query)
+        if "pagination_token" in query:
+            # The API sometimes refuses a valid pagination token, and takes it when asked again.
+            answer = self._api.get_while_refused(build_path, _refuses_token)
+        else:
+            answer = self._api.get(build_path())
         if "init" not in query and _refuses_token(answer):
             raise TokenRefused("The Sync API refuses a token that it has just given.")
         return answer
 
-    def _get(self, path: str, query: Mapping[str, Any]) -> Answer:
-        # A parameter with a new value is Contentstack's advice for getting past its cache.
-        return self._api.get(f"{path}?{_encode_query({'cb': uuid4().hex, **query})}")
+    def _add_query(self, path: str, query: Mapping[str, Any]) -> str:
+        # A parameter with a new value is Contentstack's advice for getting past its cache. With
+        # the environment, the API can refuse a token that belongs to another one.
+        whole_query = {"cb": uuid4().hex, **query, "environment": self._environment}
+        return f"{path}?{_encode_query(whole_query)}"
 
 
 def _says_not_published(answer: Answer, *, is_entry: bool) -> bool:

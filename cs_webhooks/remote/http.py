@@ -1,7 +1,7 @@
 """GET requests to Contentstack's APIs, with backoff and with errors that name their cause."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import sleep
 from typing import Any
@@ -12,6 +12,7 @@ from ..conf import Endpoint
 from ..events.lookup import dig, first_text
 
 _MAX_REPLY_BYTES = 2**30
+_REPEATS_AFTER_REFUSAL = 2
 _TOKEN_REFUSED_STATUSES = (401, 403, 412)
 
 
@@ -68,6 +69,8 @@ class Api:
     #: The settings to check when anything else is refused.
     other_settings: str
     backoff: Backoff = COMMAND_BACKOFF
+    #: What to add when the token or the environment is refused.
+    environment_advice: str = ""
 
     def get(self, path: str) -> Answer:
         """Return the first answer that is not a passing fault, or raise `RemoteError`."""
@@ -81,10 +84,22 @@ class Api:
             return result
         raise self._give_up(result)
 
+    def get_while_refused(
+        self, build_path: Callable[[], str], is_refusal: Callable[[Answer], bool]
+    ) -> Answer:
+        """Repeat a request that the API is known to refuse at times for no reason."""
+        answer = self.get(build_path())
+        for pause in self.backoff.pause_seconds[:_REPEATS_AFTER_REFUSAL]:
+            if not is_refusal(answer):
+                break
+            sleep(pause)
+            answer = self.get(build_path())
+        return answer
+
     def read(self, answer: Answer, key: str, kind: type) -> Any:
         """Return what a successful answer has under `key`. Any other answer raises."""
         if answer.status != 200:
-            raise RemoteError(self._describe_refusal(answer))
+            raise RemoteError(self.describe_refusal(answer))
         value = dig(answer.content, key)
         if not isinstance(value, kind):
             fault = f'The {self.name}\'s answer is not JSON with "{key}".'
@@ -123,7 +138,7 @@ class Api:
     def _url_setting(self) -> str:
         return f"{self.name.upper().replace(' ', '_')}_URL"
 
-    def _describe_refusal(self, answer: Answer) -> str:
+    def describe_refusal(self, answer: Answer) -> str:
         message = first_text(dig(answer.content, "error_message")) or ""
         message = printable(message.replace(self.token, "[redacted]"))[:200]
         quoted = f" ({message})" if message else ""
@@ -133,7 +148,10 @@ class Api:
         if 300 <= answer.status < 400:
             return f"Redirects are not followed, to protect the token. Check {self._url_setting}."
         if answer.status in _TOKEN_REFUSED_STATUSES:
-            return f"Check {self.token_settings}, REGION and the first of STACK_API_KEYS."
+            advice = f"Check {self.token_settings}, REGION and the first of STACK_API_KEYS."
+            return f"{advice} {self.environment_advice}".rstrip()
+        if self.environment_advice and dig(answer.content, "errors", "environment"):
+            return self.environment_advice
         return f"Check {self.other_settings} and REGION."
 
 

@@ -1,4 +1,8 @@
-"""What the log says is online, from its deliveries and from the tombstones of deleted ones."""
+"""What the log says is online, from its deliveries and from the tombstones of deleted ones.
+
+Where BRANCH is an alias, the states of all the branches that it has named share one resource: that
+of the alias. They then replace one another, as they do in an index that follows the alias.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -8,11 +12,14 @@ from typing import Any
 
 from django.db.models import QuerySet
 
-from ..conf import get_config
+from ..common.hashing import short_hash
+from ..conf import Endpoint, get_config
 from ..events import InvalidPayload
 from ..events.superseding import Scope, comes_after, scope_of
+from ..intake.rows import resource_of
 from ..models import Delivery, LastState, Origin, Status
-from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from ..models.batches import in_batches, load_small_bodies, split, with_small_bodies
+from .content_marks import ContentMark, mark_content
 
 #: The types of the events that change what is online.
 CHANGE_TYPES = (
@@ -35,11 +42,12 @@ SHARED_COLUMNS = (
     "environment",
     "locale",
 )
-#: The columns of a `LastState`, but for its key.
+#: The columns of a `LastState`, but for its key and its content mark.
 TOMBSTONE_COLUMNS = (*SHARED_COLUMNS, "version")
 
 _BODY_BATCH_SIZE = 100
 _UID_BATCH_SIZE = 2000
+_NO_MARK = ContentMark()
 
 
 @dataclass(slots=True, kw_only=True)
@@ -57,6 +65,9 @@ class State:
     locale: str
     #: None where the version is not known, which matches any.
     version: int | None = None
+    mark: ContentMark = _NO_MARK
+    #: True if the event names a branch that BRANCH did not name when the event was sent.
+    is_of_another_branch: bool = False
     # A tombstone has no id, so its time orders it, as it does a backdated delivery.
     pk: int | None = None
     origin: str = Origin.SYNC
@@ -87,8 +98,10 @@ class State:
         """A later state with the same slot leaves nothing of this one, so only the last is kept."""
         return self.resource, self.environment, self.locale, self.deleted
 
-    def agrees_with(self, *, online: bool, version: int | None) -> bool:
+    def agrees_with(self, *, online: bool, version: int | None, mark: ContentMark) -> bool:
         if self.online != online:
+            return False
+        if online and self.mark.has_other_language_than(mark):
             return False
         can_compare_versions = online and version is not None and self.version is not None
         return not can_compare_versions or version == self.version
@@ -96,7 +109,15 @@ class State:
 
 def state_of(delivery: Delivery) -> State:
     shared = {column: getattr(delivery, column) for column in SHARED_COLUMNS}
-    return State(**shared, version=_read_version(delivery), pk=delivery.pk, origin=delivery.origin)
+    state = State(**shared, pk=delivery.pk, origin=delivery.origin)
+    _complete_from_body(state, delivery)
+    return state
+
+
+def refill_resource_of(endpoint: Endpoint, uid: str) -> str:
+    """The resource of the tombstones that say that a refill has published this uid."""
+    parts = ("refill", endpoint.name, endpoint.stack_api_keys[0], endpoint.branch, uid)
+    return short_hash(ascii(parts).encode())
 
 
 def load_states(resources: Collection[str]) -> dict[str, list[State]]:
@@ -112,40 +133,83 @@ def load_states(resources: Collection[str]) -> dict[str, list[State]]:
 
 def load_tombstones(resources: Collection[str]) -> list[State]:
     tombstones = LastState.objects.filter(resource__in=resources)
-    rows: Iterable[Any] = tombstones.values(*TOMBSTONE_COLUMNS)
-    return [State(**row) for row in rows]
-
-
-def load_logged_states(log: QuerySet[Delivery]) -> list[State]:
-    """The last state of each slot among these deliveries. Only those have their bodies read."""
-    rows: Iterable[Any] = _changes_among(log).order_by().values(*SHARED_COLUMNS, "pk", "origin")
-    states = last_of_each_slot(State(**row) for row in rows)
-    publishes = {state.pk: state for state in states if state.pk and state.online}
-    bodies = with_small_bodies(Delivery.objects.filter(pk__in=publishes).only("pk"))
-    for batch in in_batches(bodies, _BODY_BATCH_SIZE):
-        load_small_bodies(batch)
-        # Each row is let go once it is read, so that only one large body is in memory.
-        while batch:
-            row = batch.pop()
-            publishes[row.pk].version = _read_version(row)
+    rows: Iterable[Any] = tombstones.values(*TOMBSTONE_COLUMNS, "content_mark")
+    states = []
+    for row in rows:
+        mark = ContentMark.from_column(row.pop("content_mark"))
+        states.append(State(**row, mark=mark))
     return states
 
 
-def uids_ever_published(endpoint: str) -> Iterator[str]:
+def load_logged_states(log: QuerySet[Delivery]) -> list[State]:
+    """The last state of each slot among these deliveries. Few other bodies are read."""
+    changes = _changes_among(log).order_by()
+    rows: Iterable[Any] = changes.values(*SHARED_COLUMNS, "pk", "origin", "branch")
+    plain = []
+    # Only the body tells whether BRANCH was an alias of these states' branch.
+    maybe_aliased = []
+    for row in rows:
+        if _is_not_the_setting(row.pop("branch"), row["endpoint"]):
+            maybe_aliased.append(State(**row))
+        else:
+            plain.append(State(**row))
+    plain = last_of_each_slot(plain)
+    _read_bodies([*maybe_aliased, *(state for state in plain if state.online)])
+    return last_of_each_slot([*plain, *maybe_aliased])
+
+
+def uids_ever_published(
+    endpoint: str, content_types: Collection[str] | None = None
+) -> Iterator[str]:
     """The uid of all that the log has seen published. A uid may come more than once."""
     tables: list[QuerySet[Any]] = [_changes_among(Delivery.objects.all()), LastState.objects.all()]
     for table in tables:
         publishes = table.filter(endpoint=endpoint, event_type__endswith="_published")
+        if content_types is not None:
+            publishes = publishes.filter(content_type__in=content_types)
         for batch in in_batches(publishes.only("uid"), _UID_BATCH_SIZE):
             yield from (row.uid for row in batch)
+
+
+def was_content_type_deleted(delivery: Delivery) -> bool:
+    """Whether the log has a delete of the content type of this delivery's entry."""
+    event = delivery.event
+    setting = _get_branch_setting(delivery.endpoint)
+    resources = {
+        resource_of(delivery.endpoint, event.api_key, branch, event.content_type)
+        for branch in (event.branch, setting)
+    }
+    states = [state for each in load_states(resources).values() for state in each]
+    return any(state.event_type == "content_type_deleted" for state in states)
+
+
+def named_locales(states: Sequence[State]) -> list[str]:
+    """The locales that these states name. An empty one is of a state that names none."""
+    return sorted({locale for state in states for locale in state.locale.split(",")})
+
+
+def last_state_in(known: Sequence[State], environment: str, locale: str) -> State | None:
+    return last_of([s for s in known if s.scope.concerns(environment=environment, locale=locale)])
+
+
+def locales_online(known: Sequence[State], environment: str) -> dict[str, State]:
+    """The locales in which the log has an entry online, each with the state that says so."""
+    here = [state for state in known if environment in state.scope.environments]
+    online = {}
+    for locale in named_locales(here):
+        state = last_state_in(known, environment, locale)
+        if state and state.online:
+            online[locale] = state
+    return online
 
 
 def last_of_each_slot(states: Iterable[State]) -> list[State]:
     by_slot: dict[object, State] = {}
     for state in states:
-        kept = by_slot.get(state.slot)
+        slot = (state.slot, state.is_of_another_branch)
+        kept = by_slot.get(slot)
         if kept is None or not comes_after(kept, state):
-            by_slot[state.slot] = state
+            by_slot[slot] = state
     return list(by_slot.values())
 
 
@@ -158,16 +222,46 @@ def last_of(states: Sequence[State]) -> State | None:
 
 
 def _changes_among(log: QuerySet[Delivery]) -> QuerySet[Delivery]:
-    """A duplicate says nothing new, and a rejected request nothing at all."""
-    changes = log.filter(event_type__in=CHANGE_TYPES)
+    """A duplicate says nothing new, and a refill's delivery has reached only one receiver."""
+    changes = log.filter(event_type__in=CHANGE_TYPES, only_receiver__isnull=True)
     return changes.exclude(status__in=[Status.DUPLICATE, Status.REJECTED])
 
 
-def _read_version(delivery: Delivery) -> int | None:
+def _get_branch_setting(endpoint: str) -> str | None:
+    known = get_config().endpoints.get(endpoint)
+    return known.branch if known else None
+
+
+def _is_not_the_setting(branch: str | None, endpoint: str) -> bool:
+    """Whether an event names a branch, and BRANCH is set to something else."""
+    setting = _get_branch_setting(endpoint)
+    return bool(branch and setting and branch != setting)
+
+
+def _read_bodies(states: Sequence[State]) -> None:
+    for some_states in split(states, _BODY_BATCH_SIZE):
+        by_id = {state.pk: state for state in some_states}
+        rows = list(with_small_bodies(Delivery.objects.filter(pk__in=by_id).only("pk")))
+        load_small_bodies(rows)
+        # Each row is let go once it is read, so that only one large body is in memory.
+        while rows:
+            row = rows.pop()
+            _complete_from_body(by_id[row.pk], row)
+
+
+def _complete_from_body(state: State, delivery: Delivery) -> None:
     try:
-        version = delivery.event.version
+        event = delivery.event
     except (InvalidPayload, Delivery.DoesNotExist):
         # The delivery has been erased, or has just been pruned.
-        return None
-    fits_the_column = version is not None and 0 <= version < 2**63
-    return version if fits_the_column else None
+        return
+    if state.online:
+        state.mark = mark_content(event.subject, is_listed=state.origin == Origin.SYNC)
+    if event.version is not None and 0 <= event.version < 2**63:
+        state.version = event.version
+    if _is_not_the_setting(event.branch, state.endpoint):
+        setting = _get_branch_setting(state.endpoint)
+        if setting in event.branch_aliases:
+            state.resource = resource_of(state.endpoint, event.api_key, setting, event.uid)
+        else:
+            state.is_of_another_branch = True

@@ -62,13 +62,12 @@ def remember_states(states: Sequence[State]) -> None:
 
     Rows are only added, or deleted when outdated, so two callers at once lose nothing.
     """
+    states = [state for state in states if not state.is_of_another_branch]
     old_states = load_tombstones({state.resource for state in states})
     old_keys = {_key_of_state(state) for state in old_states}
     kept = {_key_of_state(state): state for state in last_of_each_slot([*old_states, *states])}
     tombstones = [
-        LastState(key=key, **{column: getattr(state, column) for column in TOMBSTONE_COLUMNS})
-        for key, state in kept.items()
-        if key not in old_keys
+        _build_tombstone(key, state) for key, state in kept.items() if key not in old_keys
     ]
     LastState.objects.bulk_create(tombstones, _BATCH_SIZE, ignore_conflicts=True)
     LastState.objects.filter(key__in=old_keys - kept.keys()).delete()
@@ -95,6 +94,11 @@ def _remember_arrivals(rows: QuerySet[Delivery]) -> None:
         for received_at, resource, fingerprint in arrivals
     ]
     HandledExecution.objects.bulk_create(tombstones, _BATCH_SIZE, ignore_conflicts=True)
+
+
+def _build_tombstone(key: str, state: State) -> LastState:
+    columns = {column: getattr(state, column) for column in TOMBSTONE_COLUMNS}
+    return LastState(key=key, content_mark=state.mark.to_column(), **columns)
 
 
 def _key_of_state(state: State) -> str:

@@ -1,5 +1,6 @@
 import pytest
 
+from cs_webhooks import published
 from cs_webhooks.remote import http
 from cs_webhooks.testing import fake_stack
 from tests.support.running import command
@@ -39,3 +40,27 @@ def reconcile(contentstack):
         return command("reconcile", *(step for step in steps if isinstance(step, str)), **options)
 
     return reconcile
+
+
+@pytest.fixture
+def connect_index(connect):
+    """Connect a receiver that keeps what is published in a dict, by uid and locale."""
+
+    def connect_index(**options):
+        index = {}
+
+        def update_index(event, delivery, **kwargs):
+            for locale, entry in published.get_published_by_locale(delivery).items():
+                index.pop((event.uid, locale), None)
+                if entry:
+                    index[event.uid, locale] = entry
+
+        connect("entry_published entry_unpublished entry_deleted", update_index, **options)
+        return index
+
+    return connect_index
+
+
+@pytest.fixture
+def index(connect_index):
+    return connect_index()

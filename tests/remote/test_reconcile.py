@@ -20,7 +20,14 @@ PRESENT = (200, {"entry": {"uid": "a", "_version": 1}}, {})
 
 @pytest.fixture
 def queries(contentstack):
-    return lambda: [query for _, query, _ in contentstack.requests]
+    def queries():
+        """Each request's query, without the parameters that all requests have."""
+        return [
+            {name: value for name, value in query.items() if name not in ("cb", "environment")}
+            for _, query, _ in contentstack.requests
+        ]
+
+    return queries
 
 
 def test_a_missed_change_runs_through_signals_and_filters(reconcile, connect, queries):

@@ -77,4 +77,4 @@ def test_all_remembers_the_branch_behind_an_alias_for_when_the_log_is_pruned(
     reconcile("--all", page(item(90), token="second"))
     command("prune", "--days=0")
     reconcile(page(item(90)))
-    assert (made(), contentstack.requests[0][1]) == ([], {"sync_token": "first"})
+    assert (made(), contentstack.requests[0][1]["sync_token"]) == ([], "first")

@@ -8,7 +8,7 @@ from django.conf import settings
 from django.db import connection
 
 from cs_webhooks.models import Delivery
-from cs_webhooks.remote.reconcile import cursors, reconciler
+from cs_webhooks.remote.reconcile import cursors, entries
 from cs_webhooks.testing import fake_stack
 from tests.support.processes import kill
 from tests.support.running import command, wait_for
@@ -54,23 +54,27 @@ def test_a_run_that_is_killed_while_storing_is_finished_by_the_next(start, backl
 @pytest.mark.django_db(transaction=True)
 def test_a_run_that_dies_after_any_write_loses_and_doubles_nothing(configure, monkeypatch):
     configure(RUNNER="worker")
-    monkeypatch.setattr(reconciler, "_BATCH_SIZE", 2)
+    monkeypatch.setattr(entries, "_BATCH_SIZE", 2)
 
     def dying(execute, sql, *arguments):
-        if sql.startswith(("INSERT", "UPDATE", "DELETE")) and not lives.pop():
-            raise KeyboardInterrupt
+        """A dead process writes nothing more, not even the record of its interruption."""
+        nonlocal writes_left
+        if sql.startswith(("INSERT", "UPDATE", "DELETE")):
+            writes_left -= 1
+            if writes_left < 0:
+                raise KeyboardInterrupt
         return execute(sql, *arguments)
 
     with fake_stack() as stack:
         for writes in range(100):
             for number in range(3):
                 stack.publish(f"{writes}-{number}", webhook=False)
-            lives = [False] + [True] * writes
+            writes_left = writes
             with suppress(KeyboardInterrupt), connection.execute_wrapper(dying):
                 command("reconcile", "--since=1h", "--grace=0")
             command("reconcile", "--since=1h", "--grace=0")
             assert (len(stored()), set(stored().values())) == (3 * writes + 3, {1})
-            if lives:
+            if writes_left >= 0:
                 break
     assert 5 < writes < 99
 

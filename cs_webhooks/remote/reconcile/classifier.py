@@ -17,13 +17,15 @@ from dataclasses import dataclass
 from enum import Enum
 
 from ...events.superseding import comes_after
-from ..states import State, last_of
+from ..states import State, last_state_in, locales_online, named_locales
 from ..timing import CDN_LAG_SECONDS, CLOCK_SKEW_SECONDS, WEBHOOK_DELAY_SECONDS
+from .aliases import Alias, may_be_other_content
 from .sync_changes import (
     UNDATED,
     Change,
     IsCurrent,
     has_all_locales_of,
+    infer_unpublish,
     latest_changes,
     share_a_locale,
 )
@@ -54,6 +56,7 @@ class ChangeClassifier:
     #: Whether the listing has all that is online, as under --all, and not only recent changes.
     lists_everything: bool
     is_current: IsCurrent
+    alias: Alias = Alias.NONE
 
     def classify(self, listed: Sequence[Change], known: Sequence[State]) -> list[Verdict]:
         """Decide on the `listed` changes of one entry, of which the log has the `known` states."""
@@ -72,24 +75,18 @@ class ChangeClassifier:
         """Whether the webhook for a change of this time may still be on its way."""
         return time > self.listed_at - self.grace_seconds
 
-    def believed_online(self, known: Sequence[State]) -> dict[str, State]:
-        """The locales in which the log has the entry online, each with the state that says so."""
-        here = [state for state in known if self.environment in state.scope.environments]
-        online = {}
-        for locale in _named_locales(here):
-            state = self._last_state(known, locale)
-            if state and state.online:
-                online[locale] = state
-        return online
-
     def _classify_in_locale(self, change: Change, known: Sequence[State]) -> list[Verdict]:
         """Compare a publish or an unpublish with the log's last state in its locale."""
-        state = self._last_state(known, change.locale)
+        state = last_state_in(known, self.environment, change.locale)
         if state is None:
             # A full listing has every unpublish there has ever been, and nobody needs those.
             is_irrelevant = self.lists_everything and not change.online
             return [] if is_irrelevant else [self._missing(change)]
-        if state.agrees_with(online=change.online, version=change.version):
+        if state.agrees_with(online=change.online, version=change.version, mark=change.mark):
+            if change.online and may_be_other_content(state, change, self.alias):
+                is_young = self.is_young(max(state.time, change.time))
+                decision = Decision.WAITING if is_young else Decision.STORED
+                return [Verdict(decision, change, corrects=state.time)]
             # An earlier delivery that says the same was about an earlier change.
             is_about_this_change = state.time >= change.time - CLOCK_SKEW_SECONDS
             return [
@@ -102,9 +99,13 @@ class ChangeClassifier:
     def _settle_conflict(self, change: Change, later: State) -> Decision:
         """Decide between a change and a delivery that arrived later and says something else."""
         is_too_late_for_older_news = later.time - change.time > WEBHOOK_DELAY_SECONDS
-        if is_too_late_for_older_news and change.time != UNDATED and not self.lists_everything:
+        # The listing may hold no later change that would show these kinds to be out of date.
+        always_ask = change.time == UNDATED or change.sends_no_webhook or self.lists_everything
+        if is_too_late_for_older_news and not always_ask:
             return Decision.SUPERSEDED
-        api_may_be_behind = later.time > self.listed_at - max(self.grace_seconds, CDN_LAG_SECONDS)
+        # After an alias has moved, any recent delivery disagrees. The grace period alone decides.
+        lag_seconds = CDN_LAG_SECONDS if self.alias is Alias.NONE else 0
+        api_may_be_behind = later.time > self.listed_at - max(self.grace_seconds, lag_seconds)
         if api_may_be_behind:
             return Decision.WAITING
         is_current = self.is_current(change)
@@ -126,7 +127,8 @@ class ChangeClassifier:
             # unpublish for each locale, and each of those is classified by itself.
             verdicts = []
             for locale in self._locales_left_removed(removal, later_changes, listed, reached):
-                verdicts += self._classify_in_locale(self._unpublish(removal, locale), known)
+                unpublish = infer_unpublish(removal, self.environment, locale)
+                verdicts += self._classify_in_locale(unpublish, known)
             return verdicts
         if _holds_removal(reached, removal):
             return [Verdict(Decision.HELD, removal)]
@@ -144,7 +146,7 @@ class ChangeClassifier:
         here = [state for state in reached if state.scope.concerns(environment=self.environment)]
         return [
             locale
-            for locale in _named_locales([*listed, *here])
+            for locale in named_locales([*listed, *here])
             if removal.scope.concerns(locale=locale) and not _any_concerns(later_changes, locale)
         ]
 
@@ -158,36 +160,17 @@ class ChangeClassifier:
             if verdict.change.online or verdict.decision in (Decision.STORED, Decision.WAITING)
         ]
         withdrawals = []
-        for locale, state in self.believed_online(known).items():
+        for locale, state in locales_online(known, self.environment).items():
             if not _any_concerns(accounted_for, locale):
                 decision = Decision.WAITING if self.is_young(state.time) else Decision.STORED
-                unpublish = self._unpublish(state, locale)
+                unpublish = infer_unpublish(state, self.environment, locale)
                 withdrawals.append(Verdict(decision, unpublish, corrects=state.time))
         return withdrawals
 
     def _missing(self, change: Change) -> Verdict:
         """The verdict on a change that the log lacks."""
-        return Verdict(Decision.WAITING if self.is_young(change.time) else Decision.STORED, change)
-
-    def _last_state(self, known: Sequence[State], locale: str) -> State | None:
-        environment = self.environment
-        return last_of(
-            [s for s in known if s.scope.concerns(environment=environment, locale=locale)]
-        )
-
-    def _unpublish(self, subject: State, locale: str) -> Change:
-        """An unpublish of the entry or asset of `subject`, at its time, in one locale."""
-        module = subject.event_type.rpartition("_")[0]
-        return Change(
-            endpoint=subject.endpoint,
-            resource="",
-            received_at=subject.received_at,
-            event_type=f"{module}_unpublished",
-            uid=subject.uid,
-            content_type=subject.content_type,
-            environment=self.environment,
-            locale=locale,
-        )
+        awaits_webhook = self.is_young(change.time) and not change.sends_no_webhook
+        return Verdict(Decision.WAITING if awaits_webhook else Decision.STORED, change)
 
 
 def _is_removal(change: Change) -> bool:
@@ -217,11 +200,6 @@ def _holds_removal(reached: Sequence[State], removal: Change) -> bool:
         if is_this_removal and not any(comes_after(publish, state) for publish in publishes):
             return True
     return False
-
-
-def _named_locales(states: Sequence[State]) -> list[str]:
-    """The locales that these states name. An empty one is of a state that names none."""
-    return sorted({locale for state in states for locale in state.locale.split(",")})
 
 
 def _any_concerns(changes: Sequence[Change], locale: str) -> bool:

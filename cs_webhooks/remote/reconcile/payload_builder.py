@@ -37,6 +37,10 @@ class PayloadBuilder:
     #: `data.branch` as the stack's webhooks have it. It is empty if they leave it out.
     branch: Json
     environment_uid: str | None
+    #: Whether BRANCH is set, and no webhook has shown it to be a branch's own uid.
+    may_follow_an_alias: bool
+    #: Whether recent webhooks of more than one branch have BRANCH among their aliases.
+    alias_has_named_several_branches: bool
 
     def build_delivery(self, planned: PlannedDelivery, data: Any) -> Delivery:
         """An unsaved delivery. `data` is the entry or asset, as far as the Sync API listed it."""
@@ -121,7 +125,17 @@ def learn_from_webhooks(endpoint: Endpoint, environment: str, cursor: Cursor) ->
         # A stack that names one branch names them all.
         names_branches = endpoint.branch or samples
         branch = {"uid": endpoint.branch or MAIN_BRANCH} if names_branches else {}
-    return PayloadBuilder(endpoint, branch, cursor.environment_uid)
+    known_uids = (None, MAIN_BRANCH, dig(cursor.branch, "uid"))
+    aliased_branches = {
+        event.branch for event in samples if endpoint.branch in event.branch_aliases
+    }
+    return PayloadBuilder(
+        endpoint=endpoint,
+        branch=branch,
+        environment_uid=cursor.environment_uid,
+        may_follow_an_alias=endpoint.branch not in known_uids,
+        alias_has_named_several_branches=len(aliased_branches) > 1,
+    )
 
 
 def _describe_subject(module: str, change: Change, data: Any) -> Json:

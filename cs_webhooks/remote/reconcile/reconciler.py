@@ -4,35 +4,31 @@ So a reconcile that is killed is simply done again. Each change has a key that l
 reconcile store it.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
-from itertools import islice
-from typing import TypeVar
 
 from django.utils import timezone
 
 from ...conf import Endpoint, get_config
 from ...conf.validation import suggestion
-from ...events.lookup import dig, integer
 from ...models import Delivery, Origin, Status, sql
 from ..delivery_api import DeliveryClient
 from ..http import RemoteError, require_settings
 from ..progress import OnProgress, ignore_progress
-from ..states import State, load_states, state_of, uids_ever_published
+from ..states import State, locales_online, state_of, uids_ever_published
 from ..timing import CLOCK_SKEW_SECONDS
 from ..tombstones import hash_key, remember_states
 from . import cursors
 from .classifier import ChangeClassifier, Decision, Verdict
+from .comparison import Comparison
+from .entries import Entry, batches
+from .live_check import LiveCheck
 from .outcomes import EnvironmentOutcome, ReconcileOptions, ReconcileOutcome
 from .payload_builder import PayloadBuilder, learn_from_webhooks
 from .scratch import PlannedDelivery
-from .sync_changes import UNDATED, Change
+from .sync_changes import UNDATED
 from .sync_listing import SyncListing
-
-T = TypeVar("T")
-
-_BATCH_SIZE = 200
+from .withdrawal_limit import WithdrawalCount
 
 
 def reconcile(
@@ -70,30 +66,6 @@ def choose_environments(
         hint = suggestion(environment, [name for _, name in known])
         raise RemoteError(f"DELIVERY_TOKENS has no environment {environment!r}. {hint}")
     return chosen
-
-
-@dataclass
-class _WithdrawalCount:
-    """How many places the log believes to be online, and how many of them would be withdrawn."""
-
-    online: int = 0
-    withdrawn: int = 0
-
-    def add(self, online_locales: Iterable[str], verdicts: Sequence[Verdict]) -> None:
-        stored = [verdict.change for verdict in verdicts if verdict.decision is Decision.STORED]
-        withdrawals = [change for change in stored if not change.online]
-        for locale in online_locales:
-            self.online += 1
-            if any(change.scope.concerns(locale=locale) for change in withdrawals):
-                self.withdrawn += 1
-
-    def refuse_more_than_half(self) -> None:
-        if self.withdrawn > self.online / 2:
-            raise RemoteError(
-                f"This would unpublish {self.withdrawn} of the {self.online} that the log believes "
-                "to be online, so nothing was stored. Check DELIVERY_TOKENS and BRANCH, or pass "
-                "--force."
-            )
 
 
 class _Reconciler:
@@ -162,6 +134,9 @@ class _Reconciler:
         if self.options.everything:
             # What the log has seen online is compared too, so that it is withdrawn if not listed.
             self.listing.scratch.add_uids(uids_ever_published(self.endpoint.name))
+        elif self.listing.deleted_content_types:
+            deleted = list(self.listing.deleted_content_types)
+            self.listing.scratch.add_uids(uids_ever_published(self.endpoint.name, deleted))
 
     def _make_payload_builder(self) -> PayloadBuilder:
         self.cursor.environment_uid = self.listing.environment_uid or self.cursor.environment_uid
@@ -169,47 +144,20 @@ class _Reconciler:
 
     def _compare_with_log(self, builder: PayloadBuilder) -> None:
         """Classify every listed change, and plan a delivery for each that is to be stored."""
-        classifier = ChangeClassifier(
-            environment=self.environment,
-            listed_at=self.started_at,
-            grace_seconds=self.options.grace_seconds,
-            lists_everything=self.options.everything,
-            is_current=self._is_current,
-        )
-        # An entry that is missing from a faulty listing may well be online.
-        may_withdraw = not (self.options.everything and self.listing.faults)
-        withdrawals = _WithdrawalCount()
+        live_check = LiveCheck(self.client, self.listing.scratch, self.outcome.notes)
+        comparison = Comparison(self.listing, builder, live_check, self.options, self.started_at)
+        withdrawals = WithdrawalCount()
         total = self.listing.scratch.count_uids()
-        for done, (uid, changes, known) in enumerate(self._entries(builder), 1):
-            verdicts = classifier.classify(changes, known)
-            if not may_withdraw:
-                verdicts = [verdict for verdict in verdicts if verdict.change.online]
+        for done, (entry, verdicts) in enumerate(comparison.judge_entries(), 1):
             for verdict in verdicts:
-                self._count(verdict, classifier)
+                self._count(verdict, comparison.classifier)
                 if verdict.decision is Decision.STORED:
-                    self._plan(verdict, builder.choose_branch(uid, known))
-            withdrawals.add(classifier.believed_online(known), verdicts)
+                    self._plan(verdict, entry, builder)
+            online = locales_online([*entry.known, *entry.refilled], self.environment)
+            withdrawals.add(online, verdicts)
             self.on_progress("Comparing", done, total)
         if self.options.everything and not self.options.force:
             withdrawals.refuse_more_than_half()
-
-    def _entries(self, builder: PayloadBuilder) -> Iterator[tuple[str, list[Change], list[State]]]:
-        """Each uid, with its listed changes and the states that the log has of it."""
-        for batch in _batches(self.listing.changes_by_uid()):
-            resources = {uid: builder.resources_of(uid) for uid, _ in batch}
-            states = load_states([each for of_uid in resources.values() for each in of_uid])
-            for uid, changes in batch:
-                yield uid, changes, [state for each in resources[uid] for state in states[each]]
-
-    def _is_current(self, change: Change) -> bool | None:
-        try:
-            found = self.client.published(
-                change.content_type, change.uid, change.locale or None, {}
-            )
-        except (RemoteError, ValueError) as error:
-            self.outcome.notes.append(f"Could not ask about {change.uid}: {error}")
-            return None
-        return change.agrees_with(online=found is not None, version=integer(dig(found, "_version")))
 
     def _count(self, verdict: Verdict, classifier: ChangeClassifier) -> None:
         time = verdict.change.time
@@ -218,20 +166,22 @@ class _Reconciler:
         if verdict.decision is Decision.WAITING or classifier.is_young(time):
             self.waiting_since = min(self.waiting_since or time, time)
 
-    def _plan(self, verdict: Verdict, branch: str | None) -> None:
+    def _plan(self, verdict: Verdict, entry: Entry, builder: PayloadBuilder) -> None:
         change = verdict.change
         self.outcome.stored_by_type[change.event_type] += 1
         if len(self.outcome.named) < self.options.max_named:
             self.outcome.named.append(f"{change.event_type} {change.uid} {change.locale}")
-        is_dated_now = verdict.corrects is not None or change.time == UNDATED
-        time = self.started_at if is_dated_now else change.time
+        # A delivery that is dated before a webhook in its line would be skipped as superseded.
+        must_follow_the_log = verdict.corrects is not None or entry.has_webhooks_of_another_branch
+        time = self.started_at if must_follow_the_log or change.time == UNDATED else change.time
+        branch = builder.choose_branch(entry.uid, entry.known)
         planned = PlannedDelivery(change=change, key=_key_of(verdict), time=time, branch=branch)
         self.listing.scratch.add_planned(planned)
 
     def _store_planned(self, builder: PayloadBuilder) -> None:
         done = 0
         total = self.outcome.decisions[Decision.STORED]
-        for batch in _batches(self.listing.scratch.planned_deliveries()):
+        for batch in batches(self.listing.scratch.planned_deliveries()):
             with cursors.locked(self.endpoint):
                 states = [self._insert(planned, builder) for planned in self._not_stored(batch)]
                 remember_states(states)
@@ -276,9 +226,3 @@ def _key_of(verdict: Verdict) -> str:
         change.time,
         verdict.corrects,
     )
-
-
-def _batches(items: Iterable[T]) -> Iterator[list[T]]:
-    rest = iter(items)
-    while batch := list(islice(rest, _BATCH_SIZE)):
-        yield batch

@@ -51,6 +51,10 @@ class Scratch:
         )
         self._file.execute("INSERT INTO data VALUES (?, ?)", (change.number, json.dumps(data)))
 
+    def replace_data(self, change: Change, data: Any) -> None:
+        row = (json.dumps(data), change.number)
+        self._file.execute("UPDATE data SET json = ? WHERE number = ?", row)
+
     def add_uids(self, uids: Iterable[str]) -> None:
         """Have `changes_by_uid` yield these uids even if they have no change."""
         rows = ((json.dumps(uid),) for uid in uids)

@@ -9,6 +9,7 @@ from django.utils import timezone
 from ...conf.clock import moment
 from ...events.lookup import dig, first_dict, first_text, integer, several
 from ...events.parsing import parse_time
+from ..content_marks import mark_content
 from ..states import CHANGE_TYPES, State
 
 _DAY_SECONDS = 86400
@@ -23,6 +24,10 @@ class Change(State):
     #: The item's position in the listing, from 1. None for a change that reconcile has inferred.
     number: int | None = None
     environment_uid: str | None = None
+    #: True for a publish that was listed without `publish_details`, and so may not be online.
+    is_unconfirmed: bool = False
+    #: True for an unpublish that follows from the delete of a content type.
+    sends_no_webhook: bool = False
 
 
 #: Asks the Delivery API whether a change is what it has now. None if the API gives no answer.
@@ -54,8 +59,25 @@ def read_change(item: Any, number: int, endpoint: str, environment: str) -> Chan
         environment=environment,
         locale=locale or "",
         version=integer(data.get("_version")),
+        mark=mark_content(data, is_listed=True),
         number=number,
+        is_unconfirmed=event_type.endswith("_published") and not details,
         environment_uid=first_text(details.get("environment")),
+    )
+
+
+def infer_unpublish(subject: State, environment: str, locale: str) -> Change:
+    """An unpublish of the entry or asset of `subject`, at its time, in one locale."""
+    module = subject.event_type.rpartition("_")[0]
+    return Change(
+        endpoint=subject.endpoint,
+        resource="",
+        received_at=subject.received_at,
+        event_type=f"{module}_unpublished",
+        uid=subject.uid,
+        content_type=subject.content_type,
+        environment=environment,
+        locale=locale,
     )
 
 
@@ -153,4 +175,6 @@ def _is_contested_publish(change: Change, candidates: Sequence[Change]) -> bool:
     tied = [
         each for each in candidates if each.time == change.time and share_a_locale(each, change)
     ]
-    return not all(each.agrees_with(online=True, version=change.version) for each in tied)
+    return not all(
+        each.agrees_with(online=True, version=change.version, mark=change.mark) for each in tied
+    )

@@ -1,6 +1,6 @@
 """All that one sync lists. It is read to its end first, as any page may hold a newer change."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 from ...conf.clock import moment
@@ -8,7 +8,7 @@ from ..delivery_api import DeliveryClient, SyncPage, TokenRefused
 from ..progress import OnProgress
 from .cursors import Cursor
 from .scratch import Scratch
-from .sync_changes import Change, read_change
+from .sync_changes import read_change
 
 _MAX_REPORTED_FAULTS = 20
 
@@ -35,15 +35,6 @@ class SyncListing:
             if cursor:
                 cursor.forget_tokens()
             self._read_pages(client.sync(None, since), on_progress)
-
-    def changes_by_uid(self) -> Iterator[tuple[str, list[Change]]]:
-        """Each uid with its changes, but for those made before its content type was deleted."""
-        for uid, changes in self.scratch.changes_by_uid():
-            yield uid, [change for change in changes if not self._lost_its_content_type(change)]
-
-    def _lost_its_content_type(self, change: Change) -> bool:
-        deleted_at = self.deleted_content_types.get(change.content_type, 0)
-        return change.event_type.startswith("entry") and change.time <= deleted_at
 
     def _start_empty(self) -> None:
         self.scratch = Scratch()

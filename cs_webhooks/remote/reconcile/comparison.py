@@ -1,0 +1,102 @@
+"""Comparing a listing with the log. Each entry is prepared here, and `classifier.py` decides."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+from ..states import State
+from ..timing import CDN_LAG_SECONDS
+from .aliases import Alias
+from .classifier import ChangeClassifier, Decision, Verdict
+from .content_types import apply_content_type_deletes
+from .entries import Entry, load_entries
+from .erasures import Erasures
+from .live_check import LiveCheck, NoAnswer
+from .outcomes import ReconcileOptions
+from .payload_builder import PayloadBuilder
+from .sync_changes import Change
+from .sync_listing import SyncListing
+
+
+class Comparison:
+    def __init__(
+        self,
+        listing: SyncListing,
+        builder: PayloadBuilder,
+        live_check: LiveCheck,
+        options: ReconcileOptions,
+        listed_at: float,
+    ) -> None:
+        self._listing = listing
+        self._builder = builder
+        self._live_check = live_check
+        # An entry that is missing from a faulty listing may well be online.
+        self._may_withdraw = not (options.everything and listing.faults)
+        self.classifier = ChangeClassifier(
+            environment=listing.environment,
+            listed_at=listed_at,
+            grace_seconds=options.grace_seconds,
+            lists_everything=options.everything,
+            is_current=live_check.is_current,
+        )
+        self._erasures: Erasures | None = None
+        if options.everything and builder.may_follow_an_alias:
+            self.classifier = replace(self.classifier, alias=self._detect_move_of_alias())
+            self._erasures = Erasures()
+
+    def judge_entries(self) -> Iterator[tuple[Entry, list[Verdict]]]:
+        for entry in self._load_entries():
+            verdicts = [self._hold_if_erased(verdict) for verdict in self._judge(entry)]
+            if not self._may_withdraw:
+                verdicts = [verdict for verdict in verdicts if verdict.change.online]
+            yield entry, verdicts
+
+    def _load_entries(self) -> Iterator[Entry]:
+        listed = self._listing.scratch.changes_by_uid()
+        return chain.from_iterable(load_entries(listed, self._builder))
+
+    def _judge(self, entry: Entry) -> list[Verdict]:
+        all_waiting = [Verdict(Decision.WAITING, change) for change in entry.changes]
+        states = [*entry.known, *entry.refilled]
+        changes = apply_content_type_deletes(
+            entry.changes, states, self._listing.environment, self._listing.deleted_content_types
+        )
+        try:
+            settled = self._live_check.settle_unconfirmed(changes, states)
+        except NoAnswer:
+            return all_waiting
+        if self._may_have_missed_a_new_publish(changes, settled):
+            return all_waiting
+        return self.classifier.classify(settled, _choose_states(entry, settled))
+
+    def _may_have_missed_a_new_publish(self, listed: list[Change], settled: list[Change]) -> bool:
+        """Whether the API denied a publish that is so new that the CDN may be behind it."""
+        confirmed = {change.number for change in settled}
+        recent_since = self.classifier.listed_at - CDN_LAG_SECONDS
+        return any(
+            change.is_unconfirmed and change.number not in confirmed and change.time > recent_since
+            for change in listed
+        )
+
+    def _detect_move_of_alias(self) -> Alias:
+        """A lost webhook leaves the log behind the listing. A move can also leave it ahead."""
+        if self._builder.alias_has_named_several_branches:
+            return Alias.MOVED
+        trusting = replace(self.classifier, alias=Alias.POSSIBLE, is_current=lambda change: True)
+        for entry in self._load_entries():
+            for verdict in trusting.classify(entry.changes, entry.known):
+                if verdict.decision is Decision.STORED and verdict.corrects is not None:
+                    return Alias.MOVED
+        return Alias.POSSIBLE
+
+    def _hold_if_erased(self, verdict: Verdict) -> Verdict:
+        """Under an alias a version that the log has seen may be stored again, unless erased."""
+        if self._erasures and verdict.change.online and self._erasures.cover(verdict.change):
+            return Verdict(Decision.HELD, verdict.change)
+        return verdict
+
+
+def _choose_states(entry: Entry, changes: list[Change]) -> list[State]:
+    """A refill reached only one receiver. So it calls for a withdrawal, but holds no publish."""
+    listed_online = {change.locale for change in changes if change.online}
+    return [*entry.known, *(state for state in entry.refilled if state.locale not in listed_online)]
