@@ -58,10 +58,15 @@ def update_job(
     claim: ClaimConditions | None,
     new_rows: Sequence[NewRow],
     changed_calls: Mapping[int, Values],
+    *,
+    wait_for_disk: bool = True,
 ) -> bool:
     """Change a job, insert rows and change calls (by number), all or nothing.
 
     Returns False, having written nothing, if the job's revision has changed or the claim fails.
+
+    Without `wait_for_disk`, PostgreSQL commits the write at once and saves it to disk with the next
+    commit that does wait, in any session, or else within a second.
     """
     connection = connections[database()]
     if connection.vendor != "postgresql":
@@ -71,7 +76,12 @@ def update_job(
 
     def write() -> bool:
         builder = StatementBuilder(connection)
-        return _write_in_one_statement(builder, job, values, claim, new_rows, changed_calls)
+        writes = _build_all_writes(builder, job, values, claim, new_rows, changed_calls)
+        columns = "id"
+        # The setting lasts until the commit, so it must not reach a transaction of the caller's.
+        if not wait_for_disk and connection.get_autocommit():
+            columns += ", set_config('synchronous_commit', 'off', true)"
+        return bool(builder.execute(f"WITH {writes} SELECT {columns} FROM job"))
 
     return retry_on_conflict(write, connection.alias)
 
@@ -88,15 +98,18 @@ def has_closed_or_failing_gate(receiver_keys: Collection[str]) -> bool:
         return cursor.fetchone() is not None
 
 
-def _write_in_one_statement(
+def _build_all_writes(
     builder: StatementBuilder,
     job: Job,
     values: Values,
     claim: ClaimConditions | None,
     new_rows: Sequence[NewRow],
     changed_calls: Mapping[int, Values],
-) -> bool:
-    """Each of the other writes reads from `job`, so it happens only if the job's UPDATE matched."""
+) -> str:
+    """Return the parts of a WITH clause. The first is named `job`.
+
+    Each of the other writes reads from `job`, so it happens only if the job's UPDATE matched.
+    """
     parts = [f"job AS ({_build_job_update(builder, job, values, claim)} RETURNING id)"]
     for row in new_rows:
         insert_into, row_values = builder.build_insert(row.model, row.values)
@@ -104,7 +117,7 @@ def _write_in_one_statement(
     for number, changes in changed_calls.items():
         update = _build_call_update(builder, job, number, changes)
         parts.append(f"write{len(parts)} AS ({update} AND EXISTS (SELECT FROM job))")
-    return bool(builder.execute(f"WITH {', '.join(parts)} SELECT id FROM job"))
+    return ", ".join(parts)
 
 
 def _write_one_by_one(

@@ -1,7 +1,7 @@
 """What the runs of one request, task, command or dispatcher share."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from math import inf
 from time import monotonic
 
@@ -20,6 +20,7 @@ class RunContext:
         stopping: Callable[[], bool] = lambda: False,
         interruptions: tuple[type[BaseException], ...] = (),
         patient: bool = False,
+        waiting_work: Sized = (),
     ) -> None:
         """No run begins after `seconds`, or once `stopping` returns True.
 
@@ -30,6 +31,8 @@ class RunContext:
         self._patient = patient
         #: What the host raises in a receiver when the context's time is up.
         self.interruptions = interruptions
+        #: The work that has been read and not yet begun. It is empty unless there is a backlog.
+        self.waiting_work = waiting_work
         #: Once this is set, even the current run hands back the calls that it has not begun.
         self.cut_short = False
         self.has_called = False

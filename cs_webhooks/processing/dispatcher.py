@@ -351,7 +351,11 @@ class Dispatcher:
 
     def _get_state(self, target: DatabaseTarget) -> DatabaseState:
         if target not in self._states:
-            context = RunContext(stopping=lambda: self._pool.is_stopping, patient=True)
+            context = RunContext(
+                stopping=lambda: self._pool.is_stopping,
+                patient=True,
+                waiting_work=self._pool.waiting,
+            )
             backlog = Backlog(context, reserving=True)
             self._states[target] = DatabaseState(target, backlog, poll_at=monotonic())
         return self._states[target]

@@ -149,6 +149,8 @@ class JobRun:
             attempt=attempt_row,
             claim=claim,
             had_resource_to_itself=self.has_resource_to_itself,
+            # In a backlog, the next job's claim waits for the disk, and so saves this write too.
+            wait_for_disk=not self.context.waiting_work,
         )
 
     def _is_worth_recording(self, result: TryResult) -> bool:

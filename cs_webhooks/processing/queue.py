@@ -200,8 +200,7 @@ class Backlog:
             groups = self.take(BATCH_SIZE)
             if not groups:
                 return
-            for group in groups:
-                yield from self.run(group)
+            yield from self._run_batch(groups)
             if self.context.is_over():
                 self.hand_back(chain.from_iterable(groups))
 
@@ -261,6 +260,15 @@ class Backlog:
         ).select_for_update(skip_locked=True)
         with short_transaction():
             _reserve(list(reserved.values_list("pk", flat=True)), 0)
+
+    def _run_batch(self, groups: list[Group]) -> Iterator[RunResult]:
+        waiting = deque(groups)
+        self.context.waiting_work = waiting
+        try:
+            while waiting:
+                yield from self.run(waiting.popleft())
+        finally:
+            self.context.waiting_work = ()
 
     def _pass_over(self, resource: str, seconds: float) -> None:
         self._passed_over_until[resource] = monotonic() + seconds

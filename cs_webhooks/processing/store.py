@@ -96,6 +96,7 @@ class JobWriter:
         *,
         claim: ClaimConditions | None = None,
         also_insert: Sequence[Attempt | Notice] = (),
+        wait_for_disk: bool = True,
     ) -> None:
         """Change the job's row, its instance and its calls, unless the job has changed hands."""
         job = self.job
@@ -109,7 +110,7 @@ class JobWriter:
             elif before != call:
                 changed_calls[call.number] = _list_differences(before, call)
         values = {**changes, "revision": job.revision + 1}
-        if not update_job(job, values, claim, new_rows, changed_calls):
+        if not update_job(job, values, claim, new_rows, changed_calls, wait_for_disk=wait_for_disk):
             raise LeaseLost
         if stored:
             # A replay drops the calls of receivers that are gone.
@@ -125,6 +126,7 @@ class JobWriter:
         attempt: Attempt | None = None,
         claim: ClaimConditions | None = None,
         had_resource_to_itself: bool = False,
+        wait_for_disk: bool = True,
     ) -> None:
         """Write the calls and their summary, release the job, and wake the jobs behind it.
 
@@ -147,7 +149,9 @@ class JobWriter:
         # The usual delivery needs one statement, and so no transaction.
         needs_transaction = freed_lines or parked or concerns_a_burst
         with self.transaction() if needs_transaction else nullcontext():
-            self.write(calls, changes, claim=claim, also_insert=new_rows)
+            self.write(
+                calls, changes, claim=claim, also_insert=new_rows, wait_for_disk=wait_for_disk
+            )
             _wake_next_in_lines(type(self.job), freed_lines)
             if parked:
                 self._wake_if_unblocked(parked)
