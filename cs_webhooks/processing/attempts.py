@@ -56,9 +56,10 @@ def build_row_for_unfinished_run(
     recorded = {f"{result['signal']}:{result['receiver']}" for result in attempt["results"]}
     for call in calls:
         # An atomic call commits its success to its own row only. A call keeps its line until
-        # the run ends, which tells this run's successes from earlier ones.
-        has_just_succeeded = call.line and call.state in (CallState.SUCCEEDED, CallState.GATHERED)
-        if has_just_succeeded and call.key not in recorded:
+        # a run ends. After two crashes in a row, only the time tells which run it succeeded in.
+        is_of_this_run = call.line and call.changed_at >= moment(attempt["started"])
+        has_succeeded = call.state in (CallState.SUCCEEDED, CallState.GATHERED)
+        if is_of_this_run and has_succeeded and call.key not in recorded:
             attempt = add_result(attempt, call, TryResult(call.outcome, call.duration))
         elif call.state == CallState.RUNNING:
             attempt = add_result(attempt, call, result_of_running_call)

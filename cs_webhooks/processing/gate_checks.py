@@ -34,13 +34,11 @@ def check_due_gates() -> None:
 def check_gate(name: str) -> list[int]:
     """Wake the receiver's calls that can run now. Return the ids of their deliveries."""
     _end_outage_if_over(name)
+    # The probe is chosen among the parked calls, so parking comes first.
+    _park_calls_if_down(name)
     gate, call_ids = retry_on_db_error(lambda: _choose_calls_to_wake(name))
     woken = store.wake_jobs_of(Call.objects.filter(pk__in=call_ids))
-    if gate.down_since:
-        not_parked_as_down = (CallState.RETRYING, CallState.THROTTLED)
-        to_park = Call.objects.filter(receiver=name, state__in=not_parked_as_down)
-        parking.park_soonest(to_park, name, lambda key: Blockers(down=[key]))
-    else:
+    if not gate.down_since:
         woken += _release_after_outage(gate)
     return woken
 
@@ -66,6 +64,14 @@ def claim_next_check_times() -> list[datetime]:
         if gate.check_at and unchanged.update(task_enqueued_for=gate.check_at):
             claimed.append(gate.check_at)
     return claimed
+
+
+def _park_calls_if_down(name: str) -> None:
+    gate = gates.read_gate(name)
+    if gate and gate.down_since:
+        not_parked_as_down = (CallState.RETRYING, CallState.THROTTLED)
+        to_park = Call.objects.filter(receiver=name, state__in=not_parked_as_down)
+        parking.park_soonest(to_park, name, lambda key: Blockers(down=[key]))
 
 
 def _end_outage_if_over(name: str) -> None:

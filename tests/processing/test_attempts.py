@@ -6,7 +6,8 @@ from django.db import Error, connection, transaction
 
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
-from cs_webhooks.models import Attempt, AuditRecord
+from cs_webhooks.models import Attempt, AuditRecord, Delivery
+from cs_webhooks.testing import advance
 from tests.app.models import Effect
 from tests.support.running import fresh, outcomes, work
 from tests.support.sending import send
@@ -212,3 +213,25 @@ def test_the_whole_job_takes_a_fixed_number_of_statements(connect):
     others = ("BEGIN", "SELECT", "SET")
     assert [word for word in statements if word not in others] == f"INSERT {writes}".split()
     assert statements.count("SELECT") <= 6
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_success_is_recorded_once_however_often_the_next_receiver_crashes(connect):
+    deaths = [KeyboardInterrupt(), KeyboardInterrupt()]
+
+    def die_twice(**kwargs):
+        if deaths:
+            raise deaths.pop()
+
+    connect()
+    connect(function=die_twice)
+    with pytest.raises(KeyboardInterrupt):
+        send()
+    with pytest.raises(KeyboardInterrupt):
+        advance(301)
+    advance(301)
+    assert outcomes(Delivery.objects.get()) == [
+        ["succeeded", "crashed"],
+        ["crashed"],
+        ["succeeded"],
+    ]

@@ -317,3 +317,11 @@ def test_the_usual_success_does_not_write_to_the_gate(down):
 def test_a_bad_count_is_refused(connect, option, value):
     with pytest.raises(ValueError, match=f"{option} must be a whole number"):
         connect(**{option: value})
+
+
+def test_the_first_probe_is_on_time_when_another_receiver_follows(connect):
+    index = connect(function=Index(), outage_after=1)
+    connect()
+    send(uid="a")
+    advance(6)
+    assert index.tried == ["a", "a"]
