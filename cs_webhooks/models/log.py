@@ -27,8 +27,11 @@ class Job(models.Model):
     status = fields.CharField(_("status"), max_length=16, choices=Status, default=Status.PENDING)
     reason = fields.CharField(_("reason"), max_length=32, blank=True)
     attempt_count = models.PositiveIntegerField(_("attempts"), default=0)
-    # When the job is next due: for a call, or for a takeover because its lease ends then. A process
-    # that has read a batch of new jobs also moves it on for a moment, to reserve them.
+    # When a process should next claim the job. One index therefore finds all work:
+    # - while the job waits, this is the due time of its soonest call;
+    # - while it runs, this is the end of its lease, after which another process takes it over;
+    # - a process that has read a batch of new jobs moves this on for a moment, to reserve them;
+    # - NULL means that the job has finished, or that all its unfinished calls are parked.
     next_attempt_at = models.DateTimeField(_("next attempt"), null=True, blank=True)
     # Jobs with the same resource run one at a time.
     resource = fields.CharField(max_length=32, blank=True)

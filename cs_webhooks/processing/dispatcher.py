@@ -325,7 +325,7 @@ class Dispatcher:
         """Run the assignment's jobs. Return whether that may have made other jobs due."""
         may_have_woken_others = False
         for result in assignment.state.backlog.run(assignment.group):
-            if not result.alone:
+            if result.may_have_woken_others:
                 may_have_woken_others = True
             if self._report:
                 self._report(result)

@@ -13,7 +13,7 @@ from ..models import Burst, Delivery, Job, Origin, Trigger
 from ..receivers.options import Options
 from ..receivers.registry import Receiver, receivers_for, signals_for
 from ..signals import burst_settled
-from . import bursts, invoke
+from . import burst_members, bursts, invoke
 from .host_exits import is_host_exit
 from .peers import RemoteReceiver
 
@@ -147,7 +147,7 @@ class BurstAdapter:
         return [f"{burst_settled.name}:{self.job.receiver}"]
 
     def prepare_work(self, receiver: Receiver, options: Options) -> Work:
-        events, deliveries = bursts.load_members_lazily(self.job)
+        events, deliveries = burst_members.load_members_lazily(self.job)
         call = partial(receiver.call, sender=Delivery, events=events, deliveries=deliveries)
         return Work(call, options.atomic)
 

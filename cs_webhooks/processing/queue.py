@@ -58,7 +58,7 @@ def run_resource(
     """Run one resource's jobs until none is ready, another process holds it, or `limit` have run.
 
     Whoever holds the resource polls for more afterwards, so nothing is left behind. A job that
-    stalls is added to `skip`, and is not run again here.
+    needs a later run is added to `skip`, and is not run again here.
 
     The jobs in `already_read` are run without reading them again. If they prove to be out of date
     or out of order, the rest of them go to `on_outdated`, and the database says what is next.
@@ -98,7 +98,7 @@ class _ResourceJobs:
         return _find_ready_job(self.model, self.resource, self.skip)
 
     def note_result(self, job: Job, result: RunResult | None) -> None:
-        if result and result.stalled:
+        if result and result.needs_later_run:
             self.skip.add(result.job.pk)
         if self.already_read:
             self._note_result_of_read_job(job, result)
@@ -238,7 +238,7 @@ class Backlog:
         has_progressed = False
         try:
             for result in results:
-                if not result.spinning:
+                if not result.is_due_again_at_once:
                     has_progressed = True
                 yield result
         except self.context.interruptions:
@@ -302,14 +302,14 @@ class Backlog:
 
 
 def _find_ready_job(model: type[Job], resource: str, skip: Collection[int]) -> Job | None:
-    """Return the resource's next job. While the resource is held, only an abandoned one can be."""
+    """Return the resource's next job. A job that holds it is next once its lease has expired."""
     now = timezone.now()
     # The column is unique, and `first()` would have the database sort.
     holders: list[Job] = list(model.objects.filter(held_resource=resource))
     if holders:
         holder = holders[0]
-        is_abandoned = (holder.next_attempt_at or now) <= now
-        return holder if is_abandoned else None
+        lease_expires_at = holder.next_attempt_at or now
+        return holder if lease_expires_at <= now else None
     ready = Q(next_attempt_at__lte=now) & ~Q(pk__in=skip)
     # Requested and unplanned jobs are ready at once, whatever the clock that stored them said.
     ready |= Q(request__isnull=False)

@@ -47,12 +47,13 @@ class RunResult:
     job: Job
     #: What the job's receivers raised.
     errors: list[BaseException] = field(default_factory=list)
-    #: True if the run is known to have made no other job due.
-    alone: bool = False
-    #: Whether a call is left that this process should not come straight back to.
-    stalled: bool = False
-    #: Whether such a call is due already and uses no try, so that coming back might never end.
-    spinning: bool = False
+    #: False only if the run is known to have made no other job due.
+    may_have_woken_others: bool = True
+    #: Whether a call was put off or left to another process. The caller goes on to other jobs.
+    needs_later_run: bool = False
+    #: Whether such a call is due already and uses no try. Running it again and again would be an
+    #: endless loop, so the caller pauses first.
+    is_due_again_at_once: bool = False
 
 
 def run_job(job: Job, context: RunContext) -> RunResult | None:
@@ -69,7 +70,7 @@ def run_job(job: Job, context: RunContext) -> RunResult | None:
     except OtherJobFirst as other:
         return _run_other_job(type(job), other.pk, context)
     except Exception as error:
-        if _may_pass(error, context):
+        if _is_temporary(error, context):
             raise
         return _fail_unreadable_job(run, error)
 
@@ -149,13 +150,14 @@ def _build_result(run: JobRun) -> RunResult:
     calls = run.writer.stored_calls
     now = timezone.now()
     using_no_try = [c for c in calls if c.state in (CallState.ELSEWHERE, CallState.POSTPONED)]
+    is_due_again = any(call.due_at and call.due_at <= now for call in using_no_try)
     is_retrying = any(call.state == CallState.RETRYING for call in calls)
     return RunResult(
         run.job,
         run.errors,
-        alone=run.has_resource_to_itself and not run.has_met_a_gate,
-        stalled=is_retrying or bool(using_no_try) or run.must_stop,
-        spinning=run.must_stop or any(call.due_at and call.due_at <= now for call in using_no_try),
+        may_have_woken_others=run.has_met_a_gate or not run.has_resource_to_itself,
+        needs_later_run=is_retrying or bool(using_no_try) or run.must_stop,
+        is_due_again_at_once=run.must_stop or is_due_again,
     )
 
 
@@ -164,7 +166,7 @@ def _run_other_job(model: type[Job], pk: int, context: RunContext) -> RunResult 
     return run_job(other, context) if other else None
 
 
-def _may_pass(error: Exception, context: RunContext) -> bool:
+def _is_temporary(error: Exception, context: RunContext) -> bool:
     """Whether the error is the database's or the host's, so that the job can be tried later."""
     return isinstance(error, (Error, *context.interruptions)) and not isinstance(error, DataError)
 

@@ -142,7 +142,7 @@ class JobWriter:
             new_rows.append(notice)
             calls = transitions.mark_announced(calls)
         freed_lines = set() if had_resource_to_itself else _list_freed_lines(calls)
-        calls = [replace(call, line=None) if call.finished else call for call in calls]
+        calls = _remove_finished_from_lines(calls)
         parked = [call for call in calls if call.state in PARKED_STATES]
         concerns_a_burst = any(call.signal == "burst_settled" for call in calls)
 
@@ -319,6 +319,10 @@ def _free_line_of_deleted_call(instance: Call, **kwargs: Any) -> None:
     """A replay can delete an unfinished call, and so can a project that deletes a delivery."""
     if instance.line:
         _wake_next_in_lines(Delivery if instance.delivery_id else Burst, [instance.line])
+
+
+def _remove_finished_from_lines(calls: Sequence[CallSnapshot]) -> list[CallSnapshot]:
+    return [replace(call, line=None) if call.finished else call for call in calls]
 
 
 def _list_freed_lines(calls: Sequence[CallSnapshot]) -> set[str]:

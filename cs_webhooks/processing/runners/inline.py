@@ -55,7 +55,7 @@ def sweep(context: RunContext, skip: set[int], models: Sequence[type[Job]]) -> I
     held_resources = set()
     for result in islice(Backlog(context, models, skip=skip).drain(), SWEEP_COUNT):
         held_resources.add((type(result.job), result.job.resource))
-        if result.stalled and isinstance(result.job, Delivery):
+        if result.needs_later_run and isinstance(result.job, Delivery):
             skip.add(result.job.pk)
         yield result
         if time_limit.is_over():
