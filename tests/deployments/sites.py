@@ -110,7 +110,7 @@ class Site:
             fields["service"] = str(service.path)
         body = body_of(event, uid=uid, version=version, fields=fields)
         headers = {**signed(body), "Host": host or self.host}
-        # A receiver may kill the process that was about to answer. The delivery is stored by then.
+        # A receiver may kill the process that was about to answer.
         with suppress(ConnectionError, HTTPException):
             assert post_to(self.server.port, body, headers, timeout=60)[0] == 200
 

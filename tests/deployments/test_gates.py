@@ -81,10 +81,9 @@ def test_a_limit_is_never_exceeded_and_a_killed_calls_slot_comes_back(site, proc
     service.kill_next_caller()
     post_all("ijklmn")
     site.wait_for(lambda: processes.trace("killed"))
-    site.wait_for(lambda: count_calls("succeeded") == 14, with_traffic=site.runner in QUEUE_RUNNERS)
-    assert set(Delivery.objects.filter(event_type="entry_created").values_list("status")) == {
-        ("succeeded",)
-    }
+    # The kill may have cut off a webhook before it was stored, so their number is not known.
+    unfinished = Delivery.objects.filter(event_type="entry_created").exclude(status="succeeded")
+    site.wait_for(lambda: not unfinished.exists(), with_traffic=site.runner in QUEUE_RUNNERS)
     assert count_most_calls_at_once(list_notes_with_kills_ended(processes)) == 2
 
 
