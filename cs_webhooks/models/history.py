@@ -28,13 +28,17 @@ COLUMNS = (
 
 
 def rows_after(rows: Sequence[Row], log: QuerySet[Any]) -> QuerySet[Any]:
-    """The deliveries in `log` that may supersede these rows. A duplicate says nothing new."""
+    """The deliveries in `log` that may supersede these rows.
+
+    A duplicate says nothing new, and a delivery for one receiver tells the others nothing.
+    """
     is_later = Q(received_at__gt=min(row.received_at for row in rows))
     ids = [row.pk for row in rows if row.pk]
     if ids:
         is_later |= Q(pk__gt=min(ids))
     resources = {row.resource for row in rows} - {""}
-    return log.filter(is_later, resource__in=resources).exclude(status="duplicate").only(*COLUMNS)
+    later = log.filter(is_later, resource__in=resources, only_receiver__isnull=True)
+    return later.exclude(status="duplicate").only(*COLUMNS)
 
 
 def superseded_among(

@@ -140,7 +140,9 @@ def _find_repeat(delivery: Delivery) -> _Repeat | None:
             # MariaDB compares without regard to case.
             if row.request_id == delivery.request_id:
                 return _Repeat(row, Sameness.SAME_REQUEST)
-    original = _find_recent_original(delivery, others.filter(resource=delivery.resource))
+    # A refill's delivery is no event of the stack, so it undoes nothing.
+    history = others.filter(resource=delivery.resource, only_receiver__isnull=True)
+    original = _find_recent_original(delivery, history)
     return _Repeat(original, Sameness.SAME_EVENT) if original else None
 
 

@@ -37,6 +37,9 @@ def skip_superseded_calls(
     receivers = _find_latest_only_receivers(function_names, remote_receivers)
     if not receivers or not isinstance(job, Delivery):
         return superseded
+    # A refill's listing may be older than a webhook that is still waiting for the CDN.
+    if job.only_receiver:
+        return superseded
     lines = {call.line for call in calls if call.line}
     for earlier in _find_superseded_deliveries(job, lines):
         keys = {receiver.key for receiver in receivers if _may_skip(receiver, earlier)}

@@ -96,10 +96,8 @@ class DeliveryClient:
         if variant:
             api = replace(api, headers={**api.headers, "x-cs-variant-uid": _path_segment(variant)})
         answer = api.get(self._add_query(path, {**query, "locale": locale}))
-        if (
-            content_type
-            and integer(dig(answer.content, "error_code")) == _UNKNOWN_CONTENT_TYPE_CODE
-        ):
+        error_code = integer(dig(answer.content, "error_code"))
+        if content_type and error_code == _UNKNOWN_CONTENT_TYPE_CODE:
             raise UnknownContentType(api.describe_refusal(answer))
         if _says_not_published(answer, is_entry=bool(content_type)):
             return None

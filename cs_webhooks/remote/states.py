@@ -240,7 +240,7 @@ def _is_not_the_setting(branch: str | None, endpoint: str) -> bool:
 
 def _read_bodies(states: Sequence[State]) -> None:
     for some_states in split(states, _BODY_BATCH_SIZE):
-        by_id = {state.pk: state for state in some_states}
+        by_id = {state.pk: state for state in some_states if state.pk}
         rows = list(with_small_bodies(Delivery.objects.filter(pk__in=by_id).only("pk")))
         load_small_bodies(rows)
         # Each row is let go once it is read, so that only one large body is in memory.

@@ -6,7 +6,9 @@ from typing import Any
 from django.core.management import CommandError
 
 from ...common.text import printable
+from ...conf import Endpoint
 from ...operations.housekeeping import run_reconcile
+from ...processing.runners.location import runs_in_the_web
 from ...processing.schedule.task_runs import record_command
 from ...remote.http import RemoteError
 from ...remote.reconcile.classifier import Decision
@@ -16,7 +18,9 @@ from ...remote.reconcile.outcomes import (
     ReconcileOptions,
 )
 from ...remote.reconcile.reconciler import choose_environments
-from ..arguments import endpoint_named, seconds, time_range
+from ...remote.reconcile.refill import Fate, RefillOutcome, refill
+from ...remote.reconcile.refill_target import RefillTarget
+from ..arguments import endpoint_named, receiver_named, seconds, time_range
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
 from ..running import run_stored
@@ -41,6 +45,7 @@ class Command(WebhooksCommand):
         )
         add("--all", action="store_true", help="Compare all that is online, not only the changes.")
         add("--force", action="store_true", help="Let --all unpublish more than half.")
+        add("--refill", metavar="NAME", help="Give this receiver a publish for all that is online.")
         add("--dry-run", action="store_true", help="Only count the changes.")
 
     def handle(self, *args: Any, **options: Any) -> None:
@@ -48,9 +53,20 @@ class Command(WebhooksCommand):
         endpoint = endpoint_named(options["endpoint"]) if options["endpoint"] else None
         try:
             # A mistyped --environment is no failed run.
-            choose_environments(endpoint, reconcile_options.environment)
+            environments = choose_environments(endpoint, reconcile_options.environment)
         except RemoteError as error:
             raise CommandError(str(error)) from None
+        if options["refill"] is None:
+            self._reconcile(endpoint, reconcile_options, options)
+        else:
+            self._refill(environments, options)
+
+    def _reconcile(
+        self,
+        endpoint: Endpoint | None,
+        reconcile_options: ReconcileOptions,
+        options: dict[str, Any],
+    ) -> None:
         is_usual = not (endpoint or options["environment"] or options["all"])
         with (
             record_command("reconcile", is_usual=is_usual, dry_run=options["dry_run"]) as run,
@@ -74,8 +90,57 @@ class Command(WebhooksCommand):
         remark = " (dry run)" if dry_run else ""
         self.stdout.write(f"{outcome.label}{remark}: {outcome.summary}")
 
+    def _refill(self, environments: list[tuple[Endpoint, str]], options: dict[str, Any]) -> None:
+        target = _read_refill_target(options["refill"])
+        dry_run = options["dry_run"]
+        with closing(ProgressBar(self.stderr, options["verbosity"])) as bar:
+            outcomes = [
+                refill(target, endpoint, environment, dry_run=dry_run, on_progress=bar.show)
+                for endpoint, environment in environments
+            ]
+            if not dry_run:
+                self._run_refilled(target, bar)
+        for outcome in outcomes:
+            if outcome.finished:
+                self._report_refill(outcome, dry_run=dry_run)
+        errors = [f"{each.label}: {error}" for each in outcomes for error in each.errors]
+        if errors:
+            raise CommandError("\n".join(map(printable, errors)))
+
+    def _run_refilled(self, target: RefillTarget, bar: ProgressBar) -> None:
+        """Hand the deliveries over in batches, so that no list holds all their ids."""
+        step = "Running" if runs_in_the_web() else "Queueing"
+        silent_bar = ProgressBar(self.stderr, verbosity=0)
+        done = 0
+        total = target.count_due()
+        for ids in target.due_ids():
+            run_stored(ids, silent_bar, self.stderr)
+            done += len(ids)
+            bar.show(step, done, max(done, total))
+
+    def _report_refill(self, outcome: RefillOutcome, *, dry_run: bool) -> None:
+        remark = " (dry run)" if dry_run else ""
+        self.stdout.write(f"{outcome.label}{remark}: {outcome.summary}")
+        if outcome.fates[Fate.CHANGED]:
+            self.stdout.write(
+                "  What changed meanwhile has a delivery of its own. If the receiver was connected "
+                "less than five minutes ago, it may have missed that: refill again in five minutes."
+            )
+
+
+def _read_refill_target(name: str) -> RefillTarget:
+    if not name:
+        raise CommandError("--refill needs the name of a receiver.")
+    try:
+        return RefillTarget.named(receiver_named(name))
+    except ValueError as error:
+        raise CommandError(printable(error)) from None
+
 
 def _read_options(options: dict[str, Any]) -> ReconcileOptions:
+    for flag in ("all", "since", "force"):
+        if options["refill"] is not None and options[flag]:
+            raise CommandError(f"--refill publishes all that is online, so it takes no --{flag}.")
     if options["all"] and options["since"]:
         raise CommandError("--all compares everything, so it takes no --since.")
     if options["force"] and not options["all"]:

@@ -12,6 +12,8 @@ from ..states import State, locales_online
 from .scratch import Scratch
 from .sync_changes import Change, infer_unpublish
 
+_MAX_NOTES = 20
+
 
 class NoAnswer(Exception):
     """The Delivery API did not say what is published."""
@@ -19,7 +21,7 @@ class NoAnswer(Exception):
 
 class LiveCheck:
     def __init__(self, client: DeliveryClient, scratch: Scratch, notes: list[str]) -> None:
-        """A line is added to `notes` for each request that fails."""
+        """A line is added to `notes` for each of the first requests that fail."""
         self._client = client
         self._scratch = scratch
         self._notes = notes
@@ -63,5 +65,6 @@ class LiveCheck:
             # The same token and branch have just given a listing, so neither is the cause.
             return None
         except (RemoteError, ValueError) as error:
-            self._notes.append(f"Could not ask about {change.uid}: {error}")
+            if len(self._notes) < _MAX_NOTES:
+                self._notes.append(f"Could not ask about {change.uid}: {error}")
             raise NoAnswer from error
