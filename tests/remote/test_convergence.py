@@ -146,14 +146,18 @@ def index_of(recipe, environment):
             receiver.signal.disconnect(receiver.function())
 
 
-def check(recipe, history, advance, *arguments):
+def check(recipe, history, advance, *arguments, include_fallback=True):
     with ExitStack() as undo:
         undo.enter_context(transaction.atomic())
         undo.callback(transaction.set_rollback, True)
-        stack = undo.enter_context(fake_stack(environments=ENVIRONMENTS, concise=True))
+        stack = undo.enter_context(
+            fake_stack(environments=ENVIRONMENTS, locales=LOCALES, concise=True)
+        )
         indexes = {name: undo.enter_context(index_of(recipe, name)) for name in ENVIRONMENTS}
         World(stack, advance).play(history, *arguments)
-        assert indexes == {name: stack.published(name) for name in ENVIRONMENTS}, "They differ."
+        for name in ENVIRONMENTS:
+            published = stack.published(name, include_fallback=include_fallback)
+            assert indexes[name] == published, "They differ."
 
 
 @settings(max_examples=60)
@@ -184,7 +188,7 @@ def test_the_recipe_of_1_0_0_does_not(advance):
     @settings(max_examples=300, phases=[Phase.generate])
     @given(histories)
     def holds(history):
-        check(RECIPE_OF_1_0_0, history, advance)
+        check(RECIPE_OF_1_0_0, history, advance, include_fallback=False)
 
     with pytest.raises(AssertionError, match="They differ"):
         holds()

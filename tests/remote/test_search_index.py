@@ -1,0 +1,244 @@
+"""The manual's search index, word for word, ends equal to the stack whatever goes wrong.
+
+Set TEST_INDEX_SEEDS to try more histories than the usual few.
+"""
+
+import os
+import random
+from contextlib import suppress
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import pytest
+from django.utils import timezone
+
+from cs_webhooks.models import Delivery
+from cs_webhooks.processing.databases import DatabaseTarget
+from cs_webhooks.processing.schedule.scheduler import Scheduler
+from cs_webhooks.remote.http import RemoteError
+from cs_webhooks.samples.payloads import fresh_timestamp
+from cs_webhooks.signals import entry_deleted, entry_published, entry_unpublished
+from cs_webhooks.testing import advance, deliver, fake_stack
+from tests.support import manual
+from tests.support.running import command
+
+pytestmark = pytest.mark.django_db
+
+SEEDS = range(int(os.environ.get("TEST_INDEX_SEEDS", "8")))
+STEPS = 40
+LONGEST_LAG_SECONDS = 180
+CONTENT_TYPES = {"tart": "recipe", "news": "blog_post"}
+
+
+class IndexDown(Exception):
+    pass
+
+
+class Index:
+    def __init__(self):
+        self.entries = {}
+        self.is_down = False
+
+    def get(self, uid, locale):
+        return self.entries.get((uid, locale))
+
+    def put(self, uid, locale, entry):
+        self.remove(uid, locale)
+        self.entries[uid, locale] = entry
+
+    def remove(self, uid, locale):
+        if self.is_down:
+            raise IndexDown
+        self.entries.pop((uid, locale), None)
+
+
+def run_example(words, index=None):
+    module = {"__name__": "mysite.receivers"}
+    with patch.dict("sys.modules", mysite=SimpleNamespace(search=index)):
+        exec(manual.example(words), module)
+    return module
+
+
+@pytest.fixture
+def site_settings(configure, monkeypatch):
+    """The page's settings, but for its credentials."""
+    monkeypatch.setenv("CONTENTSTACK_HMAC_SECRET", "unused")
+    monkeypatch.setenv("CONTENTSTACK_DELIVERY_TOKEN", "unused")
+    written = run_example("# Each locale and its fallback, as in the stack's")["CS_WEBHOOKS"]
+    chosen = {name: written[name] for name in ("LOCALES", "SCHEDULE", "OUTAGE_AFTER")}
+    configure(**chosen)
+    return chosen
+
+
+@pytest.fixture
+def index(site_settings):
+    index = Index()
+    update_index = run_example("def update_index", index)["update_index"]
+    yield index
+    for signal in (entry_published, entry_unpublished, entry_deleted):
+        signal.disconnect(update_index)
+
+
+class World:
+    """Editors, the way of their webhooks to the site, the CDN, the index and the clock."""
+
+    def __init__(self, seed, stack, index, locales):
+        self.random = random.Random(seed)
+        self.stack = stack
+        self.index = index
+        self.locales = locales
+        self.scheduler = Scheduler(after_run=lambda run: None)
+        self.version_counts = {}
+        self.under_way = []
+        self.sent = []
+        self.lag_ends_at = None
+
+    def step(self):
+        weights = {
+            self.edit: 10,
+            self.deliver_late: 3,
+            self.repeat: 1,
+            self.lag: 2,
+            self.toggle_outage: 1,
+            self.prune: 1,
+            self.refill: 0.3,
+            self.wait_a_while: 5,
+        }
+        [action] = self.random.choices(list(weights), list(weights.values()))
+        # pytest shows this history if the test fails.
+        print(timezone.now().time(), action.__name__, action() or "")
+
+    def edit(self):
+        # Mostly one entry, because faults lie in how the changes to one entry interleave.
+        uid = self.random.choice(["tart", "tart", "tart", "news"])
+        locale = self.random.choice(self.locales)
+        verbs = {"publish": 8, "roll back": 2, "unpublish": 4, "delete": 2, "delete type": 1}
+        [verb] = self.random.choices(list(verbs), list(verbs.values()))
+        self.change_stack(verb, uid, locale)
+        body = self.stack.dropped.pop()
+        fate = self.random.choice(["sent", "sent", "held back", "dropped"])
+        if fate == "sent":
+            self.send(body)
+        elif fate == "held back":
+            self.under_way.append(body)
+        return verb, uid, locale, fate
+
+    def change_stack(self, verb, uid, locale):
+        place = {"locale": locale, "webhook": False}
+        count = self.version_counts.get((uid, locale), 0)
+        if verb == "delete type":
+            self.stack.delete_content_type(CONTENT_TYPES[uid], webhook=False)
+        elif verb == "delete":
+            self.stack.delete(uid, **place)
+        elif verb == "unpublish":
+            self.stack.unpublish(uid, **place)
+        elif verb == "roll back" and count:
+            self.stack.publish(uid, version=self.random.randint(1, count), **place)
+        else:
+            self.version_counts[uid, locale] = count + 1
+            title = f"{locale} {count + 1}"
+            self.stack.publish(uid, title=title, content_type=CONTENT_TYPES[uid], **place)
+
+    def send(self, body):
+        self.sent.append(body)
+        # A publish of a deleted content type raises RemoteError.
+        with suppress(IndexDown, RemoteError):
+            self.stack.send(body)
+
+    def deliver_late(self):
+        if self.under_way:
+            self.send(self.under_way.pop(self.random.randrange(len(self.under_way))))
+
+    def repeat(self):
+        """With no header to show that it is a copy."""
+        if self.sent:
+            copy = {**self.random.choice(self.sent), "triggered_at": fresh_timestamp()}
+            deliver(copy, headers={"X-Contentstack-Request-ID": ""}, raise_errors=False)
+
+    def lag(self):
+        if self.lag_ends_at is None:
+            self.stack.lag()
+            self.lag_ends_at = timezone.now().timestamp() + LONGEST_LAG_SECONDS
+
+    def toggle_outage(self):
+        self.index.is_down = not self.index.is_down
+        return "down" if self.index.is_down else "up"
+
+    def prune(self):
+        command("prune", "--days=0")
+
+    def refill(self):
+        return command("reconcile", "--refill=update_index")
+
+    def wait_a_while(self):
+        seconds = self.random.choice([1, 5, 70, 700, 4000])
+        self.wait(seconds)
+        return seconds
+
+    def wait(self, seconds):
+        if self.lag_ends_at is not None:
+            lag_left = max(self.lag_ends_at - timezone.now().timestamp(), 0)
+            if lag_left <= seconds:
+                advance(lag_left)
+                seconds -= lag_left
+                self.lag_ends_at = None
+                with suppress(IndexDown, RemoteError):
+                    self.stack.catch_up()
+        advance(seconds)
+        self.scheduler.run_due_tasks(DatabaseTarget.current())
+        advance(0)
+
+    def calm_down(self):
+        self.index.is_down = False
+        while self.under_way:
+            self.deliver_late()
+        for seconds in (1000, 1000, 4000, 86400):
+            self.wait(seconds)
+
+
+def describe_log():
+    columns = (
+        "received_at",
+        "origin",
+        "event_type",
+        "uid",
+        "locale",
+        "version",
+        "status",
+        "reason",
+    )
+    rows = Delivery.objects.order_by("pk").values_list(*columns)
+    return "\n".join(" ".join(map(str, row)) for row in rows)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_index_ends_equal_to_the_stack(index, site_settings, seed):
+    with fake_stack(concise=seed % 2 == 0) as stack:
+        world = World(seed, stack, index, list(site_settings["LOCALES"]))
+        world.wait(0)
+        for _ in range(STEPS):
+            world.step()
+        world.calm_down()
+        assert index.entries == stack.published(include_fallback=True), describe_log()
+
+        index.entries.clear()
+        world.refill()
+        world.wait(4000)
+        assert index.entries == stack.published(include_fallback=True), describe_log()
+
+
+def test_a_reference_that_is_kept_by_uid_follows_its_entry(index, stack):
+    load_post = run_example("def load_post", index)["load_post"]
+
+    def author_names():
+        return [author["title"] for author in load_post("post", "fr-ca")["author"]]
+
+    stack.publish("ada", title="Ada Byron", content_type="author")
+    stack.publish("post", fields={"author": [{"uid": "ada", "_content_type_uid": "author"}]})
+    assert author_names() == ["Ada Byron"]
+    stack.publish("ada", title="Ada Lovelace")
+    assert author_names() == ["Ada Lovelace"]
+    stack.unpublish("ada")
+    assert author_names() == []
+    stack.unpublish("post")
+    assert load_post("post", "fr-ca") is None
