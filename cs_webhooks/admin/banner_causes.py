@@ -1,5 +1,6 @@
 """One query that tells which of the log's banners have a cause. Only those make more queries."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,7 +40,7 @@ def find_banner_causes() -> BannerCauses:
         subqueries[alias] = _select_first(health.posts_to(endpoint), "status")
 
     # Any delivery serves as the row that carries the answers.
-    found = Delivery.objects.values(**subqueries).first()
+    found: Mapping[str, object] | None = Delivery.objects.values(**subqueries).first()
     if found is None:
         return BannerCauses(
             log_is_empty=True, may_have_paused_receiver=True, may_have_failing_receiver=True

@@ -109,7 +109,7 @@ def render_time_until(time: datetime) -> str:
     if seconds <= 0:
         words = gettext("due now")
     elif seconds < 60:
-        words = gettext("in %(seconds)d s") % {"seconds": math.ceil(seconds)}
+        words = gettext("in %(seconds)d\xa0s") % {"seconds": math.ceil(seconds)}
     else:
         words = gettext("in %(time)s") % {"time": timeuntil(time, now, depth=1)}
     return _render_time(time, words)

@@ -28,6 +28,7 @@ class _TimeLimitField(forms.DateTimeField):
 
     def to_python(self, value: Any) -> datetime | None:
         day = _read_date_alone(value)
+        limit: datetime | None
         try:
             if day:
                 limit = _get_midnight(day + timedelta(days=self.days_after_date))

@@ -92,7 +92,7 @@ def build_release_panel(
     deployments = _load_deployments(uid)
     columns = Delivery.objects.filter(release_uid=uid).values_list(*ItemDelivery._fields)
     deliveries = [ItemDelivery(*values) for values in columns]
-    if not deployments and not deliveries and not deployment:
+    if not any((deployment, deployments, deliveries)):
         return None
     latest = _find_latest_by_environment([deployment] if deployment else deployments, environment)
     checks = [
@@ -101,11 +101,7 @@ def build_release_panel(
     ]
     if deployment and len(latest) == 1:
         environment = next(iter(latest))
-    counted = [each for each in deliveries if each.is_in_environment(environment or "")]
-    filters = {"release_uid": uid}
-    if environment and len(counted) < len(deliveries):
-        counted = [each for each in counted if each.environment]
-        filters["environment"] = environment
+    counted, filters = _choose_deliveries_to_count(uid, deliveries, environment)
     return ReleasePanel(
         uid=uid,
         name=find_release_name(uid, deployments),
@@ -152,6 +148,16 @@ def _find_latest_by_environment(
             if not only or environment in (only, ""):
                 latest.setdefault(environment, deployment)
     return latest
+
+
+def _choose_deliveries_to_count(
+    uid: str, deliveries: list[ItemDelivery], environment: str | None
+) -> tuple[list[ItemDelivery], dict[str, str]]:
+    """Return the deliveries that the tally counts, and the log's filters that list them."""
+    if not environment or all(each.is_in_environment(environment) for each in deliveries):
+        return deliveries, {"release_uid": uid}
+    counted = [each for each in deliveries if environment in each.environment.split(",")]
+    return counted, {"release_uid": uid, "environment": environment}
 
 
 def _check_deployment(

@@ -74,16 +74,14 @@ def _find_uids_at_address(request: HttpRequest, term: str) -> list[str]:
 
 def _list_candidate_paths(request: HttpRequest, term: str) -> list[str]:
     """Return the paths that the entry's `url` field may have, the likeliest first."""
-    host = _BARE_HOST.match(term)
-    if host and host.end() == len(term) and not is_address(term):
-        # A name such as "about.html" or "Node.js" is not the home page of a site.
-        host = None
-    paths = [normalize_path(term[host.end() :] if host else term)]
-    is_bare_word = "/" not in term and not host
-    if is_bare_word:
-        # Punctuation alone, such as "?", does not ask for the home page either.
-        return [] if paths == ["/"] else paths
+    is_single_name = "/" not in term and not is_address(term)
+    if is_single_name:
+        # A name such as "Node.js", or punctuation alone, does not ask for a site's home page.
+        path = normalize_path(term)
+        return [] if path == "/" else [path]
 
+    host = _BARE_HOST.match(term)
+    paths = [normalize_path(term[host.end() :] if host else term)]
     # A site often puts the locale in front of the entry's url.
     for _ in range(_MAX_LOCALE_PREFIXES):
         prefix = _LOCALE_PREFIX.match(paths[-1])

@@ -8,13 +8,13 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
 from cs_webhooks.exceptions import DoNotRetry
-from cs_webhooks.models import Delivery, Status
+from cs_webhooks.models import AuditRecord, Delivery, Receiver, Status
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.operations.rows import TIMEOUT, call, process
 from tests.support.running import ago, fresh, statuses, wait_for
 from tests.support.sending import body_of, post, send
 
-from .pages import LOG, RECEIVERS
+from .pages import AUDIT, LOG, RECEIVERS
 
 pytestmark = [pytest.mark.needs(service="chromium"), pytest.mark.django_db(transaction=True)]
 
@@ -29,6 +29,16 @@ def browse(django_db_setup, live_server, visit):
 
 def rows(page):
     return page.locator("#result_list tbody tr")
+
+
+def check_layout_and_axe(page, folder, name):
+    page.wait_for_load_state()
+    page.screenshot(path=folder / f"{name}.png", full_page=True)
+    overflowing = "all => all.filter(e => e.scrollWidth > e.clientWidth + 1).length"
+    assert page.locator("html, .results, .cs-own").evaluate_all(overflowing) == 0, name
+    findings = Axe().run(page, context=OURS).response["violations"]
+    serious = [f for f in findings if f["impact"] in ("serious", "critical")]
+    assert [(f["id"], f["nodes"][0]["html"]) for f in serious] == [], name
 
 
 def test_filter_search_and_details(browse):
@@ -98,13 +108,7 @@ def test_a_10_mb_body_leaves_the_page_usable(browse):
 )
 def test_every_page_fits_and_passes_axe(browse, connect, tmp_path, width, theme):
     def check(name):
-        page.wait_for_load_state()
-        page.screenshot(path=tmp_path / f"{name}.png", full_page=True)
-        overflowing = "all => all.filter(e => e.scrollWidth > e.clientWidth + 1).length"
-        assert page.locator("html, .results, .cs-own").evaluate_all(overflowing) == 0, name
-        findings = Axe().run(page, context=OURS).response["violations"]
-        serious = [f for f in findings if f["impact"] in ("serious", "critical")]
-        assert [(f["id"], f["nodes"][0]["html"]) for f in serious] == [], name
+        check_layout_and_axe(page, tmp_path, name)
 
     page = browse(width=width, theme=theme)
     check("empty")
@@ -149,6 +153,52 @@ def test_every_page_fits_and_passes_axe(browse, connect, tmp_path, width, theme)
     page.goto(f"{LOG}{edited.pk}/change/")
     expect(page.locator(".cs-changes")).to_be_visible()
     check("changes")
+
+
+@pytest.mark.parametrize(("theme", "width"), [("light", 390), ("dark", 1280)])
+def test_an_outage_and_a_release_fit_and_pass_axe(
+    browse, connect, configure, tmp_path, width, theme
+):
+    configure(OUTAGE_AFTER=1)
+    connect(errors=[ConnectionError("x" * 900)] * 9, concurrency=2, dispatch_uid="a." + "b" * 150)
+    parked = send(release_uid="r1")
+    items = [{"uid": "u" * 300, "title": "W" * 300, "content_type_uid": "c" * 300}]
+    release = send("release_deployed", uid="r1", title="W" * 300, fields={"items": items})
+    AuditRecord.objects.create(action="retry", count=1, scope="all that match ?q=" + "w" * 400)
+    page = browse(width=width, theme=theme)
+    urls_and_words = {
+        "receivers": (RECEIVERS, "Next probe"),
+        "parked": (f"{LOG}{parked.pk}/change/", "is down"),
+        "release": (f"{LOG}{release.pk}/change/", "has no delivery"),
+        "release-log": (f"{LOG}?release_uid=r1", "has no delivery"),
+        "history": (f"{LOG}?uid={parked.uid}", "What Contentstack said last"),
+        "audit": (AUDIT, "All deliveries where"),
+    }
+    for name, (url, words) in urls_and_words.items():
+        page.goto(url)
+        expect(page.locator("#content")).to_contain_text(words)
+        check_layout_and_axe(page, tmp_path, name)
+
+
+def test_on_a_phone_the_first_row_is_on_the_first_screen_even_under_a_banner(browse):
+    for status in Status.values:
+        DeliveryFactory(status=status)
+    Receiver.objects.create(name="shop.receivers.update_index", key="paused")
+    page = browse(width=390)
+    expect(page.locator(".cs-paused")).to_be_visible()
+    first_row = rows(page).first.bounding_box()
+    # A phone's screen is 844 px high, of which its browser leaves about this much to the page.
+    assert first_row["y"] + first_row["height"] / 2 < 660
+
+
+def test_the_calendar_fills_in_a_date_alone(browse):
+    for time in ("2026-03-01T23:00+05:30", "2026-03-02T01:00+05:30"):
+        DeliveryFactory(received_at=time)
+    page = browse()
+    page.get_by_label("Choose a date").last.fill("2026-03-01")
+    page.get_by_role("button", name="Show", exact=True).click()
+    expect(rows(page)).to_have_count(1)
+    expect(page.get_by_label("To", exact=True)).to_have_value("2026-03-01")
 
 
 def test_on_a_phone_the_filters_unfold_above_the_rows(browse):
