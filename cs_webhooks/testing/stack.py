@@ -4,29 +4,24 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from datetime import UTC, datetime
 from typing import Any
 from uuid import uuid4
 
-from django.conf import settings
 from django.test import override_settings
 from django.utils import timezone
 
 from ..common.hashing import short_hash
-from ..conf import DEFAULT_ENDPOINT, Endpoint, get_config
-from ..conf.locales import Locales, read_locales
-from ..conf.validation import BadSetting, suggestion
-from ..events.encoding import timestamp
+from ..conf import DEFAULT_ENDPOINT, get_config
+from ..conf.validation import suggestion
 from ..models import Delivery
 from ..processing.queue import run_deliveries
-from ..samples.payloads import build_payload, fresh_timestamp, stack_key
+from ..samples.payloads import fresh_timestamp, stack_key
 from ..samples.sending import REQUEST_ID
 from .delivering import deliver
 from .stack_api import StackApi
-from .stack_content import Branch, Json, Place, SyncItem
-
-_DEFAULT_CONTENT_TYPE = "blog_post"
-_DEFAULT_LOCALE = "en-us"
+from .stack_changes import StackChanges
+from .stack_content import Json, Place
+from .stack_settings import choose_locales, point_settings_at
 
 
 class FakeStack:
@@ -36,9 +31,7 @@ class FakeStack:
         self._api = api
         self._endpoint = endpoint
         self._alias = alias
-        self._concise = concise
-        # The content type of each uid, which is None for an asset.
-        self._content_types: dict[str, str | None] = {}
+        self._changes = StackChanges(api, alias, concise)
         #: The bodies of the webhooks that were not sent, oldest first.
         self.dropped: list[Json] = []
 
@@ -59,9 +52,9 @@ class FakeStack:
     ) -> Delivery | None:
         """Publish a new version, or else an earlier `version`, which is a rollback."""
         place = self._place(uid, environment, locale, variant)
-        if variant and (asset or self._content_type_of(uid) is None):
+        if variant and (asset or self._changes.content_type_of(uid) is None):
             raise ValueError(f"{uid!r} is an asset, and only an entry has variants.")
-        versions = self._branch(branch).versions_of(place)
+        versions = self._changes.get_branch(branch).versions_of(place)
         if version is None:
             versions.append(_next_version(versions, title, fields))
             version = len(versions)
@@ -70,11 +63,10 @@ class FakeStack:
                 f"{uid!r} has {len(versions)} versions in {place.locale}. To publish one of them "
                 "again, give its version and no title or fields."
             )
-        self._content_types.setdefault(
-            uid, None if asset else content_type or _DEFAULT_CONTENT_TYPE
-        )
-        self._put_online(place, version, branch)
-        return self._send_or_drop(self._build_body("published", place, version, branch), webhook)
+        self._changes.register(uid, content_type, asset)
+        self._changes.put_online(place, version, branch)
+        body = self._changes.build_body("published", place, version, branch)
+        return self._send_or_drop(body, webhook)
 
     def unpublish(
         self,
@@ -87,12 +79,13 @@ class FakeStack:
         webhook: bool = True,
     ) -> Delivery | None:
         place = self._place(uid, environment, locale, variant)
-        online = self._branch(branch).online
+        online = self._changes.get_branch(branch).online
         publish = online.publishes.get(place)
         online.remove(place)
         version = publish.data["_version"] if publish else 0
-        self._record_removal("unpublished", place, branch)
-        return self._send_or_drop(self._build_body("unpublished", place, version, branch), webhook)
+        self._changes.record_removal("unpublished", place, branch)
+        body = self._changes.build_body("unpublished", place, version, branch)
+        return self._send_or_drop(body, webhook)
 
     def delete(
         self,
@@ -106,45 +99,34 @@ class FakeStack:
         """From every environment. In the master locale, which is the default, from every locale."""
         master = self._api.master_locale
         place = Place(uid, None, locale or master, variant)
-        online = self._branch(branch).online
+        online = self._changes.get_branch(branch).online
         for each in online.places():
             is_in_locale = place.locale in (master, each.locale)
             if each.uid == uid and is_in_locale and variant in (None, each.variant):
                 online.remove(each)
-        version = len(self._branch(branch).versions_of(place))
-        self._record_removal("deleted", place, branch)
-        return self._send_or_drop(self._build_body("deleted", place, version, branch), webhook)
+        version = len(self._changes.get_branch(branch).versions_of(place))
+        self._changes.record_removal("deleted", place, branch)
+        body = self._changes.build_body("deleted", place, version, branch)
+        return self._send_or_drop(body, webhook)
 
     def delete_content_type(
         self, content_type: str, *, branch: str | None = None, webhook: bool = True
     ) -> Delivery | None:
         """Take its entries offline, with no webhook for them. A later publish creates it again."""
-        content = self._branch(branch)
-        content.online.deleted_content_types.add(content_type)
-        for place in content.online.places():
-            if self._content_type_of(place.uid) == content_type:
-                content.online.remove(place)
-        event_type = "content_type_deleted"
-        content.history.append(
-            SyncItem(event_type, _now(), content_type, Place(content_type, None, ""), {})
-        )
-        body = build_payload(
-            event_type, uid=content_type, api_key=self._api.api_key, concise=self._concise
-        )
-        body["data"]["branch"] = self._describe_branch(branch)
+        body = self._changes.delete_content_type(content_type, branch)
         return self._send_or_drop(body, webhook)
 
     def create_branch(self, uid: str) -> None:
         """Make a copy of the branch that is in use, with all that is published in it."""
         if uid in self._api.branches or uid == self._alias:
             raise ValueError(f"The fake stack already has a branch or an alias {uid!r}.")
-        self._api.branches[uid] = deepcopy(self._branch(None))
+        self._api.branches[uid] = deepcopy(self._changes.get_branch(None))
 
     def move_alias(self, branch: str) -> None:
         """Have the alias name another branch. No webhook is sent."""
         if not self._alias:
             raise ValueError('The fake stack has no alias. Start it with fake_stack(alias="live").')
-        self._branch(branch)
+        self._changes.get_branch(branch)
         self._api.current_branch = branch
 
     def send(self, body: Mapping[str, Any]) -> Delivery:
@@ -184,7 +166,7 @@ class FakeStack:
     ) -> dict[tuple[str, str], Json]:
         """What is really online, by uid and locale. With `variant`, the entries that have it."""
         environment = self._environment(environment)
-        online = self._branch(branch).online
+        online = self._changes.get_branch(branch).online
         places = {place for place in online.publishes if place.environment == environment}
         if include_fallback:
             locales = self._api.locales.fallbacks
@@ -206,84 +188,12 @@ class FakeStack:
             )
         return name or next(iter(known))
 
-    def _branch(self, uid: str | None) -> Branch:
-        known = self._api.branches
-        if uid and uid not in known:
-            raise ValueError(f"The fake stack has no branch {uid!r}. {suggestion(uid, known)}")
-        return known[uid or self._api.current_branch]
-
     def _place(
         self, uid: str, environment: str | None, locale: str | None, variant: str | None
     ) -> Place:
         return Place(
             uid, self._environment(environment), locale or self._api.master_locale, variant
         )
-
-    def _content_type_of(self, uid: str) -> str | None:
-        return self._content_types.get(uid, _DEFAULT_CONTENT_TYPE)
-
-    def _module_of(self, place: Place) -> str:
-        if place.variant:
-            return "entry_variant"
-        return "entry" if self._content_type_of(place.uid) else "asset"
-
-    def _put_online(self, place: Place, version: int, branch: str | None) -> None:
-        content = self._branch(branch)
-        content_type = self._content_type_of(place.uid)
-        content.online.deleted_content_types.discard(content_type or "")
-        if place.variant:
-            # The Sync API does not list variants, so the history gets nothing.
-            fields = content.versions_of(place)[version - 1]
-            content.online.variants[place] = (fields, fresh_timestamp())
-            return
-        module = self._module_of(place)
-        now = _now()
-        described = self._build_body("published", place, version, branch, in_full=True)["data"]
-        details = {
-            "environment": described["environment"]["uid"],
-            "locale": place.locale,
-            "time": timestamp(now),
-        }
-        data = {**described[module], "publish_details": details}
-        publish = SyncItem(f"{module}_published", now, content_type, place, data)
-        content.online.publishes[place] = publish
-        content.history.append(publish)
-
-    def _record_removal(self, verb: str, place: Place, branch: str | None) -> None:
-        if not place.variant:
-            event_type = f"{self._module_of(place)}_{verb}"
-            data = {"uid": place.uid, "locale": place.locale}
-            item = SyncItem(event_type, _now(), self._content_type_of(place.uid), place, data)
-            self._branch(branch).history.append(item)
-
-    def _build_body(
-        self, verb: str, place: Place, version: int, branch: str | None, *, in_full: bool = False
-    ) -> Json:
-        """The webhook's body. `version` is 0 where the place has none."""
-        saved = self._branch(branch).versions_of(place)[version - 1] if version else {}
-        concise = self._concise and not in_full
-        fields = {} if concise else deepcopy(saved)
-        if place.variant:
-            fields["_variant"] = {"_uid": place.variant}
-        body = build_payload(
-            f"{self._module_of(place)}_{verb}",
-            uid=place.uid,
-            title=saved.get("title"),
-            content_type=self._content_type_of(place.uid) or "",
-            environment=place.environment or "",
-            locale=place.locale,
-            version=version or 1,
-            api_key=self._api.api_key,
-            concise=concise,
-            fields=fields,
-        )
-        body["data"]["branch"] = self._describe_branch(branch)
-        return body
-
-    def _describe_branch(self, uid: str | None) -> Json:
-        uid = uid or self._api.current_branch
-        has_the_alias = self._alias and uid == self._api.current_branch
-        return {"uid": uid, "source": "", "alias": [{"uid": self._alias}] if has_the_alias else []}
 
     def _send_or_drop(self, body: Json, webhook: bool) -> Delivery | None:
         if webhook:
@@ -314,52 +224,13 @@ def fake_stack(
     names = [environments] if isinstance(environments, str) else environments
     tokens = {name: uuid4().hex for name in names or known.delivery_tokens or ["production"]}
     branch = known.branch if known.branch and not alias else "main"
-    with StackApi(stack_key(endpoint), tokens, _choose_locales(locales, known), branch) as api:
+    with StackApi(stack_key(endpoint), tokens, choose_locales(locales, known), branch) as api:
         threading.Thread(target=api.serve_forever, args=[0.005], daemon=True).start()
         try:
-            with override_settings(CS_WEBHOOKS=_settings_for(api, known, alias)):
+            with override_settings(CS_WEBHOOKS=point_settings_at(api, known, alias)):
                 yield FakeStack(api, endpoint, alias, concise)
         finally:
             api.shutdown()
-
-
-def _choose_locales(given: object, endpoint: Endpoint) -> Locales:
-    try:
-        setting = read_locales(given)
-    except BadSetting as bad:
-        raise ValueError(f"The argument locales {bad.fault}. {bad.hint}") from None
-    if setting and isinstance(setting, dict):
-        locales = Locales.from_settings(setting, None)
-    elif endpoint.master_locale and not setting:
-        locales = endpoint.locales
-    else:
-        codes = tuple(setting or endpoint.locales.fallbacks)
-        usual_master = codes[0] if codes and _DEFAULT_LOCALE not in codes else _DEFAULT_LOCALE
-        locales = Locales.from_settings(codes, endpoint.master_locale or usual_master)
-    if locales.mistake:
-        raise ValueError(f"The fake stack's LOCALES {locales.mistake}.")
-    return locales
-
-
-def _settings_for(api: StackApi, endpoint: Endpoint, alias: str | None) -> Json:
-    """The project's `CS_WEBHOOKS`, with the endpoint pointed at the fake stack."""
-    values: Json = {
-        "DELIVERY_API_URL": api.url,
-        "DELIVERY_TOKENS": api.tokens,
-        "STACK_API_KEYS": list(endpoint.stack_api_keys or [api.api_key]),
-        "MASTER_LOCALE": api.master_locale,
-        "LOCALES": api.locales.fallbacks,
-        "BRANCH": alias or endpoint.branch,
-    }
-    # A project's test settings may have no secret, and an endpoint needs one.
-    if any(problem.check == "E001" for problem in endpoint.problems):
-        values["HMAC_SECRETS"] = [uuid4().hex]
-    current = getattr(settings, "CS_WEBHOOKS", {})
-    named = current.get("ENDPOINTS") or {}
-    if endpoint.name in named:
-        changed = {**named[endpoint.name], **values}
-        return {**current, "ENDPOINTS": {**named, endpoint.name: changed}}
-    return {**current, **values}
 
 
 def _next_version(versions: Sequence[Json], title: str | None, fields: Json | None) -> Json:
@@ -370,7 +241,3 @@ def _next_version(versions: Sequence[Json], title: str | None, fields: Json | No
     if title:
         version["title"] = title
     return version
-
-
-def _now() -> datetime:
-    return timezone.now().astimezone(UTC)
