@@ -179,6 +179,11 @@ def was_content_type_deleted(delivery: Delivery) -> bool:
         resource_of(delivery.endpoint, event.api_key, branch, event.content_type)
         for branch in (event.branch, setting)
     }
+    return has_content_type_delete(resources)
+
+
+def has_content_type_delete(resources: Collection[str]) -> bool:
+    """Whether the log has a delete on one of these resources of a content type."""
     states = [state for each in load_states(resources).values() for state in each]
     return any(state.event_type == "content_type_deleted" for state in states)
 

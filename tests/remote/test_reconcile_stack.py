@@ -7,7 +7,7 @@ from django.core.management import CommandError
 from cs_webhooks.models import Delivery
 from cs_webhooks.published import get_published
 from cs_webhooks.remote.http import RemoteError
-from cs_webhooks.testing import build_payload, fake_stack
+from cs_webhooks.testing import advance, build_payload, fake_stack
 from tests.support.running import command, fresh, work
 
 from .syncing import arrived, item, made, page
@@ -224,3 +224,23 @@ def test_a_change_is_stored_although_its_webhook_came_before_the_alias_moved(con
         command("reconcile", "--since=1h", "--grace=0")
         work()
         assert (fresh(unaliased).status, index) == ("unhandled", stack.published())
+
+
+def test_a_late_publish_does_not_keep_a_deleted_content_types_entry_online(stack, connect_index):
+    index = connect_index(latest_only=True)
+    stack.publish("a", content_type="recipe", webhook=False)
+    command("reconcile", "--since=1h", "--grace=0")
+    advance(3600)
+    stack.delete_content_type("recipe", webhook=False)
+    advance(3600)
+    # While the withdrawal is parked, the late webhook supersedes it, and then gets error 118.
+    command("pause", "update_index")
+    command("reconcile")
+    stack.send(stack.dropped[0])
+    command("resume", "update_index")
+    advance(3600)
+    assert set(index) == {("a", "en-us")}
+    command("reconcile")
+    advance(60)
+    assert index == {}
+    assert "0 stored" in command("reconcile")

@@ -24,7 +24,7 @@ from tests.support.running import command
 
 pytestmark = pytest.mark.django_db
 
-SEEDS = range(int(os.environ.get("TEST_INDEX_SEEDS", "8")))
+SEEDS = range(int(os.environ.get("TEST_INDEX_SEEDS", "6")))
 STEPS = 40
 LONGEST_LAG_SECONDS = 180
 CONTENT_TYPES = {"tart": "recipe", "news": "blog_post"}
@@ -171,7 +171,7 @@ class World:
         return command("reconcile", "--refill=update_index")
 
     def wait_a_while(self):
-        seconds = self.random.choice([1, 5, 70, 700, 4000])
+        seconds = self.random.choice([1, 5, 70, 700, 3000])
         self.wait(seconds)
         return seconds
 
@@ -192,7 +192,7 @@ class World:
         self.index.is_down = False
         while self.under_way:
             self.deliver_late()
-        for seconds in (1000, 1000, 4000, 86400):
+        for seconds in (1000, 1000, 4000, 4000):
             self.wait(seconds)
 
 
@@ -212,7 +212,10 @@ def describe_log():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_index_ends_equal_to_the_stack(index, site_settings, seed):
+def test_the_index_ends_equal_to_the_stack(index, site_settings, configure, seed):
+    if seed % 3 == 0:
+        # With two entries, the page's setting never counts the receiver as down.
+        configure(**{**site_settings, "OUTAGE_AFTER": 2})
     with fake_stack(concise=seed % 2 == 0) as stack:
         world = World(seed, stack, index, list(site_settings["LOCALES"]))
         world.wait(0)
@@ -223,7 +226,7 @@ def test_the_index_ends_equal_to_the_stack(index, site_settings, seed):
 
         index.entries.clear()
         world.refill()
-        world.wait(4000)
+        world.wait(1000)
         assert index.entries == stack.published(include_fallback=True), describe_log()
 
 

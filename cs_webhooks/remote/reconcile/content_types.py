@@ -1,11 +1,18 @@
 """Deleting a content type takes its entries offline, and Contentstack sends no event for them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from django.db.models import QuerySet
+
 from ...conf.clock import moment
-from ..states import State, locales_online
-from .sync_changes import Change, infer_unpublish
+from ...models import UNFINISHED, Delivery, Status
+from ...models.batches import in_batches
+from ..states import State, has_content_type_delete, load_logged_states, locales_online
+from .payload_builder import PayloadBuilder
+from .sync_changes import UNDATED, Change, infer_unpublish
+
+_BATCH_SIZE = 200
 
 
 def apply_content_type_deletes(
@@ -33,6 +40,34 @@ def apply_content_type_deletes(
             unpublish = infer_unpublish(state, environment, locale)
             remaining.append(replace(unpublish, received_at=moment(time), sends_no_webhook=True))
     return remaining
+
+
+def find_unhandled_publishes(endpoint: str) -> QuerySet[Delivery]:
+    """The publishes of entries that are still to run, or that have failed."""
+    return Delivery.objects.filter(
+        status__in=[*UNFINISHED, Status.FAILED],
+        endpoint=endpoint,
+        event_type="entry_published",
+        only_receiver__isnull=True,
+    )
+
+
+def doubt_late_publishes(builder: PayloadBuilder, environment: str) -> Iterator[Change]:
+    """Yield an unpublish for each unhandled publish of a content type that was once deleted.
+
+    A late webhook can supersede an entry's withdrawal, and then fail on the unknown content type.
+    The unpublishes are undated, so that the Delivery API decides on each.
+    """
+    publishes = find_unhandled_publishes(builder.endpoint.name)
+    content_types = publishes.order_by().values_list("content_type", flat=True).distinct()
+    deleted = [uid for uid in content_types if has_content_type_delete(builder.resources_of(uid))]
+    for batch in in_batches(publishes.filter(content_type__in=deleted).only("pk"), _BATCH_SIZE):
+        rows = Delivery.objects.filter(pk__in=[row.pk for row in batch])
+        states = [state for state in load_logged_states(rows) if not state.is_of_another_branch]
+        for state in states:
+            for locale in locales_online([state], environment):
+                unpublish = infer_unpublish(state, environment, locale)
+                yield replace(unpublish, received_at=moment(UNDATED), sends_no_webhook=True)
 
 
 def _delete_time(state: State, deleted_at: Mapping[str, float]) -> float:

@@ -21,6 +21,7 @@ from ..tombstones import hash_key, remember_states
 from . import cursors
 from .classifier import ChangeClassifier, Decision, Verdict
 from .comparison import Comparison
+from .content_types import doubt_late_publishes, find_unhandled_publishes
 from .entries import Entry, batches
 from .live_check import LiveCheck
 from .outcomes import EnvironmentOutcome, ReconcileOptions, ReconcileOutcome
@@ -98,8 +99,11 @@ class _Reconciler:
             self._choose_start()
             self._list_changes()
             listed_until = timezone.now().timestamp()
-            if self.listing.scratch.count_uids():
+            has_unhandled_publishes = find_unhandled_publishes(self.endpoint.name).exists()
+            if self.listing.scratch.count_uids() or has_unhandled_publishes:
                 builder = self._make_payload_builder()
+                for unpublish in doubt_late_publishes(builder, self.environment):
+                    self.listing.scratch.add_change(unpublish, None)
                 self._compare_with_log(builder)
                 if not self.options.dry_run:
                     self._store_planned(builder)
