@@ -7,6 +7,11 @@ from itertools import pairwise
 
 # The last two are atomic, and are judged by what they committed.
 RECEIVERS = ("plain", "atomic", "burst")
+GATED_RECEIVERS = ("limited", "outage")
+NOT_ATOMIC = ("plain", *GATED_RECEIVERS)
+#: How many runs of each may be under way at once. "task" is the scheduled task.
+LIMITS = {"limited": 2, "task": 1}
+OUTAGE_SIGNALS = ("receiver_down", "receiver_recovered")
 
 
 @dataclass
@@ -17,11 +22,16 @@ class Sent:
     step: int
     doomed: bool
     ids: list[int]
+    #: The receivers with a gate that take this event: "limited" and "outage".
+    gated: tuple[str, ...] = ()
 
 
 @dataclass
 class Run:
-    """One call of a receiver, as the receiver itself saw it."""
+    """One call of a receiver, as the receiver itself saw it, or one run of the scheduled task.
+
+    For an outage's signal, `receiver` is the signal's name and `uid` is its `since`.
+    """
 
     receiver: str
     uid: str
@@ -58,16 +68,21 @@ class Evidence:
     faults: list[Fault] = field(default_factory=list)
     # A line for each row that still had work or a lock, and each process that ended unasked.
     leftovers: list[str] = field(default_factory=list)
+    # A line for each call that was still parked when every gate had long been open.
+    parked: list[str] = field(default_factory=list)
 
 
 def audit(evidence):
     """What is wrong, by kind. Every list is empty after a clean soak."""
-    return {check.__name__: list(check(evidence)) for check in (lost, doubled, misordered, stuck)}
+    checks = (lost, doubled, misordered, stuck, over_limit, parked, misannounced)
+    return {check.__name__: list(check(evidence)) for check in checks}
 
 
 def lost(evidence):
     """Every acknowledged event is in the log, has reached each receiver, and says so."""
-    done = {*evidence.effects, *(("plain", *event) for event in successes(evidence))}
+    done = set(evidence.effects)
+    for receiver in NOT_ATOMIC:
+        done.update((receiver, *event) for event in successes(evidence, receiver))
     for sent in evidence.sent:
         name = f"{sent.uid}/{sent.step}"
         rows = evidence.rows.get(name, {})
@@ -75,7 +90,7 @@ def lost(evidence):
             yield f"{name} was acknowledged as {sorted(missing)}, which the log does not have"
         elif ("failed" if sent.doomed else "succeeded") not in rows.values():
             yield f"{name} has ended as {rows}"
-        for receiver in RECEIVERS:
+        for receiver in (*RECEIVERS, *sent.gated):
             if (receiver, sent.uid, sent.step) not in done:
                 yield f"{name} never got through {receiver}"
 
@@ -88,17 +103,18 @@ def doubled(evidence):
     for (receiver, uid, step), count in Counter(evidence.effects).items():
         if count > 1:
             yield f"{receiver} committed {uid}/{step} {count} times"
-    for (uid, step), runs in successes(evidence).items():
-        unexplained = [
-            run
-            for run, following in pairwise(runs)
-            if not any(
-                fault.touches(run.pid, run.began, following.began) for fault in evidence.faults
-            )
-            and not _is_former_holder(following, evidence)
-        ]
-        if unexplained:
-            yield f"plain ran {uid}/{step} again with no fault to explain it: {runs}"
+    for receiver in NOT_ATOMIC:
+        for (uid, step), runs in successes(evidence, receiver).items():
+            if _has_unexplained_repeat(runs, evidence):
+                yield f"{receiver} ran {uid}/{step} again with no fault to explain it: {runs}"
+
+
+def _has_unexplained_repeat(runs, evidence):
+    for run, following in pairwise(runs):
+        was_hit = any(f.touches(run.pid, run.began, following.began) for f in evidence.faults)
+        if not was_hit and not _is_former_holder(following, evidence):
+            return True
+    return False
 
 
 def misordered(evidence):
@@ -108,9 +124,15 @@ def misordered(evidence):
         if step < latest.get((receiver, uid), 0):
             yield f"{receiver} committed {uid}/{step} after step {latest[receiver, uid]}"
         latest[receiver, uid] = step
-    lines, succeeded = defaultdict(list), successes(evidence)
+    for receiver in NOT_ATOMIC:
+        yield from _find_misordered_runs(evidence, receiver)
+
+
+def _find_misordered_runs(evidence, receiver):
+    lines = defaultdict(list)
+    succeeded = successes(evidence, receiver)
     for run in evidence.runs:
-        if run.receiver == "plain" and run.ended is not None:
+        if run.receiver == receiver and run.ended is not None:
             lines[run.uid].append(run)
     for uid, runs in lines.items():
         # When the first of the later steps began.
@@ -119,7 +141,7 @@ def misordered(evidence):
             if run.ended > later:
                 done = any(each.ended <= later for each in succeeded.get((uid, run.step), ()))
                 if not (done and _is_former_holder(run, evidence)):
-                    yield f"plain was still at {uid}/{run.step} after a later step began: {run}"
+                    yield f"{receiver} was at {uid}/{run.step} after a later step began: {run}"
             if run is next(each for each in runs if each.step == run.step):
                 later = min(later, run.began)
 
@@ -129,11 +151,50 @@ def stuck(evidence):
     yield from evidence.leftovers
 
 
-def successes(evidence):
-    """The plain receiver's runs that returned, by (uid, step)."""
+def over_limit(evidence):
+    """No more runs are under way than a limit allows, but for those that may have lost a lease."""
+    for receiver, limit in LIMITS.items():
+        under_way = []
+        for run in evidence.runs:
+            if run.receiver != receiver:
+                continue
+            under_way = [each for each in under_way if _find_end(each, evidence) > run.began]
+            under_way.append(run)
+            if len(under_way) > limit:
+                holders = [each for each in under_way if not _is_former_holder(each, evidence)]
+                if len(holders) > limit:
+                    yield f"{receiver} had {len(holders)} runs at once: {holders}"
+
+
+def parked(evidence):
+    """No call stays parked behind an open gate."""
+    yield from evidence.parked
+
+
+def misannounced(evidence):
+    """Each outage has both signals. One is repeated only for a fault that hit its sender."""
+    outages = {run.uid for run in evidence.runs if run.receiver in OUTAGE_SIGNALS}
+    for signal in OUTAGE_SIGNALS:
+        sent = successes(evidence, signal)
+        for since in sorted(outages):
+            runs = sent.get((since, 0), [])
+            if not runs or _has_unexplained_repeat(runs, evidence):
+                yield f"{signal} was sent {len(runs)} times for the outage since {since}"
+
+
+def _find_end(run, evidence):
+    """Return when the run ended, or when its process was killed."""
+    if run.ended is not None:
+        return run.ended
+    kills = [f for f in evidence.faults if (f.kind, f.pid) == ("kill", run.pid)]
+    return min((kill.ended for kill in kills), default=math.inf)
+
+
+def successes(evidence, receiver="plain"):
+    """The receiver's runs that returned, by (uid, step)."""
     runs = defaultdict(list)
     for run in evidence.runs:
-        if (run.receiver, run.outcome) == ("plain", "returned"):
+        if (run.receiver, run.outcome) == (receiver, "returned"):
             runs[run.uid, run.step].append(run)
     return dict(runs)
 
@@ -147,8 +208,9 @@ def _is_former_holder(run, evidence):
         each for each in evidence.runs if (each.pid, each.thread) == (run.pid, run.thread)
     )
     since = max((each.began for each in same_thread if each.began < run.began), default=-math.inf)
+    until = _find_end(run, evidence)
     return any(
-        fault.touches(run.pid, since if fault.kind == "freeze" else run.began, run.ended)
+        fault.touches(run.pid, since if fault.kind == "freeze" else run.began, until)
         for fault in evidence.faults
         if fault.kind != "kill"
     )

@@ -10,7 +10,7 @@ from http.client import HTTPException
 
 from tests.support.sending import body_of, post_to
 
-from .audit import RECEIVERS, Sent
+from .audit import GATED_RECEIVERS, RECEIVERS, Sent
 
 SENDERS, ENTRIES_EACH = 6, 20
 # The seconds for which one event is sent again, before the site counts as down.
@@ -53,12 +53,13 @@ class Load:
                 name: chance.randint(1, 2) for name in RECEIVERS if chance.random() < 0.05
             },
             "doomed": chance.random() < 0.02,
+            "gated": [name for name in GATED_RECEIVERS if chance.random() < 0.5],
         }
         kind = chance.choice(("entry_published", "entry_unpublished", "entry_updated"))
         body = body_of(kind, uid=uid, title=f"{uid}/{step}", fields=fields, concise=False)
         # Contentstack now and then repeats an event that it has had its answer to.
         ids = [self._until_answered(body) for _ in range(1 + (chance.random() < 0.05))]
-        self.sent.append(Sent(uid, step, fields["doomed"], ids))
+        self.sent.append(Sent(uid, step, fields["doomed"], ids, tuple(fields["gated"])))
 
     def _until_answered(self, body):
         deadline = time.monotonic() + PATIENCE

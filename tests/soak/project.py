@@ -28,8 +28,13 @@ def configure(url, lease, folder):
             "tests.soak",
         ],
         ROOT_URLCONF="tests.soak.site",
-        # So many tries that bad luck alone uses up no receiver's.
-        CS_WEBHOOKS={**CS_WEBHOOKS, "LEASE_SECONDS": lease, "RETRY_DELAYS": [0.1] * 40},
+        CS_WEBHOOKS={
+            **CS_WEBHOOKS,
+            "LEASE_SECONDS": lease,
+            # So many tries that bad luck alone uses up no receiver's.
+            "RETRY_DELAYS": [0.1] * 40,
+            "SCHEDULE": {"prune": 1},
+        },
         SOAK_FOLDER=folder,
     )
     django.setup()

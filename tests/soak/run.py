@@ -10,14 +10,23 @@ from math import inf
 from django.conf import settings
 from django.db import connection
 from django.db.models import Q
-from django.urls import resolve
+from django.utils import timezone
 
-from cs_webhooks.models import UNFINISHED, Attempt, Burst, Call, Delivery, Trigger
+from cs_webhooks.models import (
+    UNFINISHED,
+    Attempt,
+    Burst,
+    Call,
+    Delivery,
+    Notice,
+    ScheduledTask,
+    Trigger,
+)
+from cs_webhooks.models.choices import PARKED_STATES
 from tests.support.ports import free_port
 from tests.support.running import wait_for
-from tests.support.sending import URL
 
-from . import journal
+from . import journal, site
 from .audit import Evidence, audit, successes
 from .faults import inflict
 from .fleet import Fleet
@@ -34,8 +43,6 @@ def soak(options):
         raise SystemExit("The soak cuts connections, so it needs PostgreSQL or MariaDB.")
     print(f"Soaking on {connection.display_name}: seed {options.seed}, lease {options.lease:g} s")
     (settings.SOAK_FOLDER / "marks").mkdir()
-    # Loading the URLs connects the receivers.
-    resolve(URL)
     database = connection.settings_dict
     name, target = (
         database["NAME"],
@@ -50,7 +57,7 @@ def soak(options):
             _keep(evidence, options.keep)
     findings = audit(evidence)
     for kind, found in findings.items():
-        print(f"  {kind:<12}{len(found):>6}  target 0: {'MISSED' if found else 'met'}")
+        print(f"  {kind:<14}{len(found):>6}  target 0: {'MISSED' if found else 'met'}")
         for line in found[:10]:
             print(f"    {line}")
     return not any(findings.values())
@@ -69,14 +76,9 @@ def _gather(options, target):
             faults = inflict(fleet, relay, options.kills, options.lease, options.seed)
         finally:
             load.stop()
-        calm = progressed = time.monotonic()
-        fewest = inf
-        while (leftovers := _leftovers()) and time.monotonic() < progressed + options.settle:
-            if len(leftovers) < fewest:
-                fewest, progressed = len(leftovers), time.monotonic()
-            fleet.members()
-            time.sleep(0.5)
-        fleet.members()
+        site.LOAD_HAS_ENDED.touch()
+        calm = time.monotonic()
+        leftovers = _let_work_finish(fleet, options.settle)
     print(f"  {calm - began:.0f} s of load, and {time.monotonic() - calm:.0f} s more to finish")
     print(
         f"  {len(load.sent)} events acknowledged; sent again after {dict(Counter(load.refusals))}"
@@ -87,16 +89,35 @@ def _gather(options, target):
             rows[title][pk] = status
     effects = list(Effect.objects.order_by("pk").values_list("receiver", "uid", "step"))
     leftovers += ["a process ended though nobody killed it"] * fleet.exits
-    return Evidence(load.sent, dict(rows), journal.read(), effects, faults, leftovers)
+    parked_calls = Call.objects.filter(state__in=PARKED_STATES)
+    parked = [str(row) for row in parked_calls.values("delivery", "receiver", "state")]
+    return Evidence(load.sent, dict(rows), journal.read(), effects, faults, leftovers, parked)
 
 
-def _leftovers():
+def _let_work_finish(fleet, patience_seconds):
+    """Return what is left when all work has ended, or when none has for `patience_seconds`."""
+    load_ended_at = timezone.now()
+    fewest = inf
+    while True:
+        leftovers = _leftovers(load_ended_at)
+        fleet.members()
+        if len(leftovers) < fewest:
+            fewest = len(leftovers)
+            give_up_at = time.monotonic() + patience_seconds
+        if not leftovers or time.monotonic() > give_up_at:
+            return leftovers
+        time.sleep(0.5)
+
+
+def _leftovers(load_ended_at):
     busy = Q(status__in=UNFINISHED) | ~Q(held_resource=None) | ~Q(next_attempt_at=None)
     columns = ("pk", "status", "reason", "next_attempt_at", "held_resource")
     queries = (
         Delivery.objects.filter(busy).values(*columns),
         Burst.objects.filter(busy).values(*columns),
         Call.objects.exclude(line=None).values("delivery", "burst", "receiver", "state", "due_at"),
+        Notice.objects.values("signal", "due_at", "tries"),
+        ScheduledTask.objects.exclude(last_success_at__gt=load_ended_at).values(),
     )
     return [f"{rows.model.__name__} {row}" for rows in queries for row in rows.order_by("pk")]
 
@@ -115,6 +136,16 @@ def _describe(evidence, lease):
     takeovers = Attempt.objects.filter(trigger=Trigger.TAKEOVER).count()
     repeats = sum(len(runs) - 1 for runs in successes(evidence).values())
     print(f"  {takeovers} takeovers; {repeats} plain calls that had returned were made again")
+    _describe_gates_and_tasks(evidence)
+
+
+def _describe_gates_and_tasks(evidence):
+    outcomes = defaultdict(Counter)
+    for run in evidence.runs:
+        outcomes[run.receiver][run.outcome] += 1
+    print(f"  {len(successes(evidence, 'receiver_down'))} outages: {dict(outcomes['outage'])}")
+    print(f"  calls with a limit: {dict(outcomes['limited'])}")
+    print(f"  scheduled runs: {dict(outcomes['task'])}")
 
 
 def _hits(fault, run):

@@ -7,12 +7,26 @@ from django.conf import settings
 from django.dispatch import receiver
 from django.urls import include, path
 
-from cs_webhooks.signals import burst_settled, event_received
+from cs_webhooks.exceptions import RetryAfter
+from cs_webhooks.operations.housekeeping import prune_on_schedule
+from cs_webhooks.processing.schedule.scheduler import register_task
+from cs_webhooks.signals import burst_settled, event_received, receiver_down, receiver_recovered
 
 from . import journal
+from .audit import LIMITS
 from .models import Effect
 
 urlpatterns = [path("webhooks/", include("cs_webhooks.urls"))]
+
+# The service behind the receiver `outage` is down for this part of every period, until the load
+# ends. That is longer than the receiver's tries would last.
+PERIOD_SECONDS = 20
+DOWN_FROM_SECONDS = 2
+DOWN_UNTIL_SECONDS = 12
+LOAD_HAS_ENDED = settings.SOAK_FOLDER / "load-has-ended"
+TASK_SECONDS = 0.6
+
+_loaded_at = time.monotonic()
 
 
 def _at_most(times, what, event):
@@ -32,6 +46,15 @@ def _behave(name, event):
         time.sleep(1.3 * settings.CS_WEBHOOKS["LEASE_SECONDS"])
     if _at_most(fields["failures"].get(name, 0), name, event):
         raise RuntimeError("on purpose")
+
+
+def _is_service_down():
+    phase = (time.monotonic() - _loaded_at) % PERIOD_SECONDS
+    return DOWN_FROM_SECONDS <= phase < DOWN_UNTIL_SECONDS and not LOAD_HAS_ENDED.exists()
+
+
+def _is_for(name):
+    return lambda event: name in event.subject["gated"]
 
 
 def _effect(name, event):
@@ -55,6 +78,36 @@ def atomic(event, **kwargs):
 def doomed(event, **kwargs):
     if event.subject["doomed"]:
         raise RuntimeError("on purpose")
+
+
+@receiver(event_received, when=_is_for("limited"), concurrency=LIMITS["limited"])
+def limited(event, **kwargs):
+    with journal.running("limited", event.uid, event.subject["step"]):
+        time.sleep(2 * event.subject["seconds"])
+
+
+@receiver(event_received, when=_is_for("outage"), outage_after=3, retry_delays=[1] * 8)
+def outage(event, **kwargs):
+    with journal.running("outage", event.uid, event.subject["step"]):
+        time.sleep(event.subject["seconds"])
+        if _is_service_down():
+            raise RetryAfter(1)
+
+
+@receiver([receiver_down, receiver_recovered])
+def alert(signal, since, **kwargs):
+    with journal.running(signal.name, since.isoformat(), 0):
+        time.sleep(0.05)
+
+
+def prune_slowly(run):
+    """The real task is over too soon for a fault to hit it."""
+    with journal.running("task", run.name, 0):
+        time.sleep(TASK_SECONDS)
+        prune_on_schedule(run)
+
+
+register_task("prune", f"{__name__}.prune_slowly")
 
 
 @receiver(burst_settled, atomic=True, quiet=0.2, max_wait=1)

@@ -1,4 +1,4 @@
-"""The audit can fail in each of its four ways, and excuses only what the manual allows."""
+"""The audit can fail in each of its ways, and excuses only what the manual allows."""
 
 import pytest
 
@@ -7,6 +7,18 @@ from .audit import Evidence, Fault, Run, Sent, audit
 
 def run(step, began, pid=1, outcome="returned", seconds=1):
     return Run("plain", "a", step, pid, pid, began, began + seconds, outcome)
+
+
+def with_runs(receiver, *times):
+    """The clean runs, and one of `receiver` at each time, each in a process of its own."""
+    runs = [run(1, 10), run(2, 20)]
+    for pid, began in enumerate(times, 11):
+        runs.append(Run(receiver, "b", 0, pid, pid, began, began + 5, "raised"))
+    return runs
+
+
+def signal(name, began):
+    return Run(name, "noon", 0, 1, 1, began, began + 1, "returned")
 
 
 def evidence(**changes):
@@ -26,6 +38,8 @@ REPEATED = [run(1, 10), run(1, 15, pid=2), run(2, 20, pid=2)]
 # The first process wakes at 30, and makes the call that it had claimed.
 WOKEN = [run(1, 10, pid=2), run(2, 20, pid=2), run(1, 31)]
 FREEZE = Fault("freeze", 1, 5, 30)
+KILLED_TASK = Run("task", "prune", 0, 9, 9, 0)
+ANNOUNCED = [run(1, 10), run(2, 20), signal("receiver_down", 30), signal("receiver_recovered", 40)]
 
 CASES = {
     "a clean soak": ({}, ""),
@@ -68,6 +82,28 @@ CASES = {
         "doubled misordered",
     ),
     "unfinished work": ({"leftovers": ["Burst 1 is pending"]}, "stuck"),
+    "an event that a gate kept from its receiver": (
+        {"sent": [Sent("a", 1, False, [1], ("outage",))]},
+        "lost",
+    ),
+    "calls up to the limit": ({"runs": with_runs("limited", 1, 2, 6.5)}, ""),
+    "calls over the limit": ({"runs": with_runs("limited", 1, 2, 3)}, "over_limit"),
+    "a call over the limit beside a frozen one": (
+        {"runs": with_runs("limited", 1, 2, 3), "faults": [Fault("freeze", 11, 1.5, 4)]},
+        "",
+    ),
+    "a task that runs twice at once": ({"runs": with_runs("task", 1, 2)}, "over_limit"),
+    "a task that is taken over after a kill": (
+        {"runs": [KILLED_TASK, *with_runs("task", 3)], "faults": [Fault("kill", 9, 1, 1)]},
+        "",
+    ),
+    "a call left at a gate": ({"parked": ["Call 1 is throttled"]}, "parked"),
+    "an outage with both signals": ({"runs": ANNOUNCED}, ""),
+    "an outage whose end is not announced": ({"runs": ANNOUNCED[:-1]}, "misannounced"),
+    "an outage announced twice": (
+        {"runs": [*ANNOUNCED, signal("receiver_down", 50)]},
+        "misannounced",
+    ),
 }
 
 
