@@ -98,8 +98,10 @@ class JobRun:
     def store_result_and_start_next(self) -> CallSnapshot | None:
         """In one write, store the latest result, and either start the next call or end the run."""
         queued = [call for call in self.calls if call.state == CallState.QUEUED]
+        # The calls without a limit go first, so the gate of a limit need not be locked for them.
+        without_limit = [call for call in queued if call.key not in self.limited_calls]
         # The last call may have taken long enough for a gate to close.
-        if not gates.need_reading(queued, self.matches):
+        if not gates.need_reading(without_limit or queued, self.matches):
             self.gate_facts = GateFacts()
             return self._start_next_or_finish(self.calls)
         with self.writer.transaction():

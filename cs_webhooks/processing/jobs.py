@@ -182,5 +182,6 @@ def outage_after_of(match: Match | None) -> int | None:
 
 def concurrency_of(match: Match | None) -> int | None:
     """Return the receiver's limit. That of a remote receiver is for its own process to keep."""
-    is_local = match is not None and isinstance(match.receiver, Receiver)
-    return match.options.concurrency if match and is_local else None
+    if match is None or match.declined or not isinstance(match.receiver, Receiver):
+        return None
+    return match.options.concurrency

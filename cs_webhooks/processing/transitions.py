@@ -174,7 +174,8 @@ def supersede(call: CallSnapshot) -> CallSnapshot:
 
 def inherit_deadline(call: CallSnapshot, skipped: Sequence[CallSnapshot]) -> CallSnapshot:
     """`max_wait` counts from the first of the untried calls that were skipped for this one."""
-    if call.run_by is None or call.due_at is None:
+    has_been_tried = bool(call.outcome)
+    if has_been_tried or call.run_by is None or call.due_at is None:
         return call
     untried = [each for each in skipped if each.line == call.line and not each.tries]
     run_by = min([call.run_by, *(each.run_by for each in untried if each.run_by)])

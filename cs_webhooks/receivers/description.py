@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Self, TypedDict
 
 from ..events import Event
-from .options import Options, read_options
+from .options import BURST_OPTIONS, EVENT_OPTIONS, Options, read_options
 from .registry import SIGNALS, NoticeSignal, Receiver, all_receivers
 
 #: The options that a process needs, beside the filters, to plan the calls of another.
@@ -101,8 +101,11 @@ def _describe_options(options: Options) -> PlainOptions:
 
 
 def _parse_options(plain: PlainOptions) -> Options:
+    # A later release may have options that this one lacks.
+    known = {name: value for name, value in plain.items() if name in EVENT_OPTIONS + BURST_OPTIONS}
     try:
-        return read_options(plain, allowed=plain)
+        return read_options(known, allowed=known)
     except (TypeError, ValueError):
-        # Another release has written them. In doubt the receiver gets a call.
+        # Another release has written a value that this one refuses.
+        # In doubt the receiver gets a call.
         return Options({})

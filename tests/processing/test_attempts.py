@@ -201,7 +201,7 @@ def test_the_whole_job_takes_a_fixed_number_of_statements(connect):
     statements = []
 
     def count(execute, sql, params, many, context):
-        statements.append(sql.split()[0])
+        statements.append(sql.lstrip("(").split()[0])
         return execute(sql, params, many, context)
 
     with connection.execute_wrapper(count):

@@ -6,7 +6,7 @@ import pytest
 
 from cs_webhooks.exceptions import Postpone
 from cs_webhooks.models import Call, Delivery
-from cs_webhooks.processing import busy_threads, gate_checks
+from cs_webhooks.processing import busy_threads, gate_checks, gates
 from cs_webhooks.testing import advance
 from tests.support.running import ago, command, statuses, work
 from tests.support.sending import send
@@ -152,3 +152,34 @@ def test_max_wait_ends_a_delay_that_keeps_being_renewed(connect, max_wait, versi
     assert spy.seen("version") == versions
     advance(30)
     assert spy.seen("version") == [*versions, 10]
+
+
+def test_a_retry_of_another_receiver_does_not_end_the_back_off_of_one_with_max_wait(connect):
+    tried = []
+
+    def fail(**kwargs):
+        tried.append(1)
+        raise ConnectionError
+
+    connect(function=fail, delay=20, max_wait=25, retry_delays=[100])
+    connect(function=lambda **kwargs: 1 / 0, dispatch_uid="other", retry_delays=[])
+    send()
+    advance(30)
+    command("retry", "--receiver", "other")
+    assert len(tried) == 1
+
+
+def test_the_gate_of_a_limit_is_not_locked_between_the_other_calls(connect, monkeypatch):
+    steps = []
+    lock_gates = gates.lock_gates
+
+    def note_and_lock(names, **options):
+        steps.extend(names)
+        return lock_gates(names, **options)
+
+    monkeypatch.setattr(gates, "lock_gates", note_and_lock)
+    connect(function=lambda **kwargs: steps.append("first"))
+    connect(function=lambda **kwargs: steps.append("second"))
+    connect(function=lambda **kwargs: None, dispatch_uid="limited", concurrency=1)
+    send()
+    assert steps[:3] == ["first", "second", "limited"]

@@ -7,6 +7,7 @@ import pytest
 from cs_webhooks import signals
 from cs_webhooks.models import Process
 from cs_webhooks.processing import peers
+from cs_webhooks.receivers.description import ReceiverDescription
 from tests.support.running import fresh, outcomes, statuses, wait_for, work
 from tests.support.sending import send
 
@@ -99,3 +100,9 @@ def test_latest_only_holds_when_a_process_without_the_receiver_plans(only_elsewh
     with there() as theirs:
         work()
     assert theirs.seen("version") == [2]
+
+
+def test_an_option_of_a_later_release_does_not_drop_a_remote_receivers_filters():
+    plain = {"content_type": ["page"], "priority": 3}
+    [options] = ReceiverDescription("entry_published", "later", "later", [plain]).options
+    assert options.filters == {"content_type": {"page"}}
