@@ -6,7 +6,7 @@ _A_YEAR = 365 * 24 * 3600
 
 
 class DoNotRetry(Exception):
-    """Fail this receiver for good, whatever attempts it has left."""
+    """Fail this receiver for good, whatever tries it has left."""
 
 
 class _Timed(Exception):
@@ -20,8 +20,12 @@ class _Timed(Exception):
 
 
 class RetryAfter(_Timed):
-    """Make this receiver's next attempt in `seconds`, not after the usual delay."""
+    """Make this receiver's next try in `seconds`, not after the usual delay."""
 
 
 class Postpone(_Timed):
-    """Call this receiver again in `seconds`, using no try. A day after arrival it is a failure."""
+    """Call this receiver again in `seconds`, using no try.
+
+    It counts as a failure from a day after the delivery's arrival. A call that was parked, as by a
+    pause or an outage, gets that day from when it was let go.
+    """

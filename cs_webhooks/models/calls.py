@@ -60,7 +60,10 @@ class Call(models.Model):
 
 
 class Receiver(models.Model):
-    """A receiver has a row while it is paused. All else about it comes from its calls."""
+    """A pause: a receiver has a row here only while it is paused.
+
+    The admin's Receivers page and its permission hang on this model, and so it has this name.
+    """
 
     name = fields.CharField(_("receiver"), max_length=255)
     # A hash of the name, because MariaDB compares text without regard to case.

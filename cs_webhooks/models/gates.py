@@ -19,7 +19,7 @@ class Gate(models.Model):
     key = fields.CharField(max_length=32, primary_key=True)
     name = fields.CharField(max_length=255)
 
-    # These three describe the current run of failures. The next success clears them.
+    # These three describe the current series of failures. The next success clears them.
     failing_since = models.DateTimeField(null=True)
     # For each resource whose first try has failed, when that was, in Unix seconds.
     failed_resources = fields.JSONField(default=dict)

@@ -87,7 +87,7 @@ def update_job(
 
 
 def has_closed_or_failing_gate(receiver_keys: Collection[str]) -> bool:
-    """Whether any of the receivers is paused, or is in a run of failures, as one that is down is.
+    """Whether any of the receivers is paused, down, or in a series of failures.
 
     This is only a quick test of whether processing/gates.py has to read the gates at all.
     """
@@ -204,7 +204,7 @@ def _list_rows_in_the_way(
 
 
 def _list_gates_in_the_way(builder: StatementBuilder, receiver_keys: Collection[str]) -> list[str]:
-    """Return a FROM clause for the receivers' pauses, and one for their runs of failures."""
+    """Return a FROM clause for the receivers' pauses, and one for their series of failures."""
     if not receiver_keys:
         return []
 

@@ -24,11 +24,11 @@ class GateReport:
     name: str
     #: None while the receiver is up.
     down_since: datetime | None = None
-    #: The latest error of an outage or of a run of failures, as one line.
+    #: The latest error of an outage or of a series of failures, as one line.
     error: str = ""
     #: In the past if a probe is running, or if there is no call to probe with.
     next_probe_at: datetime | None = None
-    #: When a run of failures began that would be an outage with `OUTAGE_AFTER`. Otherwise None.
+    #: When a series of failures began that would be an outage with `OUTAGE_AFTER`. Otherwise None.
     failing_since: datetime | None = None
     #: Whether the receiver has lately kept every thread busy while others' calls were due.
     fills_threads: bool = False

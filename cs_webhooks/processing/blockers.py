@@ -1,7 +1,10 @@
-"""Every reason why an unfinished call cannot run now. No database is read here.
+"""The reasons for which a run does not make one of its job's calls. No database is read here.
 
 `planning.plan_run` gathers the facts from lines.py and gates.py, and
 `apply_blockers` turns them into the call's state.
+
+A call with none of these reasons is `queued`, and waits only for a run of its job. queue.py begins
+none while another job holds the resource, no thread is free, or the project's code fails to import.
 """
 
 from collections.abc import Collection
@@ -26,7 +29,8 @@ class Blockers:
     throttled: Collection[str] = ()
     #: Only another process has the receiver.
     elsewhere: Collection[str] = ()
-    #: Another delivery of the resource has to be planned first. These calls stay due.
+    #: Another delivery of the resource has to be planned first. These calls get a timed state
+    #: whose time has come already, so that the job runs again right after that delivery.
     yielding: Collection[str] = ()
 
 

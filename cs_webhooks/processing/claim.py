@@ -6,7 +6,7 @@ Two things keep two processes from running one job, or two jobs of one resource,
 - The claim copies the job's resource into `held_resource`, which is unique. So the claim of a
   second job of that resource fails with an `IntegrityError`.
 
-No transaction stays open while receivers run. The claim sets a lease instead, which heartbeat.py
+The claim is committed before any receiver is called, and sets a lease that heartbeat.py
 renews. When a lease expires, the job is due again, and the next claim takes it over.
 """
 

@@ -35,6 +35,8 @@ class RunContext:
         self.waiting_work = waiting_work
         #: Once this is set, even the current run hands back the calls that it has not begun.
         self.cut_short = False
+        #: Whether a call has ended in this context. If the host's time limit strikes a later call,
+        #: that call did not have the whole time, and so keeps its try.
         self.has_called = False
         #: Whether its work has come across a gate at which calls may be parked.
         self.has_met_a_gate = False

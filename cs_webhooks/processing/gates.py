@@ -4,14 +4,16 @@ A gate stops all of one receiver's calls, for one of three reasons:
 
     call state      closed by                opened by
     paused          an operator              Resume
-    receiver_down   a run of failures        any success, usually a probe's (see outages.py)
+    receiver_down   a series of failures     any success, usually a probe's (see outages.py)
     throttled       the `concurrency` limit  the end of one of the receiver's calls
 
 A call at a closed gate is parked: it has no due time and uses no try. gate_checks.py wakes it.
 
 A call is parked, and a limited call or a probe is started, only with the gate's row locked. So
-whoever opens the gate afterwards finds the parked call, and no limit is ever exceeded. The limit
-counts the calls that are stored as running, so the takeover of a dead process's job frees its slot.
+whoever opens the gate afterwards finds the parked call, and no two calls take the same slot.
+
+A limit of N gives a receiver N slots, and each call that is stored as running takes one. So a
+takeover or a discard frees a slot, even if the former process is in fact still in the receiver.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -43,7 +45,7 @@ class GateFacts:
     throttled: set[str] = field(default_factory=set)
     #: The receiver is down, and this call may be made as its probe.
     probes: set[str] = field(default_factory=set)
-    #: The receiver is in a run of failures, which this call's success would end.
+    #: The receiver is in a series of failures, which this call's success would end.
     failing: set[str] = field(default_factory=set)
 
 
@@ -82,7 +84,7 @@ def read_gates(
             may_probe = _may_probe(gate, job, call, is_asked_for=is_asked_for)
             (facts.probes if may_probe else facts.down).add(call.key)
         limit = concurrency_of(match)
-        if limit and call.key not in facts.down and not _check_for_slot(gate, job, limit):
+        if limit and call.key not in facts.down and not _request_slot(gate, job, limit):
             facts.throttled.add(call.key)
     return facts
 
@@ -95,7 +97,15 @@ def find_calls_still_parked(job: Job, calls: Sequence[CallSnapshot]) -> set[str]
     gates = lock_gates({call.receiver for call in others})
     for call in others:
         gate = gates.get(call.receiver)
-        if gate and _is_still_closed(gate, job, call.state):
+        if gate is None:
+            continue
+        if call.state == CallState.RECEIVER_DOWN:
+            is_closed = gate.down_since is not None
+        else:
+            is_closed = gate.concurrency is not None and not _request_slot(
+                gate, job, gate.concurrency
+            )
+        if is_closed:
             still_parked.add(call.key)
     return still_parked
 
@@ -184,8 +194,8 @@ def _is_probe_due(gate: Gate, now: datetime) -> bool:
     return gate.next_probe_at is None or gate.next_probe_at <= now
 
 
-def _check_for_slot(gate: Gate, job: Job, limit: int) -> bool:
-    """Whether the job's call may start. If not, see to it that the gate will be checked."""
+def _request_slot(gate: Gate, job: Job, limit: int) -> bool:
+    """Return whether the job's call may start. If it may not, schedule a check of the gate."""
     has_slot = _has_free_slot(gate, job, limit)
     needs_check = not has_slot and gate.check_at is None
     if needs_check or gate.concurrency != limit:
@@ -204,9 +214,3 @@ def _has_free_slot(gate: Gate, job: Job, limit: int) -> bool:
         return False
     older = find_wakeable_calls(gate, CallState.THROTTLED).filter(position__lt=job.pk)
     return len(older.values_list("pk")[:free_slots]) < free_slots
-
-
-def _is_still_closed(gate: Gate, job: Job, state: str) -> bool:
-    if state == CallState.RECEIVER_DOWN:
-        return gate.down_since is not None
-    return gate.concurrency is not None and not _check_for_slot(gate, job, gate.concurrency)

@@ -160,7 +160,9 @@ def _call_atomically(run: JobRun, call: CallSnapshot, work: Work, started: float
             if run.target.connection.vendor == "sqlite":
                 # SQLite waits for its write lock only if the transaction begins by writing.
                 run.writer.check_still_running(call)
-            # Joining a burst locks a row that every resource needs. A receiver has no time limits.
+            # Joining a burst locks a row that every resource needs, so it gets the app's lock
+            # timeouts at once. They must not apply to a receiver's own queries, so there they
+            # are set only after the receiver has returned.
             if work.joins_burst:
                 _limit_waits(run, limits)
             work.run()

@@ -1,8 +1,8 @@
 """When a receiver counts as down, when it is probed, and when it is up again.
 
 A receiver is down once its first tries on `outage_after` different resources have failed with no
-success between. gates.py then parks its calls. One call at a time is made as a probe, and a failed
-probe uses no try. Any success ends the outage.
+success between. gates.py then parks its calls. One call at a time is made as a probe. A probe that
+raises uses no try, unless it raises `DoNotRetry` or its process dies. Any success ends the outage.
 
 Each change is made with the gate's row locked, and stores its notice in the same transaction. So
 `receiver_down` and `receiver_recovered` are sent once for each outage, however many processes run.
@@ -22,7 +22,7 @@ from ..signals import receiver_down, receiver_recovered
 from . import gates, notices
 from .transitions import FAILURES, CallSnapshot, ErrorSummary, TryResult
 
-#: Without `OUTAGE_AFTER`, a run of failures on this many resources still gives a warning.
+#: Without `OUTAGE_AFTER`, a series of failures on this many resources still gives a warning.
 WARN_AFTER_RESOURCES = 5
 _FIRST_PROBE_SECONDS = 5
 LONGEST_PROBE_SECONDS = 60
@@ -59,7 +59,7 @@ def record_failure(
             return FailureEffect.DURING_OUTAGE
         if not is_first_try:
             return FailureEffect.ORDINARY
-        _add_to_run_of_failures(gate, job.resource, now, outage_after)
+        _add_to_series_of_failures(gate, job.resource, now, outage_after)
         gate.failed_job = gates.label_job(job.foreign_key, job.pk)
         goes_down = outage_after is not None and len(gate.failed_resources) >= outage_after
         if goes_down:
@@ -70,7 +70,7 @@ def record_failure(
 
 @short_transaction()
 def record_success(name: str, *, announce: bool = True) -> bool:
-    """End the receiver's run of failures. Return True if that has ended an outage."""
+    """End the receiver's series of failures. Return True if that has ended an outage."""
     gate = gates.lock_gate(name)
     down_since = gate.down_since
     gate.failing_since = None
@@ -130,15 +130,15 @@ def describe_error(error: ErrorSummary) -> str:
     return printable(": ".join(parts))
 
 
-def _add_to_run_of_failures(
+def _add_to_series_of_failures(
     gate: Gate, resource: str, now: datetime, outage_after: int | None
 ) -> None:
     failures = list_failures_since_last_success(gate)
-    is_same_run = gate.failing_since and len(failures) == len(gate.failed_resources)
+    is_same_series = gate.failing_since and len(failures) == len(gate.failed_resources)
     failures[resource] = now.timestamp()
-    if not is_same_run:
+    if not is_same_series:
         gate.failing_since = moment(min(failures.values()))
-    # Without outages the run can be endless, and only its latest failures are needed.
+    # Without outages the series can be endless, and only its latest failures are needed.
     latest = sorted(failures, key=failures.__getitem__)[-(outage_after or WARN_AFTER_RESOURCES) :]
     gate.failed_resources = {each: failures[each] for each in latest}
 

@@ -57,7 +57,10 @@ class RunResult:
 
 
 def run_job(job: Job, context: RunContext) -> RunResult | None:
-    """Run this job, or one that has to go before it. Return None if another process has it."""
+    """Run this job, or one that has to go before it.
+
+    Returns None if another process has the job, or if the project's code cannot be imported.
+    """
     if not load_project_code():
         return None
     run = JobRun(job, context)
@@ -107,7 +110,7 @@ def _make_calls(run: JobRun, first_call: CallSnapshot) -> None:
 
 
 def _note_result_at_gate(run: JobRun, call: CallSnapshot, result: TryResult) -> None:
-    """A success ends a run of failures, and a slow call may be keeping the threads busy."""
+    """A success ends a series of failures, and a slow call may be keeping the threads busy."""
     is_slow = (result.duration or 0) >= busy_threads.SLOW_SECONDS
     with _database_errors_logged(call):
         if result.outcome == Outcome.SUCCEEDED and call.key in run.gate_facts.failing:

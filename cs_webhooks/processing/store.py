@@ -1,7 +1,8 @@
 """Writing a job together with its calls. Every change of a call's state is written here.
 
-Each write names the revision of the job that it expects, and raises `LeaseLost` if the job has
-another. So a process that has lost a job to a takeover or a discard can no longer change it.
+A run's writes name the revision of the job, or the try of the call, that they expect, and raise
+`LeaseLost` if the row has another. So a process that has lost a job to a takeover or a discard can
+no longer change it. Waking a job needs no such check, because it only moves a due time.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence

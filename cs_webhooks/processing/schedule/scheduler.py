@@ -22,7 +22,8 @@ from .task_runs import TaskInterrupted, TaskRun, record_interruption, record_run
 
 logger = logging.getLogger("cs_webhooks")
 
-# A task that keeps killing its process, as by using up the memory, must not do so for ever.
+# A task can kill its process, as by using up the memory. After this many deaths in a row its run
+# is recorded as failed, and it waits for its next interval.
 _MOST_CRASHES = 3
 _SHORTEST_SLEEP_SECONDS = 0.05
 _STOP_CHECK_SECONDS = 0.1

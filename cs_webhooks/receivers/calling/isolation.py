@@ -1,4 +1,4 @@
-"""Gives each call a clean context, and keeps what the call sets from outlasting it."""
+"""Runs each call in a copy of the context, so that what the call sets does not outlast it."""
 
 import decimal
 from collections.abc import Callable
