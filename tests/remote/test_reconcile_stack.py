@@ -227,6 +227,8 @@ def test_a_change_is_stored_although_its_webhook_came_before_the_alias_moved(con
 
 
 def test_a_late_publish_does_not_keep_a_deleted_content_types_entry_online(stack, connect_index):
+    # Reconcile learns from this webhook how the stack names its branch.
+    stack.publish("photo", asset=True)
     index = connect_index(latest_only=True)
     stack.publish("a", content_type="recipe", webhook=False)
     command("reconcile", "--since=1h", "--grace=0")
