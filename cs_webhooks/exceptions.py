@@ -1,5 +1,9 @@
 """What a receiver may raise to steer its retries."""
 
+import time
+from datetime import UTC
+from email.utils import parsedate_to_datetime
+
 __all__ = ["DoNotRetry", "Postpone", "RetryAfter"]
 
 _A_YEAR = 365 * 24 * 3600
@@ -10,11 +14,14 @@ class DoNotRetry(Exception):
 
 
 class _Timed(Exception):
-    def __init__(self, seconds: float) -> None:
-        # float() lets a Retry-After header be passed as it came.
-        self.seconds = float(seconds)
+    def __init__(self, seconds: float | str) -> None:
+        """A Retry-After header can be passed as it came, with a number or with a date."""
+        name = type(self).__name__
+        try:
+            self.seconds = _read_seconds(seconds)
+        except ValueError:
+            raise ValueError(f"{name} takes seconds or an HTTP date, not {seconds!r}.") from None
         if not 0 <= self.seconds <= _A_YEAR:
-            name = type(self).__name__
             raise ValueError(f"{name} takes from 0 seconds to a year, not {seconds!r}.")
         super().__init__(self.seconds)
 
@@ -29,3 +36,17 @@ class Postpone(_Timed):
     It counts as a failure from a day after the delivery's arrival. A call that was parked, as by a
     pause or an outage, gets that day from when it was let go.
     """
+
+
+def _read_seconds(value: float | str) -> float:
+    try:
+        return float(value)
+    except ValueError:
+        return _count_seconds_until(str(value))
+
+
+def _count_seconds_until(http_date: str) -> float:
+    date = parsedate_to_datetime(http_date)
+    # HTTP dates are in UTC, and their oldest form does not say so.
+    date = date.replace(tzinfo=date.tzinfo or UTC)
+    return max(date.timestamp() - time.time(), 0.0)

@@ -94,7 +94,8 @@ def _find_missing_receivers(processes: Sequence[Process]) -> Iterator[str]:
             lacking[missing].append(str(process))
     text = _(
         "Processes differ in their receivers. Not connected in {processes}: {receivers}. "
-        "Import them in AppConfig.ready(), and restart every process."
+        "Import them in AppConfig.ready(), and restart every process. A process that has been "
+        "killed can still be listed for a few minutes."
     )
     for missing, names in lacking.items():
         yield text.format(processes=", ".join(names), receivers=missing)

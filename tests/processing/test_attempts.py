@@ -1,8 +1,10 @@
 import asyncio
+import time
 from contextlib import suppress
 
 import pytest
 from django.db import Error, connection, transaction
+from django.utils.http import http_date
 
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
@@ -235,3 +237,9 @@ def test_a_success_is_recorded_once_however_often_the_next_receiver_crashes(conn
         ["crashed"],
         ["succeeded"],
     ]
+
+
+def test_retry_after_takes_the_date_of_a_retry_after_header():
+    assert RetryAfter(http_date(time.time() + 600)).seconds == pytest.approx(600, abs=30)
+    assert RetryAfter(time.asctime(time.gmtime(time.time() + 600))).seconds > 570
+    assert RetryAfter("Sun, 06 Nov 1994 08:49:37 GMT").seconds == 0
