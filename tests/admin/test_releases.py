@@ -93,6 +93,7 @@ def test_a_missing_item_that_has_been_published_since_needs_nothing(admin):
     assert "cs_webhooks_backfill" in text(details(admin, deployment))
     later = DeliveryFactory(uid="a")
     page = text(details(admin, deployment))
+    assert "The only item that the release names has no delivery." in page
     assert "nothing needs doing" in page
     assert f"publish version 2 #{later.pk}" in page
 
