@@ -1,9 +1,15 @@
+"""New columns of the log.
+
+Deliveries and calls are altered in separate migrations. One transaction that locked both tables
+could deadlock with a running server.
+"""
+
 import django.utils.timezone
 from django.db import migrations, models
 
 
 class Migration(migrations.Migration):
-    dependencies = [("cs_webhooks", "0005_schedule")]
+    dependencies = [("cs_webhooks", "0005_gates_notices_schedule")]
 
     operations = [
         migrations.AddField(
@@ -16,7 +22,12 @@ class Migration(migrations.Migration):
             name="content_path",
             field=models.CharField(blank=True, max_length=255, null=True, verbose_name="URL path"),
         ),
-        # Only labels change from here on, so the database is left alone.
+        migrations.AddField(
+            model_name="delivery",
+            name="only_receiver",
+            field=models.CharField(blank=True, max_length=255, null=True),
+        ),
+        # Only labels change here, so the database is left alone.
         migrations.SeparateDatabaseAndState(
             state_operations=[
                 migrations.AlterField(
