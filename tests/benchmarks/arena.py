@@ -54,9 +54,12 @@ class Database:
             self._connection.close()
         self._connection = None
 
+    def wait_until_finished(self):
+        wait_until(lambda: not self.sql(UNFINISHED))
+
     def wait_for_results(self, succeeded):
         """Returns the clock's time when nothing was left to do."""
-        wait_until(lambda: not self.sql(UNFINISHED))
+        self.wait_until_finished()
         moment = time.time()
         assert self.sql(SUCCEEDED) == succeeded
         return moment

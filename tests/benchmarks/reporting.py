@@ -19,6 +19,16 @@ def report(label, figure, detail="", at_least=None, at_most=None, unit="x"):
     return met
 
 
+def report_count(label, count, least, most, detail=""):
+    """Report a whole number that has to be from `least` to `most`."""
+    met = least <= count <= most
+    target = f"= {most}" if least == most else f"<= {most}"
+    verdict = "met" if met else "MISSED"
+    line = f"  {label:<46}{count:7}     {detail:<42}  target {target}: {verdict}"
+    print(line)
+    _verdicts.append((met, line))
+
+
 def ratios(above, below):
     """The rounds' own ratios, so that a slow moment hits both sides."""
     return [a / b for a, b in zip(above, below, strict=True)]

@@ -1,5 +1,6 @@
 """No middleware, so that nothing dilutes the ratios. BENCH_ROLE says which contestant this is."""
 
+import json
 import os
 from importlib.util import find_spec
 
@@ -35,6 +36,7 @@ else:
         "tests.benchmarks.yardsticks",
     ]
     CS_WEBHOOKS = {**NOWHERE, "HMAC_SECRETS": [SECRET], "RUNNER": ROLE}
+    CS_WEBHOOKS.update(json.loads(os.environ.get("BENCH_SETTINGS", "{}")))
     # The admin's view is called directly, without the middleware that these checks ask for.
     SILENCED_SYSTEM_CHECKS = [f"admin.E{number}" for number in (408, 409, 410)]
     CELERY_BROKER_URL = os.environ.get("BENCH_BROKER_URL")

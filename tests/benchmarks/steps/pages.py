@@ -8,15 +8,21 @@ from cs_webhooks.admin import overview
 
 
 def page(url, expected):
-    request = RequestFactory().get(f"/admin/cs_webhooks/{url}")
-    request.user = User(is_staff=True, is_superuser=True)
-    request.resolver_match = view = resolve(request.path)
+    """Return the seconds that the page took."""
     # Every page pays for its own chart.
     overview._Latest.busy_day = None
     began = time.perf_counter()
+    content = render_page(url)
+    seconds = time.perf_counter() - began
+    assert expected in content, f"{url} does not show {expected!r}."
+    return seconds
+
+
+def render_page(url):
+    request = RequestFactory().get(f"/admin/cs_webhooks/{url}")
+    request.user = User(is_staff=True, is_superuser=True)
+    request.resolver_match = view = resolve(request.path)
     response = view.func(request, *view.args, **view.kwargs)
     assert response.status_code == 200, (url, response)
     content = response.render().content if hasattr(response, "render") else response.content
-    seconds = time.perf_counter() - began
-    assert expected.encode() in content, f"{url} does not show {expected!r}."
-    return seconds
+    return content.decode()

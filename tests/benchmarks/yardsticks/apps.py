@@ -8,12 +8,16 @@ from cs_webhooks.signals import entry_published, entry_unpublished
 
 from ..profiling import record_to
 from .receivers import receive
+from .trouble import set_up_site
 
 
 class YardsticksConfig(AppConfig):
     name = "tests.benchmarks.yardsticks"
 
     def ready(self):
+        if folder := os.environ.get("BENCH_FOLDER"):
+            set_up_site(folder)
+            return
         entry_published.connect(receive)
         entry_unpublished.connect(receive)
         import_module(f"{self.name}.views").stored.connect(receive)
