@@ -1,91 +1,31 @@
 """What the manual promises, kept in plain objects.
 
 The model does not predict the order in which the app works. The model is told of each try and
-each `delivery_failed`, and objects if the rules forbid that now. Once a worker has found nothing
-more to do, the model objects to whatever should have happened and has not.
+each signal, and objects if the rules forbid that now. Once a worker has found nothing more to do,
+the model objects to whatever should have happened and has not.
+
+One process runs at a time. A call whose process has died counts as running until its lease ends,
+because the app cannot tell it from a slow one. That is how a limit comes to be reached.
 """
 
 from collections import Counter
-from dataclasses import dataclass, field
 
 from . import scenario
-from .scenario import LEASE_SECONDS, RECEIVERS, ReceiverSpec, Webhook
-
-OPEN = "open"
-SUCCEEDED = "succeeded"
-FAILED = "failed"
-SKIPPED = "skipped"
-DISCARDED = "discarded"
-
-RETRY = "retry"
-REPLAY = "replay"
+from .deliveries import (
+    DISCARDED,
+    FAILED,
+    FAILED_PROBE,
+    OPEN,
+    SKIPPED,
+    SUCCEEDED,
+    ExpectedCall,
+    ExpectedDelivery,
+)
+from .gates import REPAIR_SECONDS, ExpectedGate
+from .scenario import LEASE_SECONDS, RECEIVERS
 
 #: The app gives a signal up once this many processes have died in sending it.
 MAX_DEATHS_FOR_A_SIGNAL = 3
-
-
-@dataclass(eq=False)
-class ExpectedCall:
-    delivery: "ExpectedDelivery"
-    receiver: ReceiverSpec
-    #: The call may run from `earliest`, and must have run by `latest`.
-    earliest: int
-    latest: int
-    state: str = OPEN
-    tries: int = 0
-    last_try_failed: bool = False
-    is_announced: bool = False
-    #: The retry or replay that an operator has asked for, until the app takes it up.
-    request: str | None = None
-    #: How each try ended, replays included.
-    history: list[str] = field(default_factory=list)
-
-    def __str__(self):
-        return f"{self.receiver.name} on {self.delivery}"
-
-    def make_due(self, time):
-        self.earliest = time
-        self.latest = time
-
-    def take_up_request(self, now):
-        if self.request == REPLAY:
-            self.tries = 0
-            self.last_try_failed = False
-        if self.request == REPLAY or (self.request and self.state not in (SUCCEEDED, SKIPPED)):
-            self.state = OPEN
-            self.make_due(now)
-        self.request = None
-
-
-@dataclass(eq=False)
-class ExpectedDelivery:
-    number: int
-    webhook: Webhook
-    calls: dict[str, ExpectedCall] = field(default_factory=dict)
-    #: Whether the app has yet to take up the delivery's arrival, or an operator's request.
-    awaits_run: bool = True
-    is_discarded_whole: bool = False
-    #: The call in which a process died, until the delivery is taken over or discarded.
-    crashed_call: ExpectedCall | None = None
-    lease_ends: int = 0
-    #: Whether there is a final failure that `delivery_failed` has not followed.
-    has_new_failure: bool = False
-    #: Whether, at any moment since that failure, no other call was waiting for a retry.
-    may_be_announced: bool = False
-    #: How many processes have died since that failure. After a death its signal may come late.
-    deaths_since_failure: int = 0
-    #: How many such late signals may still come, beside the one for a newer failure.
-    late_announcements: int = 0
-
-    def __str__(self):
-        return f"webhook {self.number}"
-
-    @property
-    def is_copy(self):
-        return self.number != self.webhook.number
-
-    def calls_in(self, *states):
-        return [call for call in self.calls.values() if call.state in states]
 
 
 class Model:
@@ -94,6 +34,14 @@ class Model:
         #: The deliveries that the log should have, by number, in order of arrival.
         self.deliveries = {}
         self.paused = set()
+        #: The receivers whose service does not answer, so that every try fails.
+        self.broken = set()
+        self.gates = {name: ExpectedGate(receiver) for name, receiver in RECEIVERS.items()}
+        #: The scheduled prune may run from `prune_earliest`, and must have by `prune_latest`.
+        self.prune_earliest = 0
+        self.prune_latest = 0
+        #: When a run last began for a delivery that supersedes an unfinished one.
+        self.last_superseded_at = None
         #: How often each (uid, webhook number) has been written by an atomic receiver.
         self.effects = Counter()
         self.violations = []
@@ -128,8 +76,33 @@ class Model:
             if delivery.webhook.uid == uid
         )
 
+    def open_calls_of(self, receiver):
+        calls = [delivery.calls.get(receiver.name) for delivery in self.deliveries.values()]
+        return [call for call in calls if call and call.state == OPEN]
+
+    def running_calls_of(self, receiver):
+        leased = [each for each in self.deliveries.values() if each.lease_ends > self.now]
+        calls = [delivery.crashed_call for delivery in leased]
+        return [call for call in calls if call and call.receiver is receiver]
+
+    def is_at_limit(self, receiver):
+        limit = receiver.concurrency
+        return limit is not None and len(self.running_calls_of(receiver)) >= limit
+
+    def is_down(self, receiver):
+        return self.gates[receiver.name].is_down
+
     def find_blocker(self, call):
         """Return why an open call must not run, whatever its due time, or else None."""
+        receiver = call.receiver
+        if self.is_at_limit(receiver):
+            return "its receiver has reached its limit"
+        if self.is_down(receiver) and any(c.is_probe for c in self.running_calls_of(receiver)):
+            return "a probe is running"
+        return self.find_own_blocker(call)
+
+    def find_own_blocker(self, call):
+        """As `find_blocker`, but leave out what the receiver's other resources cause."""
         if call.receiver.name in self.paused:
             return "its receiver is paused"
         if self.open_calls_ahead(call):
@@ -140,7 +113,14 @@ class Model:
 
     def is_surely_retrying(self, call):
         is_backing_off = call.state == OPEN and call.last_try_failed and call.earliest > self.now
-        return is_backing_off and not self.find_blocker(call)
+        return is_backing_off and not self.find_own_blocker(call)
+
+    def can_be_woken(self, call):
+        """A dead process holds its resource until the takeover, which can be after the lease."""
+        uid = call.delivery.webhook.uid
+        holders = [each for each in self.deliveries.values() if each.crashed_call]
+        is_held = any(holder.webhook.uid == uid for holder in holders)
+        return not is_held and not self.find_blocker(call)
 
     def may_be_retrying(self, call):
         is_paused = call.receiver.name in self.paused
@@ -174,18 +154,28 @@ class Model:
     # What Contentstack and the operators do
 
     def receive(self, number, webhook):
-        delivery = ExpectedDelivery(number, webhook)
+        delivery = ExpectedDelivery(number, webhook, self.now)
         self.deliveries[number] = delivery
         for receiver in RECEIVERS.values():
             if receiver.takes(webhook) and not delivery.is_copy:
                 due = self.now + receiver.delay
-                delivery.calls[receiver.name] = ExpectedCall(delivery, receiver, due, due)
+                deadline = self.now + receiver.max_wait if receiver.max_wait else None
+                delivery.calls[receiver.name] = ExpectedCall(delivery, receiver, due, due, deadline)
+
+    def resume(self, name):
+        if name in self.paused:
+            self.paused.remove(name)
+            # Whoever resumes a receiver has mended it, so its probe need not wait.
+            self.gates[name].probe_earliest = self.now
 
     def request_run(self, delivery, kind, receiver):
         delivery.awaits_run = True
         for name, call in delivery.calls.items():
             if receiver in (None, name):
                 call.request = kind
+            if not delivery.has_had_a_run:
+                # A requested run has no `delay`, and so no `max_wait`.
+                call.deadline = None
 
     def discard(self, delivery, receiver):
         for name, call in delivery.calls.items():
@@ -205,7 +195,11 @@ class Model:
     def note_run_began(self, delivery):
         """The app has taken up the delivery's arrival, or the requests on it."""
         delivery.awaits_run = False
+        delivery.has_had_a_run = True
         delivery.is_discarded_whole = False
+        for earlier in self.deliveries_before(delivery):
+            if earlier.calls_in(OPEN) and delivery.webhook.supersedes(earlier.webhook):
+                self.last_superseded_at = self.now
         for call in delivery.calls.values():
             call.take_up_request(self.now)
             if call.state == OPEN and call.receiver.latest_only:
@@ -215,16 +209,37 @@ class Model:
         for earlier in self.open_calls_ahead(call):
             if call.delivery.webhook.supersedes(earlier.delivery.webhook):
                 earlier.state = SKIPPED
+                call.inherit_deadline(earlier)
 
     def note_state(self):
         """Apply the rules that depend on how things stand, and not on one event."""
         for delivery in self.deliveries.values():
             for call in delivery.calls_in(OPEN):
-                if call.last_try_failed and call.receiver.name in self.paused:
-                    # After Resume, a retry need not sit out the rest of its delay.
-                    call.earliest = min(call.earliest, self.now)
+                self._note_state_of_call(call)
             if not any(self.is_surely_retrying(call) for call in delivery.calls.values()):
                 delivery.may_be_announced = True
+        for gate in self.gates.values():
+            calls = self.open_calls_of(gate.receiver)
+            gate.note_state(
+                self.now,
+                has_a_probe=any(c.latest <= self.now and self.can_be_woken(c) for c in calls),
+                holds_calls_back=any(
+                    c.may_be_throttled and not self.can_be_woken(c) for c in calls
+                ),
+            )
+
+    def _note_state_of_call(self, call):
+        receiver = call.receiver
+        if call.last_try_failed and receiver.name in self.paused:
+            # After Resume, a retry need not sit out the rest of its delay.
+            call.earliest = min(call.earliest, self.now)
+        if call.last_try_failed and self.is_down(receiver):
+            # Any call can be the probe, and all are due when the outage ends.
+            call.make_due(min(call.earliest, self.now))
+        if self.is_at_limit(receiver):
+            call.may_be_throttled = True
+        if self.find_own_blocker(call) or self.is_down(receiver):
+            call.is_surely_throttled = False
 
     def note_try(self, number, name):
         """Check that this try is allowed, and return how the webhook's script ends it."""
@@ -238,12 +253,50 @@ class Model:
         self.require(blocker is None, f"{call} ran, though {blocker}.")
         self.require(call.earliest <= self.now, f"{call} ran before it was due.")
         delivery.crashed_call = None
-        remaining_script = delivery.webhook.script.get(name, [])[len(call.history) :]
-        ending = remaining_script[0] if remaining_script else scenario.SUCCEED
-        call.history.append(ending)
-        self._end_try(call, ending)
+        self._pass_gate(call)
+        ending = self._choose_ending(call)
+        if ending in (scenario.FAIL, scenario.RETRY_AFTER):
+            self._count_towards_outage(call, ending)
+        if ending in (scenario.FAIL, scenario.RETRY_AFTER) and call.is_probe:
+            call.history.append(FAILED_PROBE)
+            call.last_try_failed = True
+        else:
+            call.history.append(ending)
+            self._end_try(call, ending)
         self.note_state()
         return ending
+
+    def _pass_gate(self, call):
+        gate = self.gates[call.receiver.name]
+        call.is_probe = gate.is_down
+        if call.is_probe:
+            is_due = call.may_probe_at_once or gate.probe_earliest <= self.now
+            self.require(is_due, f"{call} ran, though its receiver is down and no probe is due.")
+            gate.note_probe_began(self.now)
+        if call.receiver.concurrency == 1:
+            for other in self.open_calls_of(call.receiver):
+                is_older = other.delivery.number < call.delivery.number
+                is_overtaken = is_older and other.is_surely_throttled
+                self.require(not is_overtaken, f"{call} ran before {other}, which was throttled.")
+        call.may_probe_at_once = False
+        call.may_be_throttled = False
+        call.is_surely_throttled = False
+
+    def _choose_ending(self, call):
+        if call.receiver.name in self.broken:
+            return scenario.FAIL
+        script = call.delivery.webhook.script.get(call.receiver.name, [])
+        remaining_script = script[call.script_position :]
+        call.script_position += 1
+        return remaining_script[0] if remaining_script else scenario.SUCCEED
+
+    def _count_towards_outage(self, call, ending):
+        gate = self.gates[call.receiver.name]
+        retry_after = scenario.RETRY_AFTER_SECONDS if ending == scenario.RETRY_AFTER else None
+        if call.is_probe:
+            gate.note_probe_failed(self.now, retry_after)
+        elif not call.tries and not call.last_try_failed:
+            gate.note_first_try_failed(call.delivery.webhook.uid, self.now, retry_after)
 
     def _end_try(self, call, ending):
         call.last_try_failed = ending not in (scenario.SUCCEED, scenario.POSTPONE)
@@ -265,6 +318,7 @@ class Model:
 
     def _succeed(self, call):
         call.state = SUCCEEDED
+        self.gates[call.receiver.name].note_success()
         if call.receiver.atomic:
             self.effects[call.delivery.webhook.uid, call.delivery.number] += 1
 
@@ -283,6 +337,40 @@ class Model:
         for delivery in self.deliveries.values():
             if delivery.has_new_failure:
                 delivery.deaths_since_failure += 1
+        for gate in self.gates.values():
+            gate.note_death(self.now)
+
+    def note_outage_signal(self, signal_name, receiver_name, since):
+        """Return the signal that was owed, or None if the app should not have sent this one."""
+        owed_signals = self.gates[receiver_name].owed_signals
+        for signal in owed_signals:
+            if (signal.name, signal.since) == (signal_name, since):
+                owed_signals.remove(signal)
+                return signal
+        self.violations.append(f"{signal_name} was sent for {receiver_name}, and was not owed.")
+        return None
+
+    def note_scheduled_prune(self, time):
+        self.require(self.prune_earliest <= time, "Prune ran before it was due.")
+        self.prune_earliest = time + scenario.PRUNE_INTERVAL_SECONDS
+        self.prune_latest = self.prune_earliest
+        for number in self._list_expired(time):
+            del self.deliveries[number]
+
+    def note_prune_may_have_died(self, time, numbers_in_log):
+        """Such a run may have done its work. It is taken over when its lease has ended."""
+        self.prune_latest = time + LEASE_SECONDS
+        for number in set(self._list_expired(time)) - set(numbers_in_log):
+            del self.deliveries[number]
+
+    def _list_expired(self, time):
+        expired = []
+        for number, delivery in self.deliveries.items():
+            is_old = time - delivery.arrived_at > scenario.RETENTION_SECONDS
+            is_unfinished = delivery.awaits_run or delivery.crashed_call or delivery.calls_in(OPEN)
+            if is_old and not is_unfinished and self.final_status(delivery) != FAILED:
+                expired.append(number)
+        return expired
 
     def note_announcement(self, number):
         delivery = self.deliveries[number]
@@ -300,10 +388,36 @@ class Model:
     # What must hold once a worker has found nothing more to do
 
     def check_nothing_is_stuck(self):
-        for delivery in self.deliveries.values():
-            for call in delivery.calls_in(OPEN):
-                is_due = call.latest <= self.now and not self.find_blocker(call)
-                self.require(not is_due, f"{call} is due, and was not run.")
+        self.require(self.prune_latest > self.now, "Prune is due, and was not run.")
+        for gate in self.gates.values():
+            for call in self.open_calls_of(gate.receiver):
+                self._check_call_may_wait(call, gate)
+
+    def _check_call_may_wait(self, call, gate):
+        call.may_probe_at_once = False
+        if call.latest > self.now or self.find_own_blocker(call):
+            return
+        if self.find_blocker(call):
+            call.is_surely_throttled = not gate.is_down
+        elif gate.is_down:
+            if self._may_have_lost_its_probe(gate):
+                gate.probe_latest = max(gate.probe_latest, self.now + REPAIR_SECONDS)
+            self.require(gate.probe_latest > self.now, f"A probe is due, and {call} was not run.")
+        else:
+            may_await_repair = gate.receiver.concurrency and gate.repaired_by > self.now
+            self.require(may_await_repair, f"{call} is due, and was not run.")
+
+    def _may_have_lost_its_probe(self, gate):
+        """A later delivery can erase the chosen call's wake-up, and a retry can get ahead of it."""
+        calls = self.open_calls_of(gate.receiver)
+        is_any_overtaken = any(call.history and self.open_calls_ahead(call) for call in calls)
+        return self.last_superseded_at == self.now or is_any_overtaken
+
+    def check_outages_are_announced(self):
+        for name, gate in self.gates.items():
+            for signal in gate.owed_signals:
+                is_excused = signal.is_optional or signal.deaths >= MAX_DEATHS_FOR_A_SIGNAL
+                self.require(is_excused, f"{signal.name} was not sent for {name}.")
 
     def check_failures_are_announced(self):
         for delivery in self.deliveries.values():

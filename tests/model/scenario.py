@@ -7,6 +7,9 @@ TICK_SECONDS = 5
 LEASE_SECONDS = 60
 RETRY_AFTER_SECONDS = 45
 POSTPONE_SECONDS = 25
+PRUNE_INTERVAL_SECONDS = 100
+#: This is between two ticks, so that no delivery is ever just as old as it.
+RETENTION_SECONDS = 242.5
 
 PUBLISHED = "entry_published"
 UNPUBLISHED = "entry_unpublished"
@@ -53,6 +56,9 @@ class ReceiverSpec:
     delay: int = 0
     latest_only: bool = False
     atomic: bool = False
+    max_wait: int | None = None
+    outage_after: int | None = None
+    concurrency: int | None = None
     #: Whether the receiver has a `when` that lets in only webhooks with an even number.
     even_only: bool = False
 
@@ -61,12 +67,15 @@ class ReceiverSpec:
         return webhook.type in self.types and not declined
 
 
+CHANGES = (PUBLISHED, UNPUBLISHED, DELETED)
+EDITS = (UPDATED, PUBLISHED)
 RECEIVERS = {
     spec.name: spec
     for spec in (
-        ReceiverSpec("index", (PUBLISHED, UNPUBLISHED, DELETED), (10, 30), latest_only=True),
-        ReceiverSpec("preview", (UPDATED, PUBLISHED), (10,), delay=20, latest_only=True),
-        ReceiverSpec("mirror", (PUBLISHED, UNPUBLISHED, DELETED), (15,), atomic=True),
-        ReceiverSpec("notify", (PUBLISHED, UPDATED), (), even_only=True),
+        ReceiverSpec("index", CHANGES, (10, 30), latest_only=True, outage_after=2),
+        ReceiverSpec("preview", EDITS, (10,), delay=20, latest_only=True, max_wait=25),
+        ReceiverSpec("mirror", CHANGES, (15,), atomic=True),
+        ReceiverSpec("notify", EDITS, (), even_only=True, concurrency=2),
+        ReceiverSpec("render", EDITS, (10, 90), outage_after=3, concurrency=1),
     )
 }

@@ -13,11 +13,12 @@ from tests.support.running import command
 from tests.support.sending import body_of, post, signed
 
 from . import scenario
-from .model import DISCARDED, FAILED, OPEN, REPLAY, RETRY
+from .deliveries import DISCARDED, FAILED, OPEN, REPLAY, RETRY
 from .scenario import Webhook
 from .system import UNFINISHED_STATUSES
 
 REQUEST_ID_HEADER = "X-Contentstack-Request-ID"
+LATEST_COPY_SECONDS = 90
 RETRYABLE_STATUSES = ("failed", "retrying", "unhandled", "discarded")
 REPLAYABLE_STATUSES = (*RETRYABLE_STATUSES, "succeeded", "skipped")
 
@@ -75,7 +76,9 @@ class SendCopy(Step):
     original: int
 
     def is_possible(self, system):
-        return find_original(system, self.original) is not None
+        original = find_original(system, self.original)
+        # A copy whose original is pruned first is a new event.
+        return original and system.model.now - original.arrived_at <= LATEST_COPY_SECONDS
 
     def act(self, system):
         system.model.receive(self.number, system.model.deliveries[self.original].webhook)
@@ -92,8 +95,7 @@ class Work(Step):
 
     def play(self, system):
         system.wait(self.after_seconds)
-        with system.process(self.statements_to_live, self.dies_in_alert):
-            command("worker", "--once")
+        system.work(self.statements_to_live, self.dies_in_alert)
         if not system.has_died:
             system.check_when_idle()
 
@@ -104,6 +106,30 @@ class Wait(Step):
 
     def play(self, system):
         system.wait(self.seconds)
+
+
+@dataclass
+class Break(Step):
+    """The service behind a receiver stops answering."""
+
+    receiver: str
+
+    def act(self, system):
+        system.model.broken.add(self.receiver)
+
+
+@dataclass
+class Mend(Step):
+    receiver: str
+
+    def act(self, system):
+        system.model.broken.discard(self.receiver)
+
+
+@dataclass
+class AskStatus(Step):
+    def act(self, system):
+        system.check_status_report()
 
 
 @dataclass
@@ -121,7 +147,7 @@ class Resume(Step):
     receiver: str
 
     def act(self, system):
-        system.model.paused.discard(self.receiver)
+        system.model.resume(self.receiver)
         command("pause", self.receiver, "--resume")
 
 

@@ -8,11 +8,12 @@ from django.core.management import call_command
 from django.utils import timezone
 
 from . import scenario, steps
-from .model import OPEN, REPLAY, RETRY
+from .deliveries import OPEN, REPLAY, RETRY
 from .scenario import LEASE_SECONDS, RECEIVERS, Webhook
 from .system import System
 
-UIDS = "aabc"
+UIDS = "aaabbcd"
+RECEIVERS_WITH_OUTAGES = [name for name, receiver in RECEIVERS.items() if receiver.outage_after]
 TYPE_WEIGHTS = {
     scenario.PUBLISHED: 10,
     scenario.UNPUBLISHED: 3,
@@ -28,6 +29,8 @@ ENDING_WEIGHTS = {
     scenario.CRASH: 2,
     scenario.SUCCEED: 1,
 }
+# A limit is reached only while a dead process has a call, so these receivers crash more often.
+ENDING_WEIGHTS_WITH_A_LIMIT = {**ENDING_WEIGHTS, scenario.CRASH: 8}
 WAITS_SECONDS = (0, 0, 5, 10, 15, 30, LEASE_SECONDS)
 RECENT_DELIVERIES = 6
 MAX_CLOSING_ROUNDS = 200
@@ -42,12 +45,14 @@ class Author:
 
     def write_steps(self, system, count):
         weights = {
-            self.send: 24,
+            self.send: 28,
             self.send_copy: 3,
             self.work: 22,
             self.work_and_die: 6,
             self.wait: 3,
             self.pause_or_resume: 8,
+            self.break_or_mend: 5,
+            self.ask_status: 2,
             self.run_again: 40,
             self.retry_in_vain: 5,
             self.discard: 14,
@@ -80,7 +85,8 @@ class Author:
         for name, receiver in RECEIVERS.items():
             if receiver.takes(webhook) and self.random.random() < 0.45:
                 length = self.random.randint(1, 4)
-                webhook.script[name] = [self.pick(ENDING_WEIGHTS) for _ in range(length)]
+                weights = ENDING_WEIGHTS_WITH_A_LIMIT if receiver.concurrency else ENDING_WEIGHTS
+                webhook.script[name] = [self.pick(weights) for _ in range(length)]
         return steps.Send(webhook, runs_at_once=self.random.random() < 0.4)
 
     def send_copy(self, model):
@@ -103,6 +109,13 @@ class Author:
         if model.paused and self.random.random() < 0.6:
             return steps.Resume(self.random.choice(sorted(model.paused)))
         return steps.Pause(self.random.choice(list(RECEIVERS)))
+
+    def break_or_mend(self, model):
+        name = self.random.choice(RECEIVERS_WITH_OUTAGES)
+        return steps.Mend(name) if name in model.broken else steps.Break(name)
+
+    def ask_status(self, model):
+        return steps.AskStatus()
 
     def run_again(self, model):
         return steps.RunAgain(
@@ -140,7 +153,8 @@ def play_step(system, step):
 
 
 def play_to_the_end(system):
-    """Resume every receiver, and let time pass until all work has ended."""
+    """Mend and resume every receiver, and let time pass until all work has ended."""
+    system.model.broken.clear()
     for name in sorted(system.model.paused):
         play_step(system, steps.Resume(name))
     deliveries = system.model.deliveries.values()

@@ -1,12 +1,17 @@
 """The real app, reached only through public names, and reporting all that it does to the model."""
 
+import json
+import re
 from collections import Counter
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from io import StringIO
 
 from django.contrib.auth import get_user_model
+from django.core.management import CommandError, call_command
 from django.db import connection
 from django.test import Client
+from django.utils import timezone
 
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry, Postpone, RetryAfter
@@ -14,17 +19,21 @@ from cs_webhooks.models import Delivery
 from tests.app.models import Effect
 
 from . import scenario
-from .model import OPEN, Model
+from .deliveries import FAILED_PROBE, OPEN
+from .gates import DOWN, RECOVERED
+from .model import Model
 from .scenario import LEASE_SECONDS, RECEIVERS, TICK_SECONDS
 
 UNFINISHED_STATUSES = ("pending", "processing", "retrying")
 # The clock stands still but for this, so a story is the same on a slow machine.
 STATEMENT_DURATION = timedelta(microseconds=10)
+#: What a try leaves in the delivery's attempts, as a regular expression.
 LOGGED_OUTCOMES = {
-    scenario.SUCCEED: "succeeded",
-    scenario.FAIL: "failed",
-    scenario.RETRY_AFTER: "failed",
-    scenario.DO_NOT_RETRY: "failed",
+    scenario.SUCCEED: "succeeded,",
+    scenario.FAIL: "failed,",
+    scenario.RETRY_AFTER: "failed,",
+    scenario.DO_NOT_RETRY: "failed,",
+    FAILED_PROBE: "(failed,)?",
 }
 
 
@@ -51,13 +60,19 @@ class System:
         self._dies_in_alert = False
         #: The delivery whose `delivery_failed` was the last thing that this process did.
         self._just_announced = None
-        #: From when on a `delivery_failed` that a dead process owed must have been sent.
+        #: The gate and the owed signal, if an outage's signal was the last thing.
+        self._just_signalled = None
+        self._started_at = timezone.now()
+        #: From when on a signal that a dead process owed must have been sent.
         self._alerts_due_at = 0
 
     @contextmanager
     def connect_receivers(self):
         connected = [(signals.delivery_failed, "alert")]
         signals.delivery_failed.connect(self._alert, dispatch_uid="alert")
+        for signal in (signals.receiver_down, signals.receiver_recovered):
+            signal.connect(self._alert_of_outage, dispatch_uid="outage")
+            connected.append((signal, "outage"))
         for spec in RECEIVERS.values():
             function = self._build_receiver(spec)
             for event_type in spec.types:
@@ -73,7 +88,7 @@ class System:
     def _build_receiver(self, spec):
         def receive(event, delivery, **kwargs):
             number = int(delivery.request_id)
-            self._just_announced = None
+            self._forget_last_signal()
             self.observe_log()
             if spec.atomic:
                 Effect.objects.create(uid=event.uid, version=number)
@@ -94,11 +109,40 @@ class System:
             raise errors[ending]
 
     def _alert(self, delivery, **kwargs):
+        self._forget_last_signal()
         if self._dies_in_alert:
             self._die()
         self.observe_log()
         self.model.note_announcement(int(delivery.request_id))
         self._just_announced = self.model.deliveries[int(delivery.request_id)]
+
+    def _alert_of_outage(self, signal, name, since, **kwargs):
+        self._forget_last_signal()
+        if self._dies_in_alert and self._is_between_runs():
+            self._die()
+        signal_name = DOWN if signal is signals.receiver_down else RECOVERED
+        # Rounding down to a tick leaves out the time that statements have taken.
+        ticks = (since - self._started_at) // timedelta(seconds=TICK_SECONDS)
+        owed = self.model.note_outage_signal(signal_name, name, ticks * TICK_SECONDS)
+        self._just_signalled = owed and (self.model.gates[name], owed)
+
+    def _forget_last_signal(self):
+        self._just_announced = None
+        self._just_signalled = None
+
+    def work(self, statements_to_live, dies_in_alert):
+        if self.model.prune_earliest <= self.model.now:
+            # The scheduled prune is about to delete old attempts.
+            self.check_attempts()
+        output = StringIO()
+        started_at = self.model.now
+        with self.process(statements_to_live, dies_in_alert):
+            call_command("cs_webhooks_worker", "--once", stdout=output)
+        for _ in re.findall("^Scheduled prune: succeeded$", output.getvalue(), re.MULTILINE):
+            self.observe_log()
+            self.model.note_scheduled_prune(started_at)
+        if self.has_died and self.model.prune_earliest <= started_at:
+            self.model.note_prune_may_have_died(started_at, self.observe_log())
 
     # Time and death
 
@@ -112,7 +156,7 @@ class System:
         self._is_dead = False
         self._statements_to_live = statements_to_live
         self._dies_in_alert = dies_in_alert
-        self._just_announced = None
+        self._forget_last_signal()
         with suppress(ProcessDied), connection.execute_wrapper(self._execute_statement):
             yield
         if self._is_dead:
@@ -148,9 +192,13 @@ class System:
         return all(status != "processing" for status, _ in self.read_log().values())
 
     def _die_between_runs(self):
+        # The process may not have recorded that it sent its last signal.
         if self._just_announced:
-            # The process may not have recorded that it sent the signal.
             self._just_announced.has_new_failure = True
+        if self._just_signalled:
+            gate, signal = self._just_signalled
+            signal.is_optional = True
+            gate.owed_signals.append(signal)
         self._die()
 
     # Reading the log
@@ -169,7 +217,7 @@ class System:
         """Tell the model which deliveries the app has taken up or taken over by now."""
         log = self.read_log()
         for number, delivery in self.model.deliveries.items():
-            status, reason = log.get(number, ("pending", ""))
+            status, reason = log.get(number, ("pruned", ""))
             if delivery.awaits_run and (status, reason) != ("pending", ""):
                 self.model.note_run_began(delivery)
             if status != "processing":
@@ -200,18 +248,31 @@ class System:
         model.check_nothing_is_stuck()
         if model.now >= self._alerts_due_at:
             model.check_failures_are_announced()
+            model.check_outages_are_announced()
         effects = Counter(Effect.objects.values_list("uid", "version"))
         model.require(effects == model.effects, "An atomic write was lost or doubled.")
 
+    def check_status_report(self):
+        output = StringIO()
+        with suppress(CommandError):
+            call_command("cs_webhooks_status", "--json", stdout=output)
+        report = json.loads(output.getvalue())
+        for name, gate in self.model.gates.items():
+            is_reported = any(f"{name} is down" in problem for problem in report["problems"])
+            self.model.require(is_reported == gate.is_down, f"The status is wrong about {name}.")
+
     def check_attempts(self):
         """Check that the log has every success and every error, in order, and no others."""
-        for row in Delivery.objects.prefetch_related("attempts"):
+        # The attempt of a run that died is stored only at its takeover.
+        finished = Delivery.objects.exclude(status__in=UNFINISHED_STATUSES)
+        for row in finished.prefetch_related("attempts"):
             results = [result for attempt in row.attempts.all() for result in attempt.results]
             for name, call in self.model.deliveries[int(row.request_id)].calls.items():
                 outcomes = [result["outcome"] for result in results if result["receiver"] == name]
-                logged = [outcome for outcome in outcomes if outcome in LOGGED_OUTCOMES.values()]
-                expected = [LOGGED_OUTCOMES[end] for end in call.history if end in LOGGED_OUTCOMES]
-                self.model.require(logged == expected, f"{call} has {logged}, not {expected}.")
+                logged = "".join(f"{each}," for each in outcomes if each in ("succeeded", "failed"))
+                expected = "".join(LOGGED_OUTCOMES.get(ending, "") for ending in call.history)
+                is_right = re.fullmatch(expected, logged)
+                self.model.require(is_right, f"{call} has {logged!r}, not {expected!r}.")
 
 
 def list_options(spec):
@@ -220,6 +281,9 @@ def list_options(spec):
         "delay": spec.delay,
         "latest_only": spec.latest_only,
         "atomic": spec.atomic,
+        "max_wait": spec.max_wait,
+        "outage_after": spec.outage_after,
+        "concurrency": spec.concurrency,
     }
     if spec.even_only:
         options["when"] = has_even_number

@@ -3,24 +3,69 @@ import os
 
 import pytest
 
-from .scenario import LEASE_SECONDS
-from .stories import Author, find_failure, play_step, play_to_the_end, shorten_story, start_system
+from . import steps
+from .scenario import (
+    CRASH,
+    DELETED,
+    FAIL,
+    LEASE_SECONDS,
+    PRUNE_INTERVAL_SECONDS,
+    RETENTION_SECONDS,
+    Webhook,
+)
+from .stories import (
+    Author,
+    find_failure,
+    play_step,
+    play_story,
+    play_to_the_end,
+    shorten_story,
+    start_system,
+)
 
 SEEDS = range(int(os.environ.get("TEST_MODEL_SEEDS", "10")))
 STEPS_IN_A_STORY = 70
+
+#: Short stories that once failed, and that few seeds come across.
+KNOWN_STORIES = {
+    "a success is logged once, though two later tries crash": [
+        steps.Send(Webhook(1, script={"render": [CRASH, CRASH]})),
+    ],
+    "the call that began an outage is its first probe, though its run went on": [
+        steps.Send(Webhook(1, DELETED, "a", script={"index": [FAIL]}), runs_at_once=True),
+        steps.Discard(1),
+        steps.Send(Webhook(2, DELETED, "b", script={"index": [FAIL]}), runs_at_once=True),
+        steps.Work(5),
+    ],
+    "max_wait does not shorten the wait for a retry": [
+        steps.Send(Webhook(2, script={"preview": [FAIL], "notify": [FAIL]}), runs_at_once=True),
+        steps.Work(30),
+        steps.RunAgain(2, receiver="notify"),
+    ],
+}
 
 pytestmark = pytest.mark.heavy
 
 
 @pytest.fixture(autouse=True)
 def _project(transactional_db, configure, caplog):
-    configure(RUNNER="worker", LEASE_SECONDS=LEASE_SECONDS)
+    configure(
+        RUNNER="worker",
+        LEASE_SECONDS=LEASE_SECONDS,
+        SCHEDULE={"prune": PRUNE_INTERVAL_SECONDS},
+        RETENTION_DAYS=RETENTION_SECONDS / 86400,
+    )
     # The receivers' tracebacks would bury the story.
     caplog.set_level(logging.CRITICAL, "cs_webhooks")
 
 
 def describe_story(title, story):
     return "\n    ".join([title, *(f"{step}," for step in story)])
+
+
+@pytest.mark.parametrize("title", KNOWN_STORIES)
+def test_a_known_story_keeps_every_promise(title):
+    play_story(KNOWN_STORIES[title])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
