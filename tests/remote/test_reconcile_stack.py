@@ -81,6 +81,12 @@ def test_the_api_decides_on_a_publish_that_arrived_after_the_content_type_went(
     assert made() == expected
 
 
+def test_a_publish_that_has_only_just_arrived_does_not_delay_the_withdrawal(use_api, reconcile):
+    arrived(0)
+    reconcile(page({**item(600, "content_type_deleted"), "data": {}}), NO_CONTENT_TYPE)
+    assert "unpublish a en-us" in made()
+
+
 def test_every_sync_request_names_the_environment_and_gets_past_the_cache(
     use_api, reconcile, contentstack
 ):

@@ -107,6 +107,9 @@ class ChangeClassifier:
         lag_seconds = CDN_LAG_SECONDS if self.alias is Alias.NONE else 0
         api_may_be_behind = later.time > self.listed_at - max(self.grace_seconds, lag_seconds)
         if api_may_be_behind:
+            # Had the content type been created again, the listing would have the later publish.
+            if change.sends_no_webhook and self.is_current(change):
+                return Decision.STORED
             return Decision.WAITING
         is_current = self.is_current(change)
         if is_current is None:

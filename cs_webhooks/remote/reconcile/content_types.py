@@ -67,7 +67,7 @@ def doubt_late_publishes(builder: PayloadBuilder, environment: str) -> Iterator[
         for state in states:
             for locale in locales_online([state], environment):
                 unpublish = infer_unpublish(state, environment, locale)
-                yield replace(unpublish, received_at=moment(UNDATED), sends_no_webhook=True)
+                yield replace(unpublish, received_at=moment(UNDATED))
 
 
 def _delete_time(state: State, deleted_at: Mapping[str, float]) -> float:
