@@ -40,7 +40,7 @@ from tests.settings import NOWHERE
 from tests.support.manual import EXAMPLES, PAGES, PATHS, example
 from tests.support.processes import ROOT
 from tests.support.running import fresh, statuses, work
-from tests.support.sending import body_of, post
+from tests.support.sending import STACK, body_of, post
 
 SOURCE = "\n".join(path.read_text("utf-8") for path in (ROOT / "cs_webhooks").rglob("*.py"))
 
@@ -71,6 +71,9 @@ def run(db, mysite, settings, monkeypatch):
         monkeypatch.setitem(sys.modules, module.__name__, module)
         databases = {"default": {"ENGINE": "django.db.backends.sqlite3"}}
         vars(module).update(INSTALLED_APPS=[], urlpatterns=[], DATABASES=databases)
+        if "CS_WEBHOOKS[" in code:
+            # The example adds to the settings that the reader already has.
+            module.CS_WEBHOOKS = {"HMAC_SECRETS": ["a-secret"], "STACK_API_KEYS": [STACK]}
         exec(code, vars(module))
         values = vars(module).get("CS_WEBHOOKS")
         if values:
@@ -85,10 +88,14 @@ def run(db, mysite, settings, monkeypatch):
 # The tutorial's examples build on each other, so test_tutorial.py runs them in a real project.
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if not name.startswith("tutorial")])
 def test_every_example_runs(run, connect, advance, name):
-    module = run(EXAMPLES[name])
+    code = EXAMPLES[name]
+    if name == "reference/schedule-1":
+        # The page refers the reader to these settings.
+        code = example("# For backfill") + code
+    module = run(code)
     assert checks.run_checks() == []
     # A receiver that asks the stack needs one: tests/remote/test_convergence.py runs those.
-    for receiver in [] if "get_published" in vars(module) else all_receivers():
+    for receiver in [] if "get_published" in code else all_receivers():
         filters = receiver.options[0].describe()
         kind = filters.pop("types", [receiver.signal.name])[0]
         if kind in TYPES:
@@ -125,7 +132,7 @@ def test_the_oauth_example_asks_for_a_new_token_when_one_is_bad(run, monkeypatch
     assert refusals == {(401, 'Bearer error="invalid_token"')}
 
 
-@pytest.mark.parametrize(("status", "error"), [(429, RetryAfter), (403, DoNotRetry)])
+@pytest.mark.parametrize(("status", "error"), [(429, RetryAfter), (400, DoNotRetry)])
 def test_the_retry_example_raises_what_it_says(run, mysite, status, error):
     run(example("def purge_asset"))
     mysite.cdn.purge.return_value = MagicMock(status_code=status, headers={"Retry-After": "7"})
@@ -144,8 +151,17 @@ def test_the_recipes_do_what_they_say(run, mysite, admins_mail, connect):
     deliver("entry_updated", title="A b", fields={"slug": "a-b"})
     assert mysite.contentstack.update_entry.call_count == 1
     connect("asset_created", errors=[DoNotRetry()])
-    deliver("asset_created", raise_errors=False)
-    assert len(admins_mail) == 1
+    failed = deliver("asset_created", raise_errors=False)
+    [mail] = admins_mail
+    assert mail.body.endswith(f"/admin/cs_webhooks/delivery/{failed.pk}/change/")
+
+
+@pytest.mark.parametrize("name", ["purge_entry", "purge_asset"])
+def test_a_purge_that_the_cdn_refuses_is_retried(run, mysite, name):
+    run(example(f"def {name}"))
+    mysite.cdn.purge.return_value.raise_for_status.side_effect = OSError("500 Server Error")
+    event_type = name.removeprefix("purge_") + "_published"
+    assert deliver(event_type, raise_errors=False).status == "retrying"
 
 
 def test_an_outage_gives_two_mails_and_needs_no_retry(run, admins_mail, connect):
