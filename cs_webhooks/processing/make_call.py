@@ -120,9 +120,10 @@ def _classify_error(
     if isinstance(error, invoke.CouldNotStart):
         run.must_stop = True
         return TryResult(Outcome.INTERRUPTED, duration)
-    # A call that had the host's whole time limit to itself has failed. Otherwise a receiver that
-    # is always too slow would be tried for ever.
-    if _stop_if_host_asks(run, error) and run.context.has_called:
+    is_stopped_by_host = _stop_if_host_asks(run, error)
+    # The call keeps its try if earlier calls used up part of the host's time limit. A call that had
+    # the whole limit to itself has failed, or a receiver that is always too slow would never end.
+    if is_stopped_by_host and run.context.has_called:
         return TryResult(Outcome.INTERRUPTED, duration)
     return invoke.failure(error, duration)
 

@@ -40,7 +40,8 @@ BURST_OPTIONS = (*FILTERS, *_CALL_OPTIONS, "types", "quiet")
 class Options:
     """What one `connect` was given. docs/reference/receivers.md explains each option.
 
-    A new option needs a field here, a function in `_READERS`, and its name in `EVENT_OPTIONS`.
+    A new option needs a field here, a function in `_READERS`, and its name in `EVENT_OPTIONS`
+    or `BURST_OPTIONS`. If planning reads the option, list it in `description.PLANNED_BY` too.
     """
 
     #: The filters that compare names with the event's, such as `content_type`.
