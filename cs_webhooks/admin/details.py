@@ -15,7 +15,6 @@ from ..operations.reruns import ELIGIBLE
 from ..receivers.explain import advice
 from . import columns, related
 from .base import ModelAdmin, delivery_url, preserve_filters, render
-from .comparison import compare_with_previous
 from .event_text import get_action, get_phase
 from .formatting import format_exact_time, format_names
 from .highlight import SHOWN_BYTES, highlight
@@ -26,6 +25,7 @@ from .reasons import REASONS
 from .receiver_rows import Button, build_receiver_rows
 from .releases import ReleasePanel, build_release_panel, read_release_name
 from .reruns import LABELS
+from .what_changed import compare_with_previous
 
 
 def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delivery) -> HttpResponse:
@@ -60,7 +60,7 @@ def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delive
         "bursts": _pair_with_attempts(bursts),
         "release": _build_release_panel(log_admin, row),
         "publish_states": load_publish_states(row, log),
-        "comparisons": compare_with_previous(row, log),
+        "change_reports": compare_with_previous(row, log),
         "history": related.load_history(row, log),
         **_describe_request_and_response(row),
     }

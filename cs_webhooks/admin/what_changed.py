@@ -32,7 +32,7 @@ _CONCISE_KEYS = {
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ChangeReport:
     previous: Delivery
     #: The environments in which `previous` is the previous publish. Empty for other events.
     environments: list[str]
@@ -41,7 +41,7 @@ class Comparison:
     remark: str
 
 
-def compare_with_previous(row: Delivery, log: QuerySet[Delivery]) -> list[Comparison]:
+def compare_with_previous(row: Delivery, log: QuerySet[Delivery]) -> list[ChangeReport]:
     """Compare a publishing event with the previous publish to each of its environments.
 
     Any other event is compared with the delivery before it. Both stay within one locale.
@@ -59,7 +59,7 @@ def compare_with_previous(row: Delivery, log: QuerySet[Delivery]) -> list[Compar
         environments_by_previous[earlier.first()] = []
     fill_in_versions(previous for previous in environments_by_previous if previous)
     return [
-        Comparison(previous, environments, *_compare_bodies(previous, row))
+        ChangeReport(previous, environments, *_compare_bodies(previous, row))
         for previous, environments in environments_by_previous.items()
         if previous
     ]
