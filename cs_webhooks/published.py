@@ -92,7 +92,7 @@ class _Lookup:
 
     def _require_locales(self) -> None:
         locales = self.endpoint.locales
-        who = f"The endpoint {self.endpoint.name}"
+        who = f"The endpoint {self.endpoint.name!r}"
         if locales.mistake:
             raise RemoteError(f"{who} has a LOCALES that {locales.mistake}.")
         if self.follows_fallbacks and not locales.fallbacks:

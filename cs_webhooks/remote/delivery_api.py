@@ -56,9 +56,9 @@ class DeliveryClient:
         require_settings(endpoint, "DELIVERY_TOKENS", "STACK_API_KEYS")
         if environment not in endpoint.delivery_tokens:
             raise RemoteError(
-                f"The endpoint {endpoint.name} has no token for the environment {environment!r} "
-                f"in DELIVERY_TOKENS. {suggestion(environment, endpoint.delivery_tokens)} "
-                f"{_RENAMING_ADVICE}"
+                f"The endpoint {endpoint.name!r} has no token for the environment "
+                f"{environment!r} in DELIVERY_TOKENS. "
+                f"{suggestion(environment, endpoint.delivery_tokens)} {_RENAMING_ADVICE}"
             )
         token = endpoint.delivery_tokens[environment]
         headers = {"api_key": endpoint.stack_api_keys[0], "access_token": token}

@@ -162,7 +162,7 @@ def require_settings(endpoint: Endpoint, *settings: str) -> None:
         raise RemoteError(endpoint.problems[0].message)
     missing = [key for key in settings if not getattr(endpoint, key.lower())]
     if missing:
-        raise RemoteError(f"The endpoint {endpoint.name} needs {' and '.join(missing)}.")
+        raise RemoteError(f"The endpoint {endpoint.name!r} needs {' and '.join(missing)}.")
 
 
 def _read_retry_after(reply: Reply) -> int:

@@ -114,6 +114,9 @@ class World:
         locale = self.random.choice(self.locales)
         verbs = {"publish": 8, "roll back": 2, "unpublish": 4, "delete": 2, "delete type": 1}
         [verb] = self.random.choices(list(verbs), list(verbs.values()))
+        # The fake stack learns an entry's content type from its first publish.
+        if not any(published == uid for published, _ in self.version_counts):
+            verb = "publish"
         self.change_stack(verb, uid, locale)
         body = self.stack.dropped.pop()
         fate = self.random.choice(["sent", "sent", "held back", "dropped"])
