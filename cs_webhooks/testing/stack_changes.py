@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from django.utils import timezone
 
 from ..conf.validation import suggestion
-from ..events.encoding import timestamp
 from ..samples.payloads import build_payload, fresh_timestamp
 from .stack_api import StackApi
 from .stack_content import Branch, Json, Place, SyncItem
@@ -54,11 +53,8 @@ class StackChanges:
         module = self._module_of(place)
         now = _now()
         described = self.build_body("published", place, version, branch, in_full=True)["data"]
-        details = {
-            "environment": described["environment"]["uid"],
-            "locale": place.locale,
-            "time": timestamp(now),
-        }
+        # The details have no time, so that publishing a version again leaves an equal entry.
+        details = {"environment": described["environment"]["uid"], "locale": place.locale}
         data = {**described[module], "publish_details": details}
         publish = SyncItem(f"{module}_published", now, content_type, place, data)
         content.online.publishes[place] = publish
