@@ -115,12 +115,16 @@ class Model:
         is_backing_off = call.state == OPEN and call.last_try_failed and call.earliest > self.now
         return is_backing_off and not self.find_own_blocker(call)
 
-    def can_be_woken(self, call):
+    def is_held(self, call):
         """A dead process holds its resource until the takeover, which can be after the lease."""
-        uid = call.delivery.webhook.uid
         holders = [each for each in self.deliveries.values() if each.crashed_call]
-        is_held = any(holder.webhook.uid == uid for holder in holders)
-        return not is_held and not self.find_blocker(call)
+        return any(holder.webhook.uid == call.delivery.webhook.uid for holder in holders)
+
+    def can_be_probe(self, call):
+        return call.latest <= self.now and not self.is_held(call) and not self.find_blocker(call)
+
+    def is_held_back_at_limit(self, call):
+        return call.may_be_throttled and (self.is_at_limit(call.receiver) or self.is_held(call))
 
     def may_be_retrying(self, call):
         is_paused = call.receiver.name in self.paused
@@ -222,10 +226,8 @@ class Model:
             calls = self.open_calls_of(gate.receiver)
             gate.note_state(
                 self.now,
-                has_a_probe=any(c.latest <= self.now and self.can_be_woken(c) for c in calls),
-                holds_calls_back=any(
-                    c.may_be_throttled and not self.can_be_woken(c) for c in calls
-                ),
+                has_a_probe=any(map(self.can_be_probe, calls)),
+                holds_calls_back=any(map(self.is_held_back_at_limit, calls)),
             )
 
     def _note_state_of_call(self, call):
