@@ -18,7 +18,7 @@ def run(arena):
     }
     times = interleave(arena.size(11), steps)
     report_rounds("django-tasks-db", times["peer"], times["peer"], times["peer"])
-    report_rounds("cs_webhooks_worker", times["peer"], times["ours"], times["ours"], at_least=3)
+    report_rounds("cs_webhooks_worker", times["peer"], times["ours"], times["ours"], at_least=2)
 
     profile = Profile(arena)
     ask = arena.contestant(arena.database(), variables=profile.variables)

@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 
-from ..arena import stop, wait_until
+from ..arena import SUCCEEDED, stop, wait_until
 from ..reporting import report, report_count
 from ..troubled_site import FAST_CLOCK_SETTINGS, TroubledSite
 
@@ -31,9 +31,10 @@ def run(arena):
     site.folder.down.unlink()
     site.folder.set_speed(60)
     site.database.wait_until_finished()
-    unsuccessful = "SELECT count(*) FROM cs_webhooks_delivery WHERE status <> 'succeeded'"
+    # The log also has the rejected requests by which the dispatchers were started.
+    unsuccessful = count + more - site.database.sql(SUCCEEDED)
     detail = f"{tries} failed tries and probes"
-    report_count("deliveries that did not succeed", site.database.sql(unsuccessful), 0, 0, detail)
+    report_count("deliveries that did not succeed", unsuccessful, 0, 0, detail)
     report_count("delivery_failed alerts", site.count_notes("delivery_failed"), 0, 0)
 
 

@@ -38,6 +38,7 @@ def run(arena):
         "a receiver's failures": (f"delivery/?receiver={NAME}&state=failed", ROW),
         "the time filter": (f"delivery/?since={since}&until={until}", ROW),
         "a search by uid": (f"delivery/?q={UID}", "Entry 3109"),
+        "a search by address": (f"delivery/?q=https://www.example.com/blog/{UID}", "Entry 3109"),
         "a search by id": ("delivery/?q=%2326", "Entry 26"),
         "Call Details, with a comparison": ("delivery/3111/change/", "</del>"),
         "the Receivers page": ("receiver/", "DoNotRetry"),

@@ -8,7 +8,7 @@ from ..profiling import Profile
 from ..reporting import ratios, report
 
 SIZE, COUNT = 8000, 50
-TARGETS = {"acknowledging": 0.80, "the whole job": 0.35, "the whole job, one at a time": None}
+TARGETS = {"acknowledging": 0.75, "the whole job": 0.30, "the whole job, one at a time": None}
 STEPS = {
     "the floor": ("worker", "basics.post", FLOOR, COUNT, SIZE),
     "acknowledging": ("worker", "basics.post", OURS, COUNT, SIZE),

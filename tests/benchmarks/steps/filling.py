@@ -77,7 +77,14 @@ def _entry(resource):
     uid = f"'blt' || left({resource}, 16)"
     text = f"replace(convert_from(body, 'UTF8'), uid, {uid})"
     body = f"convert_to(replace({text}, 'A title', 'Entry ' || g), 'UTF8')"
-    return {"resource": resource, "uid": uid, "title": "'Entry ' || g", "body": body}
+    return {
+        "resource": resource,
+        "uid": uid,
+        "title": "'Entry ' || g",
+        "version": "g % 4 + 1",
+        "content_path": f"'/blog/' || {uid}",
+        "body": body,
+    }
 
 
 def _copy(model, sample, rows, changes):
