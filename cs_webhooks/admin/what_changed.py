@@ -45,10 +45,12 @@ def compare_with_previous(row: Delivery, log: QuerySet[Delivery]) -> list[Change
     """Compare a publishing event with the previous publish to each of its environments.
 
     Any other event is compared with the delivery before it. Both stay within one locale.
+    A duplicate is compared with the same delivery as its original is.
     """
     if not row.uid:
         return []
-    earlier = _select_earlier(row, log)
+    original = log.filter(pk=row.duplicate_of_id).first() if row.duplicate_of_id else None
+    earlier = _select_earlier(original or row, log)
     environments_by_previous: dict[Delivery | None, list[str]] = {}
     if get_action(row.event_type) in ("publish", "unpublish") and row.environment:
         publishes = earlier.filter(event_type=f"{row.module}_published")

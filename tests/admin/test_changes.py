@@ -97,3 +97,15 @@ def test_a_change_deep_in_a_long_text_is_shown_with_its_surroundings():
 @given(ANY_JSON, ANY_JSON)
 def test_values_that_differ_have_a_change(old, new):
     assert marked(old, new) or old == new
+
+
+def test_a_duplicate_shows_the_changes_that_its_original_made(admin):
+    previous = edit({"price": 3})
+    original = edit({"price": 4})
+    edit({"price": 9})
+    duplicate = edit({"price": 4}, "duplicate")
+    duplicate.duplicate_of_id = original.pk
+    duplicate.save()
+    page = text(details(admin, duplicate))
+    assert f"in this locale: #{previous.pk} " in page
+    assert "price 3 4" in page
