@@ -10,6 +10,8 @@ from urllib.error import HTTPError
 from urllib.request import ProxyHandler, Request, build_opener
 from uuid import uuid4
 
+from django.utils.text import slugify
+
 from cs_webhooks.testing import build_payload
 
 EDITED_TITLE = "Amalfi lemon tart"
@@ -28,13 +30,13 @@ def post_samples(stack: Any, url: str, secret: str) -> None:
         status = _post(url, payload, secret)
         if status != 200:
             raise RuntimeError(f"The demo's server answered HTTP {status}.")
-    stack.publish(_make_uid(), title="Rhubarb crumble", content_type="recipe", webhook=False)
+    stack.publish(_make_uid(), webhook=False, **_describe_entry("Rhubarb crumble", "recipe"))
 
 
 def _stock_the_shop(stack: Any) -> Iterator[Payload]:
     """Publish enough products for their receiver to count as down."""
     for title in PRODUCTS:
-        yield _change(stack, "publish", _make_uid(), title=title, content_type="product")
+        yield _change(stack, "publish", _make_uid(), **_describe_entry(title, "product"))
 
 
 def _deploy_a_release(stack: Any) -> Iterator[Payload]:
@@ -44,7 +46,7 @@ def _deploy_a_release(stack: Any) -> Iterator[Payload]:
     for title, locale in RELEASE_ITEMS.items():
         uid = _make_uid()
         items.append(_describe_release_item(uid, title, locale))
-        payload = _change(stack, "publish", uid, title=title, content_type="recipe", locale=locale)
+        payload = _change(stack, "publish", uid, locale=locale, **_describe_entry(title, "recipe"))
         yield {**payload, "source": source}
     fields = {"items": items}
     yield build_payload("release_deployed", uid=source["uid"], title=RELEASE_NAME, fields=fields)
@@ -65,25 +67,38 @@ def _edit_the_site(stack: Any) -> Iterator[Payload]:
     tart = _make_uid()
     offer = _make_uid()
     draft: dict[str, Any] = {"uid": tart, "title": "Lemon tart", "content_type": "recipe"}
-    first = {"serves": 6, "minutes": 75, "summary": "A sharp, set custard in sweet pastry."}
+    first = {
+        "url": "/recipes/lemon-tart",
+        "serves": 6,
+        "minutes": 75,
+        "summary": "A sharp, set custard in sweet pastry.",
+    }
     second = {"serves": 8, "summary": "A sharp, silky custard in crisp pastry.", "tags": ["new"]}
     yield build_payload("content_type_updated", content_type="recipe", title="Recipe")
     yield build_payload("entry_created", fields=first, **draft)
-    yield build_payload("workflow_stage_changed", **draft)
+    yield build_payload("workflow_stage_changed", fields=first, **draft)
     for name in ("lemon-tart.png", "kitchen.heic", "market.heic", "asparagus.heic"):
         yield _change(stack, "publish", _make_uid(), title=name, asset=True)
     yield _change(stack, "publish", environment="staging", fields=first, **draft)
     yield _change(stack, "publish", environment="production", **draft)
-    yield _change(stack, "publish", offer, title="Winter offer")
+    yield _change(stack, "publish", offer, **_describe_entry("Winter offer", "blog_post"))
     for title in ("Our spring opening hours", "Meet the new pastry chef"):
-        yield _change(stack, "publish", _make_uid(), title=title, content_type="article")
+        yield _change(stack, "publish", _make_uid(), **_describe_entry(title, "article"))
     edited = _change(stack, "publish", tart, title=EDITED_TITLE, fields=second)
     yield edited
     # Contentstack sends a webhook again when it has missed the first answer.
     yield edited
     yield _change(stack, "unpublish", offer)
-    yield _change(stack, "publish", _make_uid(), title="Home page", content_type="landing_page")
+    home_page = {"title": "Home page", "content_type": "landing_page", "fields": {"url": "/"}}
+    yield _change(stack, "publish", _make_uid(), **home_page)
     yield _change(stack, "delete", offer)
+
+
+def _describe_entry(title: str, content_type: str) -> dict[str, Any]:
+    """Return the options that publish an entry at a path such as /recipes/pea-soup."""
+    section = content_type.replace("_", "-")
+    url = f"/{section}s/{slugify(title)}"
+    return {"title": title, "content_type": content_type, "fields": {"url": url}}
 
 
 def _change(stack: Any, verb: str, uid: str, **options: Any) -> Payload:
