@@ -1,4 +1,4 @@
-"""One query that tells which of the log's banners have a cause. Only those make more queries."""
+"""One query that tells which banners the log may need, so that it skips the others' queries."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -27,6 +27,7 @@ def find_banner_causes() -> BannerCauses:
         Q(down_since__isnull=False) | Q(failing_since__isnull=False)
     )
     subqueries = {
+        # A receiver has a `Receiver` row only while it is paused.
         "paused": _select_first(Receiver.objects.all()),
         "failing": _select_first(failing_gates),
         "hung_on_delivery": _select_first(health.hung_calls_on(Delivery)),
@@ -39,9 +40,10 @@ def find_banner_causes() -> BannerCauses:
     for endpoint, alias in aliases.items():
         subqueries[alias] = _select_first(health.posts_to(endpoint), "status")
 
-    # Any delivery serves as the row that carries the answers.
+    # The ORM needs a table to select the subqueries from. Which row it takes does not matter.
     found: Mapping[str, object] | None = Delivery.objects.values(**subqueries).first()
     if found is None:
+        # Without a row there are no answers, and a receiver can be paused while the log is empty.
         return BannerCauses(
             log_is_empty=True, may_have_paused_receiver=True, may_have_failing_receiver=True
         )
@@ -58,5 +60,5 @@ def find_banner_causes() -> BannerCauses:
 
 
 def _select_first(rows: QuerySet[Any], column: str = "pk") -> Subquery:
-    # `Exists` would drop the rows' order, which holds the database to an index.
+    # `Exists` would drop the ORDER BY, which is what makes the database use an index.
     return Subquery(rows.values(column)[:1])

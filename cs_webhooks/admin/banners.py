@@ -33,14 +33,14 @@ def get_resume_url(model_admin: ModelAdmin, request: HttpRequest) -> str | None:
 
 
 def warn_about_outages(model_admin: ModelAdmin, request: HttpRequest) -> list[Banner]:
-    """Warn of the receivers that are down, and of those that would be with `OUTAGE_AFTER`."""
+    """Warn of the receivers that are down, or that keep failing while `OUTAGE_AFTER` is unset."""
     reports = outages.read_reports()
     found = [*outages.list_problems(reports), *outages.list_warnings(reports)]
     url = _get_receivers_url(model_admin, request)
     return [
         Banner(finding.message, gettext("See the receivers"), url)
         for finding in found
-        # The log looks only for failures, so a slow receiver is left to the Receivers page.
+        # The warning that a slow receiver keeps all threads busy is on that receiver's card.
         if finding.code != "fills_threads"
     ]
 

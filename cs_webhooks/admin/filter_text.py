@@ -68,7 +68,7 @@ _FORMAT_NAMES = {"csv": "CSV", "jsonl": "JSON Lines"}
 
 
 def describe_filters(query: QueryDict, names: Mapping[str, str] | None = None) -> list[str]:
-    """Return a phrase for each filter in a URL of the log. `names` has words for opaque values."""
+    """Return a phrase for each filter in a URL of the log. `names` is from `look_up_names`."""
     phrases = []
     for param, values in query.lists():
         if param in _NOT_FILTERS:

@@ -17,13 +17,13 @@ from .receiver_rows import ReceiverRow
 
 _MAX_RECEIVERS_NAMED = 3
 
-#: For a delivery that has no call to tell of.
+#: Used if no receiver needs naming: the delivery has no calls, or all of them have succeeded.
 _SENTENCES_BY_STATUS: dict[str, object] = {
     Status.PENDING: _("No receiver has run yet."),
     Status.PROCESSING: _("Its receivers are running."),
-    Status.SUCCEEDED: _("Every receiver has handled it."),
+    Status.SUCCEEDED: _("Every matching receiver has handled it."),
     Status.RETRYING: _("A receiver has failed, and will try again."),
-    Status.FAILED: _("Handling it failed, and no tries are left."),
+    Status.FAILED: _("Handling it failed, and no automatic retry will follow."),
     Status.UNHANDLED: _("No receiver matched, so nothing ran."),
     Status.DUPLICATE: _("This delivery repeats an earlier one, so no receiver ran again."),
     Status.SKIPPED: _("A later event had made it out of date, so no receiver ran."),
@@ -52,6 +52,7 @@ _SENTENCES_BY_STATE: dict[str, object] = {
 
 
 def describe_outcome(delivery: Delivery, receiver_rows: Sequence[ReceiverRow]) -> str:
+    """Return one sentence about the event, followed by one or more about its receivers."""
     if delivery.status == Status.REJECTED:
         return gettext("The request was rejected, so no receiver was called.")
     return " ".join([describe_event(delivery), *_describe_calls(delivery, receiver_rows)])
@@ -60,12 +61,14 @@ def describe_outcome(delivery: Delivery, receiver_rows: Sequence[ReceiverRow]) -
 def _describe_calls(delivery: Delivery, receiver_rows: Sequence[ReceiverRow]) -> list[str]:
     calls = [row for row in receiver_rows if row.state]
     unsuccessful = [call for call in calls if call.state != CallState.SUCCEEDED]
-    # While a manual run waits for the runner, the calls still have their earlier states.
-    if delivery.request and delivery.status == Status.PENDING:
+    is_rerun_queued = bool(delivery.request) and delivery.status == Status.PENDING
+    # Until the runner begins a retry or replay, the calls still have their earlier states.
+    if is_rerun_queued:
         return [gettext("It is queued to be run again.")]
     if not unsuccessful or delivery.status in (Status.UNHANDLED, Status.DUPLICATE):
         return [str(_SENTENCES_BY_STATUS.get(delivery.status, ""))]
 
+    # Only a few receivers are named, so those that have failed come first.
     unsuccessful.sort(key=lambda call: call.state not in (CallState.FAILED, CallState.RETRYING))
     names = shorten_receiver_names(call.name for call in calls)
     sentences = [
@@ -98,7 +101,7 @@ def _describe_call(call: ReceiverRow, name: str, delivery: Delivery) -> str:
         "times": _format_times(call.tries),
     }
     if call.state == CallState.FAILED:
-        return gettext("%(name)s has failed %(times)s, and has no tries left.") % values
+        return gettext("%(name)s has failed %(times)s, and will not try again by itself.") % values
     if call.state == CallState.RETRYING:
         failure = gettext("%(name)s has failed %(times)s, and tries again %(when)s.") % values
         return f"{failure} {_describe_tries_left(call, delivery)}"

@@ -26,7 +26,7 @@ _PUBLISHING_TYPES = [
     for event_type, (module, action, _phase) in TYPES.items()
     if module in _PUBLISHABLE_MODULES and action in ("publish", "unpublish", "delete")
 ]
-#: The answer to "Has every receiver handled it?".
+#: For the column "Handled by every matching receiver?". Any other status gives "No".
 _ANSWERS_BY_STATUS: dict[str, object] = {
     Status.SUCCEEDED: _("Yes"),
     Status.PENDING: _("Not yet"),

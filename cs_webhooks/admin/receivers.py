@@ -88,7 +88,7 @@ class ReceiverAdmin(ReadOnlyAdmin):
             messages.error(request, printable(error))
             return self._redirect(request)
         if was_running:
-            text = gettext("The receiver %(name)s is paused. Its calls gather until it is resumed.")
+            text = gettext("The receiver %(name)s is paused. Its calls wait until it is resumed.")
             _tell(request, messages.SUCCESS, text, name)
         else:
             text = gettext("The receiver %(name)s was paused already.")
@@ -101,9 +101,7 @@ class ReceiverAdmin(ReadOnlyAdmin):
             text = gettext("The receiver %(name)s was not paused, so there is nothing to resume.")
             _tell(request, messages.WARNING, text, name)
             return self._redirect(request)
-        text = gettext(
-            "The receiver %(name)s is resumed. The calls that have gathered run in order."
-        )
+        text = gettext("The receiver %(name)s is resumed. The calls that have waited run in order.")
         _tell(request, messages.SUCCESS, text, name)
         return RedirectThen(self._get_return_url(request), runners.wake(request, due_ids))
 

@@ -16,7 +16,7 @@ from .event_text import get_phase
 
 MAX_LISTED_ITEMS = 500
 _MAX_LATER_DELIVERIES = 2000
-_SETTLING_TYPES = [
+_COMPLETED_CHANGE_TYPES = [
     event_type
     for event_type, (_module, action, phase) in TYPES.items()
     if action in ("publish", "unpublish", "delete") and phase == SUCCESS
@@ -35,13 +35,13 @@ class ItemDelivery(NamedTuple):
     received_at: datetime
 
     def is_in_environment(self, environment: str) -> bool:
-        return _includes(self.environment, environment)
+        return _may_include(self.environment, environment)
 
 
 @dataclass
 class MissingItem:
     item: ReleaseItem
-    #: A delivery from outside the release that has brought the item's state since.
+    #: The id of a delivery that makes up for the missing one, if there is any.
     delivered_since_id: int | None = None
 
 
@@ -63,7 +63,7 @@ def find_missing_items(
         # An item can be published to another locale than the one in which the release names it.
         # So the locale only tells apart the items of an entry that is named in several.
         locale = item.locale if len(named_locales[item.uid]) > 1 else None
-        if not any(_includes(joined, locale) for joined in delivered_locales[item.uid or ""]):
+        if not any(_may_include(joined, locale) for joined in delivered_locales[item.uid or ""]):
             missing.append(MissingItem(item))
     return missing
 
@@ -73,9 +73,12 @@ def note_later_deliveries(
 ) -> None:
     """Set `delivered_since_id` on the items that were published again, or found by reconcile."""
     uids = {each.item.uid for each in missing if each.item.uid and each.item.uid.isprintable()}
-    # Reconcile dates a delivery by its change, which comes before the end of the deployment.
+    # A delivery that reconcile made has the time of the publish, which is before the
+    # deployment's own webhook arrived.
     may_be_later = Q(received_at__gt=deployment.received_at) | Q(origin=Origin.SYNC)
-    rows = Delivery.objects.filter(may_be_later, uid__in=uids, event_type__in=_SETTLING_TYPES)
+    rows = Delivery.objects.filter(
+        may_be_later, uid__in=uids, event_type__in=_COMPLETED_CHANGE_TYPES
+    )
     rows = rows.exclude(status__in=(Status.REJECTED, Status.DUPLICATE))
     rows = rows.defer("body", "headers", "progress").order_by("-received_at")
     rows_by_uid = defaultdict(list)
@@ -83,12 +86,15 @@ def note_later_deliveries(
         rows_by_uid[row.uid].append(row)
     for each in missing:
         for row in rows_by_uid[each.item.uid or ""]:
-            if _settles_item(row, each.item, deployment, environment):
+            if _makes_up_for_item(row, each.item, deployment, environment):
                 each.delivered_since_id = row.pk
                 break
 
 
-def _settles_item(row: Delivery, item: ReleaseItem, deployment: Delivery, environment: str) -> bool:
+def _makes_up_for_item(
+    row: Delivery, item: ReleaseItem, deployment: Delivery, environment: str
+) -> bool:
+    """Whether `row` is a later change of the item, or the release's own as reconcile found it."""
     if not scope_of(row).concerns(environment=environment, locale=item.locale):
         return False
     if row.received_at > deployment.received_at:
@@ -98,6 +104,6 @@ def _settles_item(row: Delivery, item: ReleaseItem, deployment: Delivery, enviro
     return row.action == "publish" and row.version == item.version
 
 
-def _includes(joined_names: str, name: str | None) -> bool:
-    """Whether a column of names has this one. Where either is empty, nothing rules it out."""
+def _may_include(joined_names: str, name: str | None) -> bool:
+    """Whether the comma-separated names have `name`. True also if either argument is empty."""
     return not joined_names or not name or name in joined_names.split(",")

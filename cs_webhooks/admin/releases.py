@@ -117,7 +117,7 @@ def find_release_name(uid: str, deployments: Sequence[Delivery] | None = None) -
     for deployment in _load_deployments(uid) if deployments is None else deployments:
         if deployment.title:
             return shorten(deployment.title, 100)
-    # Each item's body has the name too. Ordering by id would tempt the planner off the index.
+    # Each item's body has the name too. Ordering by release_uid makes the database use its index.
     items = list(Delivery.objects.filter(release_uid=uid).order_by("release_uid").only("body")[:1])
     return read_release_name(items[0]) if items else ""
 
@@ -173,8 +173,8 @@ def _check_deployment(
     candidates = [each for each in deliveries if each.is_in_environment(environment)]
     previous = next(_iterate_earlier_successes(deployment, environment, deployments), None)
     if previous:
-        # What came before the previous deployment ended was that deployment's. But if nothing
-        # came after it, Contentstack has only sent the release's webhook again.
+        # Deliveries from before the previous deployment's webhook belong to that deployment. If
+        # there is no later one, this webhook only repeats that one, so they all count.
         since_previous = [each for each in candidates if each.received_at > previous.received_at]
         candidates = since_previous or candidates
     missing = find_missing_items(items, candidates)

@@ -35,9 +35,10 @@ def search_deliveries(
         return rows.filter(uid__in=_find_uids_at_address(request, term))
 
     by_uid = Q(uid=term) | Q(release_uid=term) | Q(request_id=term)
-    # Uids are indexed and titles cannot be. A word with no digit in it may well be both.
+    # A search of titles has no index, so it is left out if the term is a known uid. But a term
+    # with no digit, such as "recipe", can be both a content type's uid and a word of a title.
     has_digit = any(character.isdigit() for character in term)
-    # Unlike exists(), count() does not tempt the planner into reading the whole table.
+    # With exists(), the database may read the whole table. With count(), it uses the indexes.
     if has_digit and Delivery.objects.filter(by_uid).count():
         return rows.filter(by_uid)
 
@@ -50,13 +51,14 @@ def search_deliveries(
 
 
 def is_address(term: str) -> bool:
+    """Whether the term can only be an address. Others, like "example.com/soup", may be one too."""
     return bool(_ADDRESS_START.match(term))
 
 
 def _find_uids_at_address(request: HttpRequest, term: str) -> list[str]:
     """Return the uids of the entries that have, or once had, the path of this address.
 
-    The search goes on by uid, because many of an entry's deliveries carry no url: concise ones,
+    The caller filters by uid, because many of an entry's deliveries carry no url: concise ones,
     some unpublishes and deletes, and those stored before 1.2.0.
     """
     paths = _list_candidate_paths(request, term)

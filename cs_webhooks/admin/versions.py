@@ -1,4 +1,4 @@
-"""The version of a delivery that was stored before the log had a column for it."""
+"""Reads the version from the body, for rows stored before 1.2.0 added the column `version`."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,7 @@ from ..events import InvalidPayload, parse_event
 from ..models import Delivery, Status
 
 _MODULES_WITH_VERSIONS = ("entry", "entry_variant", "workflow", "asset")
-#: A page reads no more than this of bodies. The rows beyond it show no version.
+#: The most bytes of bodies to read at once, smallest body first. Other rows show no version.
 _MAX_TOTAL_BYTES = 8 * 1024 * 1024
 
 
@@ -21,7 +21,7 @@ def fill_in_versions(rows: Iterable[Delivery]) -> None:
 
 
 def _may_have_unstored_version(row: Delivery) -> bool:
-    # A stranger may have written a rejected body, so nothing in it is shown as a fact.
+    # A rejected body may be forged, so nothing in it is shown as a fact.
     is_trusted = row.status != Status.REJECTED
     return row.version is None and row.module in _MODULES_WITH_VERSIONS and is_trusted
 

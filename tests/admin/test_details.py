@@ -109,7 +109,7 @@ def test_every_receiver_is_listed_with_what_kept_it_out(admin, connect):
     connect(dispatch_uid="shop.pages", locale="en-US")
     connect("asset_published", dispatch_uid="shop.images")
     page = text(details(admin, send()))
-    assert "Kept out shop.pages entry_published Its filter locale wants 'en-US'" in page
+    assert "Did not match shop.pages entry_published Its filter locale wants 'en-US'" in page
     assert "write 'en-us'" in page
     assert "shop.images asset_published It is connected to asset_published" in page
 

@@ -159,7 +159,7 @@ def test_a_delivery_with_attempts_but_no_calls_shows_who_has_had_it(admin, conne
     assert ("Run" in buttons(page), "Run again" in buttons(page)) == (False, True)
 
 
-def test_calls_gather_under_a_banner_while_paused_and_run_on_resume(admin, connect):
+def test_calls_wait_under_a_banner_while_paused_and_run_on_resume(admin, connect):
     index = connect(dispatch_uid="shop.index")
     assert "Paused just now · ada@example.com" in text(press(admin, admin.get(RECEIVERS), "Pause"))
     send(version=1), send(version=2)

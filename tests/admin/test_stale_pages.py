@@ -25,7 +25,7 @@ def section(page, heading, next_heading):
 
 
 def states(client, row):
-    return section(details(client, row), "Handled by every receiver?", "Attempts").strip()
+    return section(details(client, row), "Handled by every matching receiver?", "Attempts").strip()
 
 
 @pytest.mark.parametrize("stored_before_the_column", [False, True])
@@ -79,14 +79,17 @@ def test_the_outcome_names_failures_first_and_counts_the_rest(admin, connect):
         connect(delay=600, dispatch_uid=f"shop.{name}")
     connect(errors=[DoNotRetry()], dispatch_uid="shop.index")
     sentence = outcome(admin, send())
-    assert "production. index has failed once, and has no tries left. a has a delay" in sentence
+    assert (
+        "production. index has failed once, and will not try again by itself. a has a delay"
+        in sentence
+    )
     assert sentence.endswith("1 more receiver has not handled it. 1 other receiver has handled it.")
 
 
 def test_the_outcome_of_a_delivery_that_has_no_call_to_tell_of(admin, connect):
     assert outcome(admin, send(uid="a")).endswith("No receiver matched, so nothing ran.")
     connect()
-    assert outcome(admin, send()).endswith("Every receiver has handled it.")
+    assert outcome(admin, send()).endswith("Every matching receiver has handled it.")
     assert outcome(admin, send()).endswith("so no receiver ran again.")
     post(b"{}", {})
     assert outcome(admin, Delivery.objects.latest("pk")).startswith("The request was rejected")
