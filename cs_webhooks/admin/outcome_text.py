@@ -10,7 +10,7 @@ from django.utils.translation import gettext_lazy as _
 from ..conf import get_config
 from ..models import CallState, Delivery, Status
 from ..receivers.options import Options
-from ..receivers.registry import Receiver, all_receivers
+from ..receivers.registry import ConnectedReceiver, all_receivers
 from .event_text import describe_event
 from .formatting import format_clock_time, shorten, shorten_receiver_names, state_label
 from .receiver_rows import ReceiverRow
@@ -128,14 +128,14 @@ def _describe_tries_left(call: ReceiverRow, delivery: Delivery) -> str:
     return text % {"count": count}
 
 
-def _find_connected_receiver(call: ReceiverRow) -> Receiver | None:
+def _find_connected_receiver(call: ReceiverRow) -> ConnectedReceiver | None:
     for receiver in all_receivers():
         if (receiver.signal.name, receiver.name) == (call.signal, call.name):
             return receiver
     return None
 
 
-def _choose_options(receiver: Receiver, delivery: Delivery) -> Options:
+def _choose_options(receiver: ConnectedReceiver, delivery: Delivery) -> Options:
     """Return the options that apply, of a receiver that may have been connected several times."""
     first = receiver.options[0]
     if len(receiver.options) == 1:

@@ -11,7 +11,7 @@ from ..conf import get_config
 from ..conf.schedule import TASK_NAMES
 from ..models import ScheduledTask, TaskOutcome
 from ..processing.runners.location import Location, choose_location
-from ..processing.schedule import records
+from ..processing.schedule import task_rows
 from .health import MAX_RUNNING_SECONDS
 from .status_figures import TaskFigures, TaskRunFigures
 
@@ -52,17 +52,17 @@ def _start_watching(name: str) -> ScheduledTask:
     """Make the task's row, so that a task that no process ever runs is seen to miss its times."""
     # The report may be made with a database user that can only read.
     with suppress(DatabaseError):
-        return records.load_task(name)
+        return task_rows.load_task(name)
     return ScheduledTask(name=name, created_at=timezone.now())
 
 
 def _describe_task(row: ScheduledTask, interval_seconds: float | None) -> TaskFigures:
-    is_running = records.is_running(row, timezone.now())
+    is_running = task_rows.is_running(row, timezone.now())
     last_run = _describe_last_run(row, is_running)
     next_run = None
     problem = None
     if interval_seconds:
-        next_run = None if is_running else records.get_due_time(row, interval_seconds)
+        next_run = None if is_running else task_rows.get_due_time(row, interval_seconds)
         problem = _find_problem(row, interval_seconds, is_running)
     return TaskFigures(
         interval_seconds=interval_seconds,

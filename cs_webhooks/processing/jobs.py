@@ -11,7 +11,7 @@ from ..conf import get_config
 from ..events.superseding import is_backdated
 from ..models import Burst, Delivery, Job, Origin, Trigger
 from ..receivers.options import Options
-from ..receivers.registry import Receiver, receivers_for, signals_for
+from ..receivers.registry import ConnectedReceiver, receivers_for, signals_for
 from ..signals import burst_settled
 from . import burst_members, bursts, invoke
 from .host_exits import is_host_exit
@@ -25,7 +25,7 @@ class Match:
     """A receiver whose filters let a job in, with the options that apply to it."""
 
     signal: str
-    receiver: Receiver | RemoteReceiver
+    receiver: ConnectedReceiver | RemoteReceiver
     options: Options
     #: What was raised while the filters were tested. It counts as this receiver's failure.
     error: BaseException | None = None
@@ -77,7 +77,7 @@ class DeliveryAdapter:
     def list_call_keys(self, matches: Matches) -> list[str]:
         return [key for key, match in matches.items() if not match.declined]
 
-    def prepare_work(self, receiver: Receiver, options: Options) -> Work:
+    def prepare_work(self, receiver: ConnectedReceiver, options: Options) -> Work:
         if receiver.signal is burst_settled:
             join = partial(bursts.join, self.job, receiver.name, options)
             return Work(join, atomic=True, joins_burst=True)
@@ -93,16 +93,16 @@ class DeliveryAdapter:
 
     def _list_candidates(
         self, remote_receivers: Sequence[RemoteReceiver]
-    ) -> list[tuple[str, Receiver | RemoteReceiver]]:
+    ) -> list[tuple[str, ConnectedReceiver | RemoteReceiver]]:
         """Return each receiver of the event's type, with the name of its signal."""
         signals = signals_for(self.job.event_type)
-        candidates: list[tuple[str, Receiver | RemoteReceiver]] = []
+        candidates: list[tuple[str, ConnectedReceiver | RemoteReceiver]] = []
         candidates += [(each.signal.name, each) for each in receivers_for(self.job)]
         candidates += [(each.signal, each) for each in remote_receivers if each.signal in signals]
         only = self.job.only_receiver
         return [(signal, each) for signal, each in candidates if not only or each.name == only]
 
-    def _match(self, signal: str, receiver: Receiver | RemoteReceiver) -> Match | None:
+    def _match(self, signal: str, receiver: ConnectedReceiver | RemoteReceiver) -> Match | None:
         options_with_when = [each for each in receiver.options if each.when]
         try:
             event = self.job.event
@@ -133,7 +133,7 @@ class BurstAdapter:
     def find_matches(self, remote_receivers: Sequence[RemoteReceiver]) -> Matches:
         """A burst belongs to one receiver, whose filters were tested as each delivery joined."""
         remote = [each for each in remote_receivers if each.signal == burst_settled.name]
-        receivers: list[Receiver | RemoteReceiver] = [*burst_settled.connected(), *remote]
+        receivers: list[ConnectedReceiver | RemoteReceiver] = [*burst_settled.connected(), *remote]
         return {
             receiver.key: Match(
                 burst_settled.name, receiver, receiver.options[0], is_for_burst=True
@@ -146,7 +146,7 @@ class BurstAdapter:
         """A burst gets its call even if the receiver is gone. The call then fails as missing."""
         return [f"{burst_settled.name}:{self.job.receiver}"]
 
-    def prepare_work(self, receiver: Receiver, options: Options) -> Work:
+    def prepare_work(self, receiver: ConnectedReceiver, options: Options) -> Work:
         events, deliveries = burst_members.load_members_lazily(self.job)
         call = partial(receiver.call, sender=Delivery, events=events, deliveries=deliveries)
         return Work(call, options.atomic)
@@ -182,6 +182,6 @@ def outage_after_of(match: Match | None) -> int | None:
 
 def concurrency_of(match: Match | None) -> int | None:
     """Return the receiver's limit. That of a remote receiver is for its own process to keep."""
-    if match is None or match.declined or not isinstance(match.receiver, Receiver):
+    if match is None or match.declined or not isinstance(match.receiver, ConnectedReceiver):
         return None
     return match.options.concurrency

@@ -8,7 +8,7 @@ from ..events import InvalidPayload
 from ..events.superseding import comes_after, covers
 from ..models import Call, Delivery, Job
 from ..models.history import COLUMNS
-from ..receivers.registry import Receiver, all_receivers
+from ..receivers.registry import ConnectedReceiver, all_receivers
 from . import store, transitions
 from .jobs import Matches
 from .peers import RemoteReceiver
@@ -33,7 +33,7 @@ def skip_superseded_calls(
     superseded = Superseded()
     # A call whose filter raised may never get the event, so it cannot stand in for another.
     calls = [call for call in calls if call.key in matches and not matches[call.key].error]
-    function_names = {matches[call.key].receiver.line for call in calls}
+    function_names = {matches[call.key].receiver.line_name for call in calls}
     receivers = _find_latest_only_receivers(function_names, remote_receivers)
     if not receivers or not isinstance(job, Delivery):
         return superseded
@@ -52,13 +52,14 @@ def skip_superseded_calls(
 
 def _find_latest_only_receivers(
     function_names: Collection[str], remote_receivers: Sequence[RemoteReceiver]
-) -> list[Receiver | RemoteReceiver]:
+) -> list[ConnectedReceiver | RemoteReceiver]:
     """Return the functions' receivers on every signal, as an unpublish can skip a publish."""
-    known: list[Receiver | RemoteReceiver] = [*all_receivers(), *remote_receivers]
+    known: list[ConnectedReceiver | RemoteReceiver] = [*all_receivers(), *remote_receivers]
     return [
         receiver
         for receiver in known
-        if receiver.line in function_names and any(each.latest_only for each in receiver.options)
+        if receiver.line_name in function_names
+        and any(each.latest_only for each in receiver.options)
     ]
 
 
@@ -69,7 +70,7 @@ def _find_superseded_deliveries(delivery: Delivery, lines: Collection[str]) -> l
     return [row for row in rows if comes_after(delivery, row) and covers(delivery, row)]
 
 
-def _may_skip(receiver: Receiver | RemoteReceiver, delivery: Delivery) -> bool:
+def _may_skip(receiver: ConnectedReceiver | RemoteReceiver, delivery: Delivery) -> bool:
     """With stacked decorators, each one that matches the delivery must have `latest_only`."""
     wanting_every_event = [each for each in receiver.options if not each.latest_only]
     try:

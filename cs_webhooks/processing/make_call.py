@@ -14,7 +14,7 @@ from ..common import tracing
 from ..common.text import printable
 from ..exceptions import Postpone
 from ..models.locks import is_conflict, lock_timeout, own_transaction, retry_on_db_error
-from ..receivers.registry import Receiver
+from ..receivers.registry import ConnectedReceiver
 from . import gates, invoke, outages, transitions
 from .host_exits import is_host_exit
 from .job_run import JobRun
@@ -93,7 +93,7 @@ def _log_failure(
 
 def _call_receiver(run: JobRun, call: CallSnapshot, started: float) -> TryResult:
     match = run.matches.get(call.key)
-    if match is None or not isinstance(match.receiver, Receiver):
+    if match is None or not isinstance(match.receiver, ConnectedReceiver):
         return invoke.MISSING
     if match.error:
         raise match.error

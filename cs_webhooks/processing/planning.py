@@ -241,7 +241,7 @@ def _assign_lines(job: Job, calls: list[CallSnapshot], matches: Matches) -> list
         if call.finished or call.line:
             return call
         match = matches.get(call.key)
-        function_name = match.receiver.line if match else call.receiver
+        function_name = match.receiver.line_name if match else call.receiver
         return replace(call, line=lines.name_line(job, function_name))
 
     return [assign_line(call) for call in calls]

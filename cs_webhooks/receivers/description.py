@@ -1,7 +1,8 @@
 """A receiver as plain data, which is how processes tell each other what they have connected.
 
-`Receiver` in registry.py is a function of this process. All that only talks about a receiver, such
-as planning for another process, the status and the admin, uses its `ReceiverDescription`.
+`ConnectedReceiver` in registry.py is a function of this process. All that only talks about a
+receiver, such as planning for another process, the status and the admin, uses its
+`ReceiverDescription`.
 """
 
 from collections.abc import Iterable
@@ -11,7 +12,7 @@ from typing import Self, TypedDict
 
 from ..events import Event
 from .options import BURST_OPTIONS, EVENT_OPTIONS, Options, read_options
-from .registry import SIGNALS, NoticeSignal, Receiver, all_receivers
+from .registry import SIGNALS, ConnectedReceiver, NoticeSignal, all_receivers
 
 #: The options that a process needs, beside the filters, to plan the calls of another.
 PLANNED_BY = ("delay", "max_wait", "latest_only", "concurrency", "outage_after")
@@ -35,15 +36,15 @@ class ReceiverDescription:
 
     signal: str
     name: str
-    #: See `Receiver.line`.
-    line: str
+    #: See `ConnectedReceiver.line_name`.
+    line_name: str
     #: For each time that it was connected, its filters and its options in `PLANNED_BY`.
     plain_options: list[PlainOptions]
 
     @classmethod
-    def from_receiver(cls, receiver: Receiver) -> Self:
+    def from_receiver(cls, receiver: ConnectedReceiver) -> Self:
         plain_options = [_describe_options(options) for options in receiver.options]
-        return cls(receiver.signal.name, receiver.name, receiver.line, plain_options)
+        return cls(receiver.signal.name, receiver.name, receiver.line_name, plain_options)
 
     @classmethod
     def from_stored(cls, stored: StoredReceiver) -> Self:
@@ -51,12 +52,12 @@ class ReceiverDescription:
 
     def to_stored(self) -> StoredReceiver:
         return StoredReceiver(
-            signal=self.signal, name=self.name, line=self.line, options=self.plain_options
+            signal=self.signal, name=self.name, line=self.line_name, options=self.plain_options
         )
 
     @property
     def key(self) -> str:
-        """See `Receiver.key`."""
+        """See `ConnectedReceiver.key`."""
         return f"{self.signal}:{self.name}"
 
     @property

@@ -12,14 +12,14 @@ from ..conf import get_config
 from ..events import Event, InvalidPayload
 from .calling.run import ask_when
 from .options import Options, offered
-from .registry import SIGNALS, NoticeSignal, Receiver, signals_for
+from .registry import SIGNALS, ConnectedReceiver, NoticeSignal, signals_for
 
 _MAX_NAMES_SHOWN = 5
 _MAX_NAME_CHARS = 100
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Explanation:
     """Whether one receiver gets one delivery."""
 
     signal: str
@@ -29,7 +29,7 @@ class Verdict:
     why: str
 
 
-def explain(delivery: Any) -> list[Verdict]:
+def explain(delivery: Any) -> list[Explanation]:
     """Judge each receiver of events, as it is connected now. Each `when` is called."""
     verdicts = []
     for signal in SIGNALS.values():
@@ -38,9 +38,10 @@ def explain(delivery: Any) -> list[Verdict]:
         for receiver in signal.connected():
             obstacle = _find_obstacle(receiver, delivery)
             why = printable(obstacle or _("Its signal and filters let this event in."))
-            verdicts.append(Verdict(signal.name, receiver.name, not obstacle, why))
+            verdicts.append(Explanation(signal.name, receiver.name, not obstacle, why))
         verdicts += [
-            Verdict(signal.name, name, False, explain_collected()) for name in [*signal.collected]
+            Explanation(signal.name, name, False, explain_collected())
+            for name in [*signal.collected]
         ]
     return verdicts
 
@@ -74,7 +75,7 @@ def explain_wrong_sender(sender: object) -> str:
     ) % {"sender": repr(sender)[:_MAX_NAME_CHARS]}
 
 
-def _find_obstacle(receiver: Receiver, delivery: Any) -> str | None:
+def _find_obstacle(receiver: ConnectedReceiver, delivery: Any) -> str | None:
     """Return why the receiver does not get the delivery, or None if it does."""
     if delivery.status == "rejected":
         return _("The request was refused, so no receiver gets it.")

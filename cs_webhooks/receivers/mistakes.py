@@ -9,7 +9,7 @@ from ..conf.validation import suggestion
 from .explain import explain_collected, explain_wrong_sender
 from .functions import yields
 from .options import Options
-from .registry import SIGNALS, NoticeSignal, Receiver, all_receivers, signals_for
+from .registry import SIGNALS, ConnectedReceiver, NoticeSignal, all_receivers, signals_for
 
 _DELETES = ("entry_deleted", "entry_variant_deleted", "asset_deleted")
 
@@ -34,13 +34,15 @@ def mistakes(config: Config) -> Iterator[Problem]:
                 yield Problem("W011", f"{_describe(receiver)} is gone.", explain_collected())
 
 
-def _check_endpoints(receiver: Receiver, options: Options, config: Config) -> Iterator[Problem]:
+def _check_endpoints(
+    receiver: ConnectedReceiver, options: Options, config: Config
+) -> Iterator[Problem]:
     for name in sorted((options.endpoint or frozenset()) - config.endpoints.keys()):
         message = f"{_describe(receiver)} has endpoint={name!r}, which is not configured."
         yield Problem("W009", message, suggestion(name, config.endpoints))
 
 
-def _check_locale_spelling(receiver: Receiver, options: Options) -> Iterator[Problem]:
+def _check_locale_spelling(receiver: ConnectedReceiver, options: Options) -> Iterator[Problem]:
     locales = options.filters.get("locale", frozenset())
     for code in sorted(locales):
         usual = usual_locale(code)
@@ -50,7 +52,9 @@ def _check_locale_spelling(receiver: Receiver, options: Options) -> Iterator[Pro
             yield Problem("W010", f"{_describe(receiver)} has locale={code!r}.", hint)
 
 
-def _check_master_locale(receiver: Receiver, options: Options, config: Config) -> Iterator[Problem]:
+def _check_master_locale(
+    receiver: ConnectedReceiver, options: Options, config: Config
+) -> Iterator[Problem]:
     if not options.filters.get("locale"):
         return
     unset = [
@@ -75,5 +79,5 @@ def usual_locale(code: str) -> str:
     return code.strip().lower().replace("_", "-")
 
 
-def _describe(receiver: Receiver) -> str:
+def _describe(receiver: ConnectedReceiver) -> str:
     return f"The {receiver.signal.name} receiver {receiver.name}"

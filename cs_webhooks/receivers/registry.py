@@ -31,7 +31,7 @@ _MAX_NAME_CHARS = 200
 SIGNALS: dict[str, "EventSignal"] = {}
 
 
-class Receiver:
+class ConnectedReceiver:
     """A function on a signal. Connecting the function again with other filters adds `options`."""
 
     def __init__(
@@ -48,7 +48,7 @@ class Receiver:
         self.identity = identity(function)
         #: Names the function's lines. The receivers of one function share the name, so that the
         #: function gets the events of all its signals in order.
-        self.line = _choose_line_name(self.identity, name)
+        self.line_name = _choose_line_name(self.identity, name)
         self.options: list[Options] = []
         self.connected_at_startup = not apps.ready
         reference = weakref.WeakMethod if inspect.ismethod(function) else weakref.ref
@@ -94,10 +94,10 @@ class EventSignal(Signal):
         super().__init__()
         self.name = name
         self._options = options
-        # Django refers to each Receiver weakly, so this is what keeps it alive.
-        self._connected: dict[Hashable, Receiver] = {}
+        # Django refers to each ConnectedReceiver weakly, so this is what keeps it alive.
+        self._connected: dict[Hashable, ConnectedReceiver] = {}
         #: The receivers that were garbage collected, by name, to explain their absence.
-        self.collected: dict[str, Receiver] = {}
+        self.collected: dict[str, ConnectedReceiver] = {}
         SIGNALS[name] = self
 
     def __repr__(self) -> str:
@@ -123,7 +123,7 @@ class EventSignal(Signal):
             name = lasting_name(dispatch_uid or receiver) or lasting_name(receiver)
             name = _make_unique(storable(name, _MAX_NAME_CHARS), taken_names)
             self.collected.pop(name, None)
-            self._connected[lookup] = Receiver(self, receiver, name, sender, weak)
+            self._connected[lookup] = ConnectedReceiver(self, receiver, name, sender, weak)
             super().connect(self._connected[lookup], sender)
         entry = self._connected[lookup]
         # As in Django, a second function with the same `dispatch_uid` is ignored.
@@ -143,7 +143,7 @@ class EventSignal(Signal):
     def has_listeners(self, sender: object = None) -> bool:
         return any(each.sender in (None, sender) for each in self.connected())
 
-    def connected(self) -> list[Receiver]:
+    def connected(self) -> list[ConnectedReceiver]:
         """Return the receivers in the order of connection. Drop any whose function has gone."""
         for lookup, entry in list(self._connected.items()):
             if entry.function() is None:
@@ -200,7 +200,7 @@ class OutageSignal(NoticeSignal):
         return self._call_each(None, None, arguments)
 
 
-def all_receivers() -> list[Receiver]:
+def all_receivers() -> list[ConnectedReceiver]:
     return [receiver for signal in SIGNALS.values() for receiver in signal.connected()]
 
 
@@ -210,7 +210,7 @@ def signals_for(event_type: str) -> tuple[str, ...]:
     return (own_signal, "event_received", "burst_settled")
 
 
-def receivers_for(delivery: Any) -> list[Receiver]:
+def receivers_for(delivery: Any) -> list[ConnectedReceiver]:
     """Return the receivers of the delivery's event type, whatever their other filters say."""
     event_type = delivery.event_type
     signals = [SIGNALS[name] for name in signals_for(event_type) if name in SIGNALS]
@@ -222,14 +222,14 @@ def receivers_for(delivery: Any) -> list[Receiver]:
     ]
 
 
-def _accepts_type(receiver: Receiver, event_type: str) -> bool:
+def _accepts_type(receiver: ConnectedReceiver, event_type: str) -> bool:
     """A receiver without a `types` filter accepts every type."""
     return any(event_type in each.filters.get("types", [event_type]) for each in receiver.options)
 
 
 def _choose_line_name(function_identity: Hashable, name: str) -> str:
     """Return the line name that the function has on another signal, or else a new one."""
-    line_names = {each.identity: each.line for each in all_receivers()}
+    line_names = {each.identity: each.line_name for each in all_receivers()}
     return line_names.get(function_identity) or _make_unique(name, line_names.values())
 
 

@@ -3,7 +3,7 @@
 import pytest
 from axe_playwright_python.sync_playwright import Axe
 
-from cs_webhooks.processing.schedule import records
+from cs_webhooks.processing.schedule import task_rows
 from tests.support.contentstack import TOKEN
 from tests.support.running import work
 from tests.support.sending import STACK, send
@@ -54,7 +54,7 @@ def test_a_task_has_a_banner_once_it_has_missed_two_times(admin, configure, adva
 def test_the_table_fits_a_phone_and_is_accessible(
     django_db_setup, live_server, visit, one_failed_task, tmp_path
 ):
-    records.claim_task(records.load_task("prune"), "schedule")
+    task_rows.claim_task(task_rows.load_task("prune"), "schedule")
     page = visit(live_server.url)
     page.get_by_role("link", name="See the scheduled tasks").click()
     for width in (1280, 375):

@@ -8,7 +8,7 @@ from django.core.management import CommandError
 from prometheus_client import CollectorRegistry
 
 from cs_webhooks.metrics import WebhookCollector
-from cs_webhooks.processing.schedule import records
+from cs_webhooks.processing.schedule import task_rows
 from tests.support.running import command, work
 
 pytestmark = pytest.mark.django_db
@@ -42,7 +42,7 @@ def test_a_run_is_reported_with_what_it_found(schedule):
     assert (figures["ok"], list(figures["schedule"])) == (True, ["prune"])
     assert (task["last_run"]["outcome"], task["last_run"]["found"]) == ("succeeded", "0 deleted")
     assert task["last_success"] == task["last_run"]["ended_at"] < task["next_run"]
-    success = records.load_task("prune").last_success_at.timestamp()
+    success = task_rows.load_task("prune").last_success_at.timestamp()
     assert gauge("last_success_timestamp_seconds", "prune") == success
 
 
@@ -79,12 +79,12 @@ def test_missing_two_times_is_a_problem(schedule, advance, has_run):
 
 def test_a_run_is_shown_as_running_then_as_hung_then_as_crashed(schedule, advance):
     schedule(prune=60)
-    claim = records.claim_task(records.load_task("prune"), "schedule")
+    claim = task_rows.claim_task(task_rows.load_task("prune"), "schedule")
     advance(200)
     figures = status()
     assert (figures["ok"], bool(figures["schedule"]["prune"]["running_since"])) == (True, True)
     advance(701)
-    records.renew_claim(claim)
+    task_rows.renew_claim(claim)
     assert "prune has been running for 90" in status()["problems"][0]
     advance(301)
     assert status()["schedule"]["prune"]["last_run"]["outcome"] == "crashed"

@@ -12,7 +12,7 @@ from django.utils import timezone
 from cs_webhooks.models import Delivery, ScheduledTask
 from cs_webhooks.operations import housekeeping
 from cs_webhooks.processing.runners import celery
-from cs_webhooks.processing.schedule import records
+from cs_webhooks.processing.schedule import task_rows
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.remote.syncing import arrived, item, made, page
 from tests.support.contentstack import TOKEN
@@ -133,24 +133,24 @@ def test_a_failure_is_logged_once_and_stops_nothing_else(
 
 def test_a_claim_is_respected_until_its_lease_ends_and_then_fenced_off(schedule, advance):
     schedule(prune=60)
-    row = records.load_task("prune")
-    claim = records.claim_task(row, "schedule")
-    assert records.claim_task(row, "schedule") is None
+    row = task_rows.load_task("prune")
+    claim = task_rows.claim_task(row, "schedule")
+    assert task_rows.claim_task(row, "schedule") is None
     advance(200)
-    assert records.renew_claim(claim)
+    assert task_rows.renew_claim(claim)
     advance(200)
     work()
     assert task("prune").outcome == ""
     advance(101)
     work()
     assert task("prune").outcome == "succeeded"
-    assert not records.renew_claim(claim)
+    assert not task_rows.renew_claim(claim)
 
 
 def test_a_task_that_keeps_killing_its_process_fails_until_its_next_time(schedule, advance):
     schedule(prune=86400)
     for _ in range(3):
-        assert records.claim_task(records.load_task("prune"), "schedule")
+        assert task_rows.claim_task(task_rows.load_task("prune"), "schedule")
         advance(301)
     assert task("prune").outcome == "crashed"
     work()
@@ -197,10 +197,10 @@ def test_only_a_usual_command_puts_off_the_scheduled_run(schedule, arguments, la
 
 def test_a_command_runs_beside_a_scheduled_run_and_leaves_it_the_claim(schedule):
     schedule(backfill=600)
-    claim = records.claim_task(records.load_task("backfill"), "schedule")
+    claim = task_rows.claim_task(task_rows.load_task("backfill"), "schedule")
     command("backfill")
     assert task("backfill").outcome == "succeeded"
-    assert records.renew_claim(claim)
+    assert task_rows.renew_claim(claim)
 
 
 @pytest.mark.parametrize(

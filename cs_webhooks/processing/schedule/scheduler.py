@@ -17,7 +17,7 @@ from django.utils.module_loading import import_string
 from ...common.text import printable
 from ...conf import get_config
 from ..databases import DatabaseTarget, close_connections, leave_the_pool
-from . import records
+from . import task_rows
 from .task_runs import TaskInterrupted, TaskRun, record_interruption, record_run
 
 logger = logging.getLogger("cs_webhooks")
@@ -118,15 +118,15 @@ class Scheduler:
 
     def _run_if_due(self, name: str, interval_seconds: float) -> datetime:
         """Return when to read the task's row again."""
-        row = records.load_task(name)
+        row = task_rows.load_task(name)
         now = timezone.now()
-        if row.lease_until and records.is_running(row, now):
+        if row.lease_until and task_rows.is_running(row, now):
             # The holder may be killed, or may give up its claim before the lease ends.
             return min(row.lease_until, _after_seconds(get_config().poll_seconds))
-        due_at = records.get_due_time(row, interval_seconds)
+        due_at = task_rows.get_due_time(row, interval_seconds)
         if due_at > now:
             return due_at
-        claim = records.claim_task(row, "schedule")
+        claim = task_rows.claim_task(row, "schedule")
         if claim is None:
             return now
         run = TaskRun(name=name, started_by="schedule", claim=claim, read_until=row.read_until)

@@ -16,8 +16,8 @@ from ...models import TaskOutcome, in_transaction
 from ...models.locks import retry_on_db_error
 from ..databases import DatabaseTarget, close_connections, leave_the_pool
 from ..heartbeat import RENEWALS_PER_LEASE
-from . import records
-from .records import StartedBy, TaskClaim, TaskRecord
+from . import task_rows
+from .task_rows import TaskClaim, TaskRecord, TaskStarter
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -33,7 +33,7 @@ class TaskRun:
     """A task's function gets this, and notes in it what it has found."""
 
     name: str
-    started_by: StartedBy
+    started_by: TaskStarter
     #: None for a command that runs beside the claim's holder.
     claim: TaskClaim | None = None
     #: False for a command whose options make it do less than, or other than, a scheduled run.
@@ -75,7 +75,7 @@ def record_command(name: str, *, is_usual: bool, dry_run: bool) -> Iterator[Task
     if dry_run:
         yield run
         return
-    run.claim = records.claim_task(records.load_task(name), "command")
+    run.claim = task_rows.claim_task(task_rows.load_task(name), "command")
     with record_run(run):
         yield run
 
@@ -123,10 +123,10 @@ def _store_result(run: TaskRun) -> None:
 
 
 def _store(run: TaskRun, record: TaskRecord) -> None:
-    was_released = run.claim is not None and records.release_claim(run.claim, record)
+    was_released = run.claim is not None and task_rows.release_claim(run.claim, record)
     # A scheduled run that has lost its claim leaves the record to the run that took over.
     if not was_released and run.started_by == "command":
-        records.store_record(run.name, record)
+        task_rows.store_record(run.name, record)
 
 
 def _choose_start_of_interval(run: TaskRun) -> datetime | None:
@@ -168,7 +168,7 @@ def _keep_renewing(
     while not has_ended.wait(get_config().lease_seconds / RENEWALS_PER_LEASE):
         try:
             target.enter()
-            if not records.renew_claim(claim):
+            if not task_rows.renew_claim(claim):
                 run.must_stop.set()
                 return
         except Error as error:

@@ -12,7 +12,7 @@ from ...conf import get_config
 from ...models import ScheduledTask, TaskOutcome
 from ..store import lease_expiry
 
-StartedBy = Literal["schedule", "command"]
+TaskStarter = Literal["schedule", "command"]
 
 _LONGEST_TEXT = 2000
 
@@ -35,7 +35,7 @@ class TaskRecord:
     """What is stored about a run that has ended."""
 
     started_at: datetime
-    started_by: StartedBy
+    started_by: TaskStarter
     outcome: TaskOutcome
     found: str = ""
     error: str = ""
@@ -62,7 +62,7 @@ def get_due_time(row: ScheduledTask, interval_seconds: float) -> datetime:
     return row.interval_started_at + timedelta(seconds=interval_seconds)
 
 
-def claim_task(row: ScheduledTask, started_by: StartedBy) -> TaskClaim | None:
+def claim_task(row: ScheduledTask, started_by: TaskStarter) -> TaskClaim | None:
     """Return None if another run holds the task, or has touched it since `row` was read."""
     now = timezone.now()
     if is_running(row, now):
