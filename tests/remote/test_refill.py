@@ -94,6 +94,25 @@ def test_it_leaves_out_what_was_erased_until_that_is_published_again(stack, conn
     assert spy.seen("uid") == ["again", "kept"]
 
 
+def test_it_leaves_out_what_was_erased_after_the_log_was_pruned(stack, connect):
+    for uid in ("kept", "secret"):
+        stack.publish(uid)
+    command("prune", "--days=0")
+    assert not Delivery.objects.exists()
+    assert "recorded as erased" in command("erase", "secret", "--no-input")
+    spy = connect(dispatch_uid="index")
+    assert "1 stored to run, 1 left out because erased" in refill()
+    assert spy.seen("uid") == ["kept"]
+
+
+def test_an_erase_that_is_not_confirmed_leaves_nothing_out(stack, connect, monkeypatch):
+    stack.publish("a", webhook=False)
+    monkeypatch.setattr("builtins.input", lambda prompt: "no")
+    assert "Nothing was erased" in command("erase", "a")
+    connect(dispatch_uid="index")
+    assert "1 stored to run" in refill()
+
+
 @pytest.mark.parametrize("pruned", [False, True])
 @pytest.mark.parametrize("verb", ["unpublish", "delete"])
 def test_it_does_not_bring_back_what_is_withdrawn_while_it_lists(
@@ -143,6 +162,23 @@ def test_an_entry_that_the_api_does_not_answer_about_is_an_error(use_api, reconc
     with pytest.raises(CommandError, match="Could not ask about a"):
         reconcile("--refill=index", page(item(60), item(60, uid="b")))
     assert spy.seen("uid") == ["b"]
+
+
+def test_every_entry_that_the_api_does_not_answer_about_is_counted(use_api, reconcile, connect):
+    uids = [f"entry{number}" for number in range(25)]
+    for uid in uids:
+        arrived(30, "entry_unpublished", uid=uid)
+    connect(dispatch_uid="index")
+    output = StringIO()
+    with pytest.raises(CommandError, match="Could not ask about"):
+        reconcile("--refill=index", page(*(item(60, uid=uid) for uid in uids)), stdout=output)
+    assert "0 stored to run, 25 left out because the Delivery API failed" in output.getvalue()
+
+
+def test_every_unusable_item_is_counted(use_api, reconcile, connect):
+    connect(dispatch_uid="index")
+    with pytest.raises(CommandError, match="In all, 25 items of the sync cannot be used"):
+        reconcile("--refill=index", page(*[item(60, uid="")] * 25))
 
 
 def test_a_killed_refill_is_finished_by_the_next(stack, connect, monkeypatch):
@@ -226,6 +262,8 @@ def test_it_neither_skips_a_webhooks_call_nor_waits_for_another_receivers(stack,
         ("--refill=index --all", "takes no --all"),
         ("--refill=index --since=1d", "takes no --since"),
         ("--refill=index --force", "takes no --force"),
+        ("--refill=index --grace=15m", "takes no --grace"),
+        ("--refill=index --grace=0", "takes no --grace"),
         ("--refill=index --environment=live", "no environment 'live'"),
     ],
 )

@@ -40,7 +40,6 @@ class Command(WebhooksCommand):
         add(
             "--grace",
             type=seconds,
-            default=DEFAULT_GRACE_SECONDS,
             help="A younger change waits for its webhook. Default: 15m.",
         )
         add("--all", action="store_true", help="Compare all that is online, not only the changes.")
@@ -138,8 +137,10 @@ def _read_refill_target(name: str) -> RefillTarget:
 
 
 def _read_options(options: dict[str, Any]) -> ReconcileOptions:
-    for flag in ("all", "since", "force"):
-        if options["refill"] is not None and options[flag]:
+    for flag in ("all", "since", "force", "grace"):
+        # --grace 0 is given too, although its value is false.
+        is_given = options[flag] is not None and options[flag] is not False
+        if options["refill"] is not None and is_given:
             raise CommandError(f"--refill publishes all that is online, so it takes no --{flag}.")
     if options["all"] and options["since"]:
         raise CommandError("--all compares everything, so it takes no --since.")
@@ -147,7 +148,7 @@ def _read_options(options: dict[str, Any]) -> ReconcileOptions:
         raise CommandError("--force is for --all.")
     since, _ = time_range({**options, "until": None})
     # call_command passes a value as it is, without the argument's `type`.
-    grace = options["grace"]
+    grace = DEFAULT_GRACE_SECONDS if options["grace"] is None else options["grace"]
     return ReconcileOptions(
         environment=options["environment"],
         since=since,

@@ -6,7 +6,7 @@ arrives later either runs after it in the same line, or supersedes it. A refill 
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from uuid import uuid4
@@ -42,6 +42,7 @@ class Fate(Enum):
     ERASED = "left out because erased"
     OFFLINE = "no longer online"
     CHANGED = "changed meanwhile"
+    UNANSWERED = "left out because the Delivery API failed"
 
 
 @dataclass
@@ -132,13 +133,11 @@ class _Refiller:
             if erasures.cover(change):
                 self.fates[Fate.ERASED] += 1
                 continue
-            # The live check has added a request that fails to the errors.
-            with suppress(NoAnswer):
-                confirmed = self._confirm(change, entry.known)
-                if isinstance(confirmed, Fate):
-                    self.fates[confirmed] += 1
-                else:
-                    yield confirmed
+            confirmed = self._confirm(change, entry.known)
+            if isinstance(confirmed, Fate):
+                self.fates[confirmed] += 1
+            else:
+                yield confirmed
 
     def _confirm(self, publish: Change, known: Sequence[State]) -> Change | Fate:
         """Return the publish to store, or why there is none. The log may have later news."""
@@ -150,9 +149,13 @@ class _Refiller:
             if api_may_be_behind and not (state.online and is_of_an_older_version):
                 return Fate.CHANGED
             is_in_doubt = True
-        if is_in_doubt:
+        if not is_in_doubt:
+            return publish
+        try:
             return self.live_check.refresh(publish) or Fate.OFFLINE
-        return publish
+        except NoAnswer:
+            # The live check has added the first few causes to the refill's errors.
+            return Fate.UNANSWERED
 
     def _store_batch(self, publishes: Sequence[tuple[Entry, Change]], dry_run: bool) -> None:
         pending = self._load_pending({entry.uid for entry, _ in publishes})

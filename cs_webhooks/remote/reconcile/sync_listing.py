@@ -46,6 +46,7 @@ class SyncListing:
         #: Whether every item came. An unusable item counts, as it would be no better next time.
         self.has_every_item = True
         self.faults: list[str] = []
+        self._unusable_count = 0
         #: When each of the deleted content types was last deleted.
         self.deleted_content_types: dict[str, float] = {}
 
@@ -61,6 +62,8 @@ class SyncListing:
             self.sync_token = page.sync_token or ""
             if count:
                 on_progress("Reading", count, max(total, count) if total else None)
+        if self._unusable_count > _MAX_REPORTED_FAULTS:
+            self.faults.append(f"In all, {self._unusable_count} items of the sync cannot be used.")
         if total and count < total:
             self.has_every_item = False
             self.faults.append(f"The Sync API listed only {count} of its {total} items.")
@@ -70,7 +73,8 @@ class SyncListing:
             change = read_change(item, number, self.endpoint, self.environment)
             self.scratch.add_change(change, item.get("data"))
         except ValueError as error:
-            if len(self.faults) < _MAX_REPORTED_FAULTS:
+            self._unusable_count += 1
+            if self._unusable_count <= _MAX_REPORTED_FAULTS:
                 self.faults.append(f"Item {number} of the sync cannot be used: {error}.")
             return
         self.environment_uid = change.environment_uid or self.environment_uid
