@@ -52,10 +52,10 @@ class Index:
         self.entries.pop((uid, locale), None)
 
 
-def run_example(words, index=None):
+def run_example(words, index=None, branch="main"):
     module = {"__name__": "mysite.receivers"}
     with patch.dict("sys.modules", mysite=SimpleNamespace(search=index)):
-        exec(manual.example(words), module)
+        exec(manual.example(words).replace('branch="main"', f'branch="{branch}"'), module)
     return module
 
 
@@ -71,9 +71,14 @@ def site_settings(configure, monkeypatch):
 
 
 @pytest.fixture
-def index(site_settings):
+def branch():
+    return "main"
+
+
+@pytest.fixture
+def index(site_settings, branch):
     index = Index()
-    update_index = run_example("def update_index", index)["update_index"]
+    update_index = run_example("def update_index", index, branch)["update_index"]
     yield index
     for signal in (entry_published, entry_unpublished, entry_deleted):
         signal.disconnect(update_index)
@@ -231,6 +236,33 @@ def test_the_index_ends_equal_to_the_stack(index, site_settings, configure, seed
         world.refill()
         world.wait(1000)
         assert index.entries == stack.published(include_fallback=True), describe_log()
+
+
+@pytest.mark.parametrize("verb", ["publish", "unpublish", "delete"])
+def test_a_change_on_another_branch_leaves_the_index_alone(index, stack, verb):
+    stack.publish("tart")
+    stack.create_branch("redesign")
+    getattr(stack, verb)("tart", branch="redesign")
+    assert index.entries == stack.published(include_fallback=True)
+
+
+@pytest.mark.parametrize("branch", ["live"])
+def test_the_index_follows_an_alias_that_is_written_in_both_places(index, branch):
+    with fake_stack(alias=branch) as stack:
+        stack.publish("tart")
+        stack.create_branch("redesign")
+        stack.publish("tart", branch="redesign")
+        stack.publish("banner", content_type="banner", branch="redesign")
+        assert index.entries == stack.published(include_fallback=True)
+
+        stack.move_alias("redesign")
+        command("reconcile", "--all", "--grace=0")
+        assert index.entries == stack.published(include_fallback=True)
+
+        index.entries.clear()
+        advance(600)
+        command("reconcile", "--refill=update_index")
+        assert index.entries == stack.published(include_fallback=True)
 
 
 def test_a_reference_that_is_kept_by_uid_follows_its_entry(index, stack):
