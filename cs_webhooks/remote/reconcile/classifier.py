@@ -5,7 +5,7 @@ states that the log has of it. Only the latest change in each locale counts. Tha
 compared with the log's last state in the same environment and locale:
 
 - The log has no state there, or an older one: the change is missing, and is STORED.
-- The log's state says the same, and is not older: the change is already HELD.
+- The log's state says the same, and is not older: the change is ALREADY_IN_LOG.
 - The log's state says something else, and arrived later: it has SUPERSEDED the change, unless it
   is a late webhook about an older change. Where that is possible, the Delivery API decides.
 
@@ -33,7 +33,7 @@ from .sync_changes import (
 
 class Decision(Enum):
     STORED = "stored"
-    HELD = "held"
+    ALREADY_IN_LOG = "held"
     SUPERSEDED = "superseded"
     #: The next run looks at the change again.
     WAITING = "waiting"
@@ -44,7 +44,7 @@ class Verdict:
     decision: Decision
     change: Change
     #: The arrival time of a state in the log that is wrong. The new delivery is dated after it.
-    corrects: float | None = None
+    conflict_time: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,15 +86,17 @@ class ChangeClassifier:
             if change.online and may_be_other_content(state, change, self.alias):
                 is_young = self.is_young(max(state.time, change.time))
                 decision = Decision.WAITING if is_young else Decision.STORED
-                return [Verdict(decision, change, corrects=state.time)]
+                return [Verdict(decision, change, conflict_time=state.time)]
             # An earlier delivery that says the same was about an earlier change.
             is_about_this_change = state.time >= change.time - CLOCK_SKEW_SECONDS
             return [
-                Verdict(Decision.HELD, change) if is_about_this_change else self._missing(change)
+                Verdict(Decision.ALREADY_IN_LOG, change)
+                if is_about_this_change
+                else self._missing(change)
             ]
         if state.time <= change.time:
             return [self._missing(change)]
-        return [Verdict(self._settle_conflict(change, state), change, corrects=state.time)]
+        return [Verdict(self._settle_conflict(change, state), change, conflict_time=state.time)]
 
     def _settle_conflict(self, change: Change, later: State) -> Decision:
         """Decide between a change and a delivery that arrived later and says something else."""
@@ -133,8 +135,8 @@ class ChangeClassifier:
                 unpublish = infer_unpublish(removal, self.environment, locale)
                 verdicts += self._classify_in_locale(unpublish, known)
             return verdicts
-        if _holds_removal(reached, removal):
-            return [Verdict(Decision.HELD, removal)]
+        if _log_has_removal(reached, removal):
+            return [Verdict(Decision.ALREADY_IN_LOG, removal)]
         is_irrelevant = self.lists_everything and not reached
         return [] if is_irrelevant else [self._missing(removal)]
 
@@ -167,7 +169,7 @@ class ChangeClassifier:
             if not _any_concerns(accounted_for, locale):
                 decision = Decision.WAITING if self.is_young(state.time) else Decision.STORED
                 unpublish = infer_unpublish(state, self.environment, locale)
-                withdrawals.append(Verdict(decision, unpublish, corrects=state.time))
+                withdrawals.append(Verdict(decision, unpublish, conflict_time=state.time))
         return withdrawals
 
     def _missing(self, change: Change) -> Verdict:
@@ -190,7 +192,7 @@ def _was_published_since(
     return any(state.online and state.received_at > removal.received_at for state in reached)
 
 
-def _holds_removal(reached: Sequence[State], removal: Change) -> bool:
+def _log_has_removal(reached: Sequence[State], removal: Change) -> bool:
     """Whether the log has this removal, with no publish after it."""
     publishes = [state for state in reached if state.online]
     for state in reached:

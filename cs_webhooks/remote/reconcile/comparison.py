@@ -46,7 +46,7 @@ class Comparison:
 
     def judge_entries(self) -> Iterator[tuple[Entry, list[Verdict]]]:
         for entry in self._load_entries():
-            verdicts = [self._hold_if_erased(verdict) for verdict in self._judge(entry)]
+            verdicts = [self._skip_if_erased(verdict) for verdict in self._judge(entry)]
             if not self._may_withdraw:
                 verdicts = [verdict for verdict in verdicts if verdict.change.online]
             yield entry, verdicts
@@ -85,14 +85,14 @@ class Comparison:
         trusting = replace(self.classifier, alias=Alias.POSSIBLE, is_current=lambda change: True)
         for entry in self._load_entries():
             for verdict in trusting.classify(entry.changes, entry.known):
-                if verdict.decision is Decision.STORED and verdict.corrects is not None:
+                if verdict.decision is Decision.STORED and verdict.conflict_time is not None:
                     return Alias.MOVED
         return Alias.POSSIBLE
 
-    def _hold_if_erased(self, verdict: Verdict) -> Verdict:
+    def _skip_if_erased(self, verdict: Verdict) -> Verdict:
         """Under an alias a version that the log has seen may be stored again, unless erased."""
         if self._erasures and verdict.change.online and self._erasures.cover(verdict.change):
-            return Verdict(Decision.HELD, verdict.change)
+            return Verdict(Decision.ALREADY_IN_LOG, verdict.change)
         return verdict
 
 

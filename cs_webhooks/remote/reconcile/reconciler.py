@@ -176,7 +176,9 @@ class _Reconciler:
         if len(self.outcome.named) < self.options.max_named:
             self.outcome.named.append(f"{change.event_type} {change.uid} {change.locale}")
         # A delivery that is dated before a webhook in its line would be skipped as superseded.
-        must_follow_the_log = verdict.corrects is not None or entry.has_webhooks_of_another_branch
+        must_follow_the_log = (
+            verdict.conflict_time is not None or entry.has_webhooks_of_another_branch
+        )
         time = self.started_at if must_follow_the_log or change.time == UNDATED else change.time
         branch = builder.choose_branch(entry.uid, entry.known)
         planned = PlannedDelivery(change=change, key=_key_of(verdict), time=time, branch=branch)
@@ -200,7 +202,7 @@ class _Reconciler:
             planned = by_key.pop(str(key))
             self.outcome.stored_by_type[planned.change.event_type] -= 1
             self.outcome.decisions[Decision.STORED] -= 1
-            self.outcome.decisions[Decision.HELD] += 1
+            self.outcome.decisions[Decision.ALREADY_IN_LOG] += 1
         return list(by_key.values())
 
     def _insert(self, planned: PlannedDelivery, builder: PayloadBuilder) -> State:
@@ -228,5 +230,5 @@ def _key_of(verdict: Verdict) -> str:
         change.locale,
         change.version,
         change.time,
-        verdict.corrects,
+        verdict.conflict_time,
     )

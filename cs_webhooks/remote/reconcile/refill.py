@@ -37,7 +37,7 @@ class Fate(Enum):
     """What became of a listed publish. The value follows its count in the summary."""
 
     STORED = "stored to run"
-    PENDING = "stored by an earlier refill"
+    STORED_EARLIER = "stored by an earlier refill"
     FILTERED = "filtered out"
     ERASED = "left out because erased"
     OFFLINE = "no longer online"
@@ -158,25 +158,25 @@ class _Refiller:
             return Fate.UNANSWERED
 
     def _store_batch(self, publishes: Sequence[tuple[Entry, Change]], dry_run: bool) -> None:
-        pending = self._load_pending({entry.uid for entry, _ in publishes})
+        stored_earlier = self._load_stored_earlier({entry.uid for entry, _ in publishes})
         unlogged: list[State] = []
         for entry, publish in publishes:
             delivery = self._build_delivery(entry, publish)
-            fate = self._choose_fate(delivery, pending)
+            fate = self._choose_fate(delivery, stored_earlier)
             self.fates[fate] += 1
             if fate is Fate.STORED and not dry_run:
                 sql.insert(delivery)
                 if publish.locale not in locales_online(entry.known, publish.environment):
-                    unlogged.append(self._build_tombstone(delivery, publish))
+                    unlogged.append(self._build_online_state(delivery, publish))
         # Reconcile has to know of these entries, to withdraw them with their content type.
         remember_states(unlogged)
 
-    def _choose_fate(self, delivery: Delivery, pending: set[tuple[object, ...]]) -> Fate:
+    def _choose_fate(self, delivery: Delivery, stored_earlier: set[tuple[object, ...]]) -> Fate:
         if not self.target.wants(delivery):
             return Fate.FILTERED
-        return Fate.PENDING if _identify(delivery) in pending else Fate.STORED
+        return Fate.STORED_EARLIER if _identify(delivery) in stored_earlier else Fate.STORED
 
-    def _build_tombstone(self, delivery: Delivery, publish: Change) -> State:
+    def _build_online_state(self, delivery: Delivery, publish: Change) -> State:
         resource = refill_resource_of(self.builder.endpoint, publish.uid)
         return replace(state_of(delivery), resource=resource, received_at=publish.received_at)
 
@@ -191,7 +191,7 @@ class _Refiller:
         delivery.only_receiver = self.target.name
         return delivery
 
-    def _load_pending(self, uids: set[str]) -> set[tuple[object, ...]]:
+    def _load_stored_earlier(self, uids: set[str]) -> set[tuple[object, ...]]:
         """The publishes that an earlier refill has stored, and that have not begun to run."""
         resources = [resource for uid in uids for resource in self.builder.resources_of(uid)]
         rows = Delivery.objects.filter(
