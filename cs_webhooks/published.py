@@ -30,8 +30,9 @@ def get_published(
 ) -> dict[str, Any] | None:
     """Return this delivery's entry or asset from the Delivery API, or None if it is not published.
 
-    Raises `Postpone` while the CDN is behind the event, and an error for any other answer.
-    `query` is added to the request.
+    Raises `Postpone` if the answer is stale, which means that the CDN is behind the event. That is
+    checked for five minutes after the event arrived, and only if the event's own branch is read.
+    Raises an error if the request fails. `query` is added to the request.
     """
     lookup = _Lookup(delivery, environment, query)
     return lookup.fetch(locale or _choose_only("locale", delivery.event.locales))
@@ -43,7 +44,8 @@ def get_published_by_locale(
     """Return what `get_published` gives in each locale that this delivery's event concerns.
 
     A delete in the master locale concerns all locales. With `include_fallback=True`, an event also
-    concerns the locales that fall back on its own. Raises `Postpone` while any answer is stale.
+    concerns the locales that fall back on its own. Raises `Postpone` if `get_published` would for
+    any of those locales.
     """
     if "locale" in query:
         raise TypeError("get_published_by_locale takes no locale. For one, use get_published.")
@@ -83,7 +85,9 @@ class _Lookup:
         self._require_locales()
         locales = self.endpoint.locales
         concerned = list(self.event.locales)
-        if not scope_of(self.delivery).locales:
+        # A scope that names no locale stands for all of them.
+        concerns_all_locales = not scope_of(self.delivery).locales
+        if concerns_all_locales:
             concerned += [*locales.fallbacks, *self._list_logged_locales()]
         elif self.follows_fallbacks:
             for code in self.event.locales:
@@ -99,7 +103,9 @@ class _Lookup:
             raise RemoteError(f"{who} needs LOCALES, to know which locales fall back on another.")
         may_concern_all = self.event.type.endswith("_deleted") or not self.event.locales
         if may_concern_all and not locales.master:
-            raise RemoteError(f"{who} needs LOCALES, to know which locales this event concerns.")
+            raise RemoteError(
+                f"{who} needs LOCALES or MASTER_LOCALE, to know which locales this event concerns."
+            )
 
     def _list_logged_locales(self) -> list[str]:
         """The log may know a locale that LOCALES lacks, and a delete must reach that one too."""

@@ -97,7 +97,12 @@ def rule_out(delivery: Delivery) -> JobChanges | None:
 
 
 def _rule_out_if_outdated(delivery: Delivery) -> JobChanges | None:
-    """Backfill or reconcile has checked this too, but a webhook may have come in since."""
+    """Skip a delivery from backfill, reconcile or a refill if a newer event has already come.
+
+    Those commands check this too, but a webhook may arrive between their check and their INSERT.
+    """
+    # This delivery is dated in the past. So a row can be stored before it, with a lower id, and
+    # still be about a later event. Such a row is ahead in the line, and this one would undo it.
     stored_before = Delivery.objects.filter(pk__lt=delivery.pk)
     if is_outdated(delivery, rows_after([delivery], stored_before)):
         return JobChanges(status=Status.SKIPPED.value, reason="superseded")

@@ -43,7 +43,8 @@ class Decision(Enum):
 class Verdict:
     decision: Decision
     change: Change
-    #: The arrival time of a state in the log that is wrong. The new delivery is dated after it.
+    #: The arrival time of a state in the log that conflicts with the change. Either of the two may
+    #: be right. If the change is STORED, its delivery is dated after that state.
     conflict_time: float | None = None
 
 
@@ -89,11 +90,9 @@ class ChangeClassifier:
                 return [Verdict(decision, change, conflict_time=state.time)]
             # An earlier delivery that says the same was about an earlier change.
             is_about_this_change = state.time >= change.time - CLOCK_SKEW_SECONDS
-            return [
-                Verdict(Decision.ALREADY_IN_LOG, change)
-                if is_about_this_change
-                else self._missing(change)
-            ]
+            if is_about_this_change:
+                return [Verdict(Decision.ALREADY_IN_LOG, change)]
+            return [self._missing(change)]
         if state.time <= change.time:
             return [self._missing(change)]
         return [Verdict(self._settle_conflict(change, state), change, conflict_time=state.time)]

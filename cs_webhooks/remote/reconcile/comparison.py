@@ -90,13 +90,20 @@ class Comparison:
         return Alias.POSSIBLE
 
     def _skip_if_erased(self, verdict: Verdict) -> Verdict:
-        """Under an alias a version that the log has seen may be stored again, unless erased."""
+        """Count an erased publish as already in the log, so that it is not stored again.
+
+        Only an alias needs this: after it moves, a version that the log has seen may be stored.
+        """
         if self._erasures and verdict.change.online and self._erasures.cover(verdict.change):
             return Verdict(Decision.ALREADY_IN_LOG, verdict.change)
         return verdict
 
 
 def _choose_states(entry: Entry, changes: list[Change]) -> list[State]:
-    """A refill reached only one receiver. So it calls for a withdrawal, but holds no publish."""
+    """Return the states to compare the changes with.
+
+    A refill's publish counts only where the entry is no longer listed as online, so that it is
+    withdrawn. Elsewhere it must not count, because the other receivers never got it.
+    """
     listed_online = {change.locale for change in changes if change.online}
     return [*entry.known, *(state for state in entry.refilled if state.locale not in listed_online)]

@@ -166,7 +166,7 @@ class _Reconciler:
     def _count(self, verdict: Verdict, classifier: ChangeClassifier) -> None:
         time = verdict.change.time
         self.outcome.decisions[verdict.decision] += 1
-        # A young change is seen again even if it is held: an older webhook may yet arrive.
+        # A young change is seen again even if the log has it: an older webhook may yet arrive.
         if verdict.decision is Decision.WAITING or classifier.is_young(time):
             self.waiting_since = min(self.waiting_since or time, time)
 
@@ -195,7 +195,7 @@ class _Reconciler:
             self.on_progress("Storing", done, total)
 
     def _not_stored(self, batch: Sequence[PlannedDelivery]) -> list[PlannedDelivery]:
-        """Leave out, and count as held, what another reconcile has stored since the comparison."""
+        """Leave out what another reconcile has stored since the comparison, and recount it."""
         by_key = {planned.key: planned for planned in batch}
         stored = Delivery.objects.filter(execution_uid__in=by_key)
         for key in stored.values_list("execution_uid", flat=True):

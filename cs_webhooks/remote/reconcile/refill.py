@@ -1,7 +1,12 @@
-"""Refill: giving one receiver a publish for everything that is online, whatever the log holds.
+"""Refill: giving one receiver a publish for everything that is online.
 
-Each delivery has `only_receiver` set, and is dated at the start of the listing. A webhook that
-arrives later either runs after it in the same line, or supersedes it. A refill moves no cursor.
+Unlike reconcile, a refill stores a publish even if the log already has it. It still reads the log,
+to leave out what was erased and what has changed since the listing. `Fate` has every case.
+
+Each delivery has `only_receiver` set, and is dated at the start of the listing. If a later webhook
+is stored after that delivery, it runs after it in the same line. If the webhook is stored first
+and supersedes the delivery, `_rule_out_if_outdated` in `processing/duplicates.py` skips the
+delivery. A refill moves no cursor.
 """
 
 from collections import Counter
@@ -140,7 +145,11 @@ class _Refiller:
                 yield confirmed
 
     def _confirm(self, publish: Change, known: Sequence[State]) -> Change | Fate:
-        """Return the publish to store, or why there is none. The log may have later news."""
+        """Return the publish to store, or the reason to leave it out.
+
+        If a later delivery in the log contradicts the publish, the Delivery API decides. But the
+        API may still be behind a very recent delivery, so that delivery is believed instead.
+        """
         state = last_state_in(known, publish.environment, publish.locale)
         is_in_doubt = publish.is_unconfirmed
         if state and _contradicts(state, publish):
@@ -177,6 +186,7 @@ class _Refiller:
         return Fate.STORED_EARLIER if _identify(delivery) in stored_earlier else Fate.STORED
 
     def _build_online_state(self, delivery: Delivery, publish: Change) -> State:
+        """Build the record that a refill has published this entry. Pruning does not delete it."""
         resource = refill_resource_of(self.builder.endpoint, publish.uid)
         return replace(state_of(delivery), resource=resource, received_at=publish.received_at)
 
