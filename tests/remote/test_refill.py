@@ -99,18 +99,11 @@ def test_it_leaves_out_what_was_erased_after_the_log_was_pruned(stack, connect):
         stack.publish(uid)
     command("prune", "--days=0")
     assert not Delivery.objects.exists()
-    assert "recorded as erased" in command("erase", "secret", "--no-input")
+    # As in 1.1.0, a script needs no --no-input where there is nothing to delete.
+    assert "Nothing was erased" in command("erase", "secret")
     spy = connect(dispatch_uid="index")
     assert "1 stored to run, 1 left out because erased" in refill()
     assert spy.seen("uid") == ["kept"]
-
-
-def test_an_erase_that_is_not_confirmed_leaves_nothing_out(stack, connect, monkeypatch):
-    stack.publish("a", webhook=False)
-    monkeypatch.setattr("builtins.input", lambda prompt: "no")
-    assert "Nothing was erased" in command("erase", "a")
-    connect(dispatch_uid="index")
-    assert "1 stored to run" in refill()
 
 
 @pytest.mark.parametrize("pruned", [False, True])

@@ -31,18 +31,14 @@ class Command(WebhooksCommand):
         if options["dry_run"]:
             self.stdout.write(f"Would erase: {count}")
         elif not count:
-            self._record_only(uids, options)
+            # The deliveries may have been pruned. Without a record, a refill would store the
+            # content again. Nothing is deleted here, so nothing is asked.
+            erase.erase(uids, Actor.at_the_shell())
+            self.stdout.write("Nothing was erased.")
+            self.stderr.write("The uids are recorded, so that a refill leaves them out.", str)
         elif confirm(f"Deliveries: {count}. Erase them for good?", options):
             done = erase.erase(uids, Actor.at_the_shell())
             self.stdout.write(f"Erased: {done.count}")
             run_stored(done.freed, ProgressBar(self.stderr, options["verbosity"]), self.stderr)
-        else:
-            self.stdout.write("Nothing was erased.")
-
-    def _record_only(self, uids: list[str], options: dict[str, Any]) -> None:
-        """The deliveries may have been pruned, and a refill would store the content again."""
-        if confirm("Record these uids as erased, so that a refill leaves them out?", options):
-            erase.erase(uids, Actor.at_the_shell())
-            self.stdout.write("The uids are recorded as erased, so a refill leaves them out.")
         else:
             self.stdout.write("Nothing was erased.")
