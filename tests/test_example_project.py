@@ -104,7 +104,8 @@ def test_what_the_demo_suggests_works(example):
     assert example.manage(*command.split()).wait(60) == 0
     assert "Hello" in read_home_page(port)
 
-    assert example.query(WAITING_REASONS) == ["paused", "receiver_down"]
+    # The release's burst may still be waiting too.
+    wait_for(lambda: example.query(WAITING_REASONS) == ["paused", "receiver_down"])
     Path(re.search(r"Delete (\S+)", output)[1]).unlink()
     wait_for(lambda: example.query(WAITING_REASONS) == ["paused"])
 
