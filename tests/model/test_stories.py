@@ -44,7 +44,7 @@ KNOWN_STORIES = {
     ],
 }
 
-pytestmark = pytest.mark.heavy
+pytestmark = [pytest.mark.heavy, pytest.mark.model]
 
 
 @pytest.fixture(autouse=True)

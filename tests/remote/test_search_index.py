@@ -219,6 +219,7 @@ def describe_log():
     return "\n".join(" ".join(map(str, row)) for row in rows)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_index_ends_equal_to_the_stack(index, site_settings, configure, seed):
     if seed % 3 == 0:

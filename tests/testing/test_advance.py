@@ -145,6 +145,7 @@ def test_probes_run_at_their_own_times_and_end_the_outage(frozen, connect):
     assert (fresh(delivery).status, len(alerts.calls)) == ("succeeded", 2)
 
 
+@pytest.mark.heavy
 def test_a_week_of_outage_takes_few_probes_and_the_next_is_on_time(frozen, connect):
     probes = []
     errors = [ConnectionError()]
