@@ -79,6 +79,9 @@ class Dispatcher:
         self._renew_at = 0.0
         self._calling_thread: threading.Thread | None = None
         self._stopped = threading.Event()
+        self._is_polling = False
+        #: Set after the first poll, in which the database driver imports more of its modules.
+        self.has_polled = threading.Event()
 
     def start(self, home: DatabaseTarget | None = None) -> None:
         """Serve `home` and its siblings. By default that is the target of a new thread."""
@@ -126,7 +129,8 @@ class Dispatcher:
         """Begin no more jobs, once those that are waiting have had this long to be begun."""
         with self._changed:
             deadline = monotonic() + patience_seconds
-            while self._has_waiting_work() and monotonic() < deadline:
+            # A busy thread may have taken a job and not yet begun it.
+            while not self._is_idle() and monotonic() < deadline:
                 self._changed.wait(min(deadline - monotonic(), 0.02))
             self._pool.stop()
 
@@ -160,6 +164,7 @@ class Dispatcher:
                 poll_at = state.poll_at if state else inf
                 if state and poll_at <= monotonic():
                     state.poll_at = inf
+                    self._is_polling = True
                     return state
                 if self._once and self._is_idle():
                     self.stop()
@@ -188,6 +193,9 @@ class Dispatcher:
             self._poll(state)
         except Exception as error:
             self._poll_within(state, self._recover_from(error))
+        finally:
+            self._is_polling = False
+            self.has_polled.set()
 
     def _poll(self, state: DatabaseState) -> None:
         """Read a batch of due jobs, give it to the threads, and choose when to poll again."""
@@ -374,4 +382,4 @@ class Dispatcher:
         return is_poll_due or bool(self._pool.waiting)
 
     def _is_idle(self) -> bool:
-        return not self._has_waiting_work() and not self._pool.busy_count
+        return not (self._has_waiting_work() or self._is_polling or self._pool.busy_count)

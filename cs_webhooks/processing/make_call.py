@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -24,6 +24,8 @@ from .store import LeaseLost
 from .transitions import CallSnapshot, Outcome, TryResult
 
 logger = logging.getLogger("cs_webhooks")
+
+_JOIN_REPEATS = 10
 
 
 class _OurWriteConflicted(Exception):
@@ -101,13 +103,21 @@ def _call_receiver(run: JobRun, call: CallSnapshot, started: float) -> TryResult
         return TryResult(Outcome.SKIPPED)
     work = run.adapter.prepare_work(match.receiver, match.options)
     if work.joins_burst:
-        return _call_atomically(run, call, work, started)
+        return _join_burst(run, call, work, started)
     if work.atomic:
         # The receiver's `on_commit` hooks run at the commit, and need a clean context too.
         return invoke.run_isolated(partial(_call_atomically, run, call, work, started))
     with invoke.connections_restored():
         invoke.call_plainly(work.run)
     return TryResult(Outcome.SUCCEEDED, _seconds_since(started))
+
+
+def _join_burst(run: JobRun, call: CallSnapshot, work: Work, started: float) -> TryResult:
+    """Joining calls none of the project's code, so it can be repeated at once after a conflict."""
+    for _ in range(_JOIN_REPEATS):
+        with suppress(_OurWriteConflicted):
+            return _call_atomically(run, call, work, started)
+    return _call_atomically(run, call, work, started)
 
 
 def _classify_error(

@@ -22,6 +22,7 @@ GRACE_SECONDS = 10
 # The request that made gunicorn recycle a worker has only just woken the dispatcher.
 _LAST_WAKE_UP_SECONDS = 0.25
 _UVICORN_CHECK_SECONDS = 0.2
+_LONGEST_WAIT_BEFORE_FORK_SECONDS = 5
 
 
 def freezes_after_answering() -> bool:
@@ -70,6 +71,11 @@ class _WebProcess:
                 self.dispatcher = dispatcher
                 self._stop_with_the_host()
                 self._scheduler.start()
+
+    def wait_for_first_poll(self) -> None:
+        """A child that is forked while another thread imports a module can never import it."""
+        if self.dispatcher:
+            self.dispatcher.has_polled.wait(_LONGEST_WAIT_BEFORE_FORK_SECONDS)
 
     def stop(self) -> None:
         if self.dispatcher and not self._has_stopped:
@@ -128,3 +134,4 @@ web = _WebProcess()
 if hasattr(os, "register_at_fork"):
     # A thread does not survive a fork. The child starts its own at its first request.
     os.register_at_fork(after_in_child=web.__init__)  # type: ignore[misc]
+    os.register_at_fork(before=web.wait_for_first_poll)
