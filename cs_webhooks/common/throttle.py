@@ -1,4 +1,4 @@
-"""Limits on the work that a stranger can cause."""
+"""A limit on how often a process does something, such as work that a stranger can cause."""
 
 import threading
 from collections import deque

@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterator, Sized
 from math import inf
 from time import monotonic
 
+from ..common.throttle import Throttle
 from ..conf import get_config
 from ..models.locks import PAUSES
 from . import peers
 
 _REMOTE_RECEIVERS_CACHE_SECONDS = 1
+_BUSY_THREAD_CHECK_SECONDS = 5
 
 
 class RunContext:
@@ -44,6 +46,8 @@ class RunContext:
         self.calling_since = -inf
         #: Held while running a job whose process has died more than once.
         self.suspect_lock = threading.Lock()
+        #: Limits how often slow calls look at the backlog, which delays the answers to webhooks.
+        self.busy_thread_checks = Throttle(1, _BUSY_THREAD_CHECK_SECONDS)
         self._remote_receivers: list[peers.RemoteReceiver] = []
         self._remote_receivers_read_at = -inf
 

@@ -117,7 +117,7 @@ def _note_result_at_gate(run: JobRun, call: CallSnapshot, result: TryResult) -> 
             has_recovered = retry_on_db_error(partial(outages.record_success, call.receiver))
             if has_recovered:
                 run.changed_outages.add(call.receiver)
-        if is_slow and not run.host_exit:
+        if is_slow and not run.host_exit and run.context.busy_thread_checks.allow():
             busy_threads.note_if_filling_threads(call.receiver, run.job)
 
 
