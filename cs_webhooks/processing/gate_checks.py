@@ -14,7 +14,7 @@ from django.db.models import F, QuerySet
 from django.utils import timezone
 
 from ..conf import get_config
-from ..models import Call, CallState, Gate
+from ..models import Call, CallState, Delivery, Gate
 from ..models.locks import retry_on_db_error, short_transaction
 from ..receivers.options import Options
 from ..receivers.registry import all_receivers
@@ -37,7 +37,7 @@ def check_gate(name: str) -> list[int]:
     # The probe is chosen among the parked calls, so parking comes first.
     _park_calls_if_down(name)
     gate, call_ids = retry_on_db_error(lambda: _choose_calls_to_wake(name))
-    woken = store.wake_jobs_of(Call.objects.filter(pk__in=call_ids))
+    woken = _wake_ahead_of_backlog(call_ids)
     if not gate.down_since:
         woken += _release_after_outage(gate)
     return woken
@@ -47,7 +47,7 @@ def wake_throttled_calls(name: str) -> None:
     """Fill the slot that one of the receiver's calls has just left, without a whole check."""
     with short_transaction():
         call_ids = _choose_throttled_calls(gates.lock_gate(name))
-    store.wake_jobs_of(Call.objects.filter(pk__in=call_ids))
+    _wake_ahead_of_backlog(call_ids)
 
 
 def claim_next_check_times() -> list[datetime]:
@@ -64,6 +64,19 @@ def claim_next_check_times() -> list[datetime]:
         if gate.check_at and unchanged.update(task_enqueued_for=gate.check_at):
             claimed.append(gate.check_at)
     return claimed
+
+
+def _wake_ahead_of_backlog(call_ids: list[int]) -> list[int]:
+    """Wake a probe or the calls for free slots, with the due time of the backlog's first job.
+
+    All the receiver's other calls wait for these. At the back of a long backlog, they would leave
+    the receiver idle until the whole backlog had run.
+    """
+    if not call_ids:
+        return []
+    due = Delivery.objects.filter(next_attempt_at__lte=timezone.now()).order_by("next_attempt_at")
+    earliest = due.values_list("next_attempt_at", flat=True).first()
+    return store.wake_jobs_of(Call.objects.filter(pk__in=call_ids), earliest)
 
 
 def _park_calls_if_down(name: str) -> None:

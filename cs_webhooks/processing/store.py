@@ -243,8 +243,8 @@ def wake(jobs: QuerySet[Any]) -> None:
     released.update(next_attempt_at=timezone.now())
 
 
-def wake_jobs_of(calls: QuerySet[Call]) -> list[int]:
-    """Make the jobs of these calls due. Return the ids of those that are deliveries.
+def wake_jobs_of(calls: QuerySet[Call], due_at: datetime | None = None) -> list[int]:
+    """Make the jobs of these calls due, by default from now. Return the ids of the deliveries.
 
     A job's status is not tested. 1.1.0 does not know every state in which a call can be parked,
     and during an upgrade it may give such a call's job a final status. The next run corrects that.
@@ -253,12 +253,12 @@ def wake_jobs_of(calls: QuerySet[Call]) -> list[int]:
     delivery_ids = [position for position, delivery_id in owners if delivery_id]
     burst_ids = [position for position, delivery_id in owners if not delivery_id]
     # With one time for all, the jobs run in the order of their ids.
-    now = timezone.now()
+    due_at = due_at or timezone.now()
     for model, ids in ((Delivery, delivery_ids), (Burst, burst_ids)):
         for start in range(0, len(ids), _WAKE_BATCH_SIZE):
             batch = model.objects.filter(pk__in=ids[start : start + _WAKE_BATCH_SIZE])
-            not_due = batch.filter(held_resource__isnull=True).exclude(next_attempt_at__lte=now)
-            not_due.update(next_attempt_at=now)
+            not_due = batch.filter(held_resource__isnull=True).exclude(next_attempt_at__lte=due_at)
+            not_due.update(next_attempt_at=due_at)
     return delivery_ids
 
 

@@ -183,3 +183,18 @@ def test_the_gate_of_a_limit_is_not_locked_between_the_other_calls(connect, monk
     connect(function=lambda **kwargs: None, dispatch_uid="limited", concurrency=1)
     send()
     assert steps[:3] == ["first", "second", "limited"]
+
+
+def test_a_freed_slot_is_filled_ahead_of_a_backlog(connect, configure):
+    def arrive():
+        send(uid="throttled")
+        work()
+        for number in range(3):
+            send("entry_updated", uid=f"backlog{number}")
+
+    configure(RUNNER="worker")
+    slow = connect("entry_published", function=Slow(arrive), concurrency=1)
+    connect("entry_updated", function=lambda event, **kwargs: slow.started.append(event.uid))
+    send(uid="first")
+    work()
+    assert slow.started == ["first", "throttled", "backlog0", "backlog1", "backlog2"]

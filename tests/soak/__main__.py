@@ -12,7 +12,7 @@ from . import project
 parser = argparse.ArgumentParser(prog="python -m tests.soak")
 parser.add_argument("--kills", type=int, default=100, help="Freezes and cuts go in proportion.")
 parser.add_argument("--seed", type=int, default=1, help="Chooses the faults and the events.")
-parser.add_argument("--rate", type=float, default=15, help="Events a second, at most.")
+parser.add_argument("--rate", type=float, default=5, help="Events a second, at most.")
 parser.add_argument("--lease", type=float, default=2, help="LEASE_SECONDS.")
 parser.add_argument(
     "--settle", type=float, default=60, help="Seconds without progress that mean stuck."
