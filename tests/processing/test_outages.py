@@ -244,6 +244,7 @@ def test_a_job_that_1_1_0_took_for_finished_still_runs(down):
 
 
 @pytest.mark.parametrize("gate", ["outage", "pause"])
+@pytest.mark.slow
 def test_a_call_that_was_parked_for_a_week_has_its_own_day_to_postpone(down, gate):
     down.error = RetryAfter(7 * 86400) if gate == "outage" else None
     if gate == "pause":

@@ -175,6 +175,7 @@ def diverge(stack, branch, webhook):
 @pytest.mark.parametrize("concise", [False, True])
 @pytest.mark.parametrize("pruned", [False, True])
 @pytest.mark.parametrize("webhooks", ["none", "before the move", "after the move"])
+@pytest.mark.slow
 def test_all_follows_an_alias_there_and_back(connect_index, concise, pruned, webhooks):
     def compare_all():
         if pruned:
