@@ -18,6 +18,7 @@ from django.utils import timezone
 
 from ..conf import get_config
 from ..models import UNFINISHED, Attempt, Burst, Call, CallState, Delivery, Job, Notice, Status
+from ..models.batches import split
 from ..models.choices import PARKED_STATES, TIMED_STATES
 from ..models.job_sql import ClaimConditions, NewRow, update_job
 from ..models.locks import short_transaction
@@ -255,8 +256,8 @@ def wake_jobs_of(calls: QuerySet[Call], due_at: datetime | None = None) -> list[
     # With one time for all, the jobs run in the order of their ids.
     due_at = due_at or timezone.now()
     for model, ids in ((Delivery, delivery_ids), (Burst, burst_ids)):
-        for start in range(0, len(ids), _WAKE_BATCH_SIZE):
-            batch = model.objects.filter(pk__in=ids[start : start + _WAKE_BATCH_SIZE])
+        for batch_ids in split(ids, _WAKE_BATCH_SIZE):
+            batch = model.objects.filter(pk__in=batch_ids)
             not_due = batch.filter(held_resource__isnull=True).exclude(next_attempt_at__lte=due_at)
             not_due.update(next_attempt_at=due_at)
     return delivery_ids
@@ -266,8 +267,8 @@ def make_due(calls: QuerySet[Call]) -> list[int]:
     """End the wait of these calls, and wake their jobs. Return the ids of the deliveries."""
     ids = list(calls.values_list("pk", flat=True))
     woken = []
-    for start in range(0, len(ids), _WAKE_BATCH_SIZE):
-        batch = Call.objects.filter(pk__in=ids[start : start + _WAKE_BATCH_SIZE])
+    for batch_ids in split(ids, _WAKE_BATCH_SIZE):
+        batch = Call.objects.filter(pk__in=batch_ids)
         batch.filter(state__in=TIMED_STATES).update(due_at=timezone.now())
         woken += wake_jobs_of(batch)
     return woken
