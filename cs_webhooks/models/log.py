@@ -18,6 +18,8 @@ from .history import superseded_among
 from .managers import LogQuerySet, PrimaryManager
 
 if TYPE_CHECKING:
+    from datetime import datetime
+
     from django.contrib.auth.base_user import AbstractBaseUser
 
 
@@ -28,16 +30,18 @@ class Job(models.Model):
     reason = fields.CharField(_("reason"), max_length=32, blank=True)
     attempt_count = models.PositiveIntegerField(_("attempts"), default=0)
     # When a process should next claim the job. One index therefore finds all work:
-    # - while the job waits, this is the due time of its soonest call;
-    # - while it runs, this is the end of its lease, after which another process takes it over;
-    # - a process that has read a batch of new jobs moves this on for a moment, to reserve them;
-    # - NULL means that the job has finished, or that all its unfinished calls are parked.
+    # - While the job waits, this is the due time of its soonest call, or the end of an open burst.
+    #   Waking the job sets it to now, or to an earlier time to put the job ahead of a backlog.
+    # - While it runs, this is the end of its lease, after which another process takes it over.
+    # - A process that has read a batch of new jobs moves this on for a moment, to reserve them.
+    # - NULL means that the job has finished, or that it waits only for parked calls or a burst.
+    # To read it in one of its two main senses, use `due_at` or `lease_expires_at`.
     next_attempt_at = models.DateTimeField(_("next attempt"), null=True, blank=True)
     # Jobs with the same resource run one at a time.
     resource = fields.CharField(max_length=32, blank=True)
     # The resource again while the job runs. Being unique makes it a lock on every database.
     held_resource = fields.CharField(max_length=32, null=True, blank=True)
-    # Every write names the revision that it expects, which shuts out a former holder.
+    # Every write by a run names the revision that it expects, which shuts out a former holder.
     revision = models.PositiveIntegerField(default=0)
     # NULL until the job is planned. During a run it holds the attempt: see processing/formats.py.
     progress = fields.JSONField(null=True, blank=True)
@@ -53,6 +57,16 @@ class Job(models.Model):
     def foreign_key(self) -> str:
         """The column by which a call, an attempt or a notice refers to this job."""
         return f"{self._meta.model_name}_id"
+
+    @property
+    def due_at(self) -> datetime | None:
+        """When the job is to run next. None while it runs."""
+        return None if self.status == Status.PROCESSING else self.next_attempt_at
+
+    @property
+    def lease_expires_at(self) -> datetime | None:
+        """When another process may take the job over. None unless it runs."""
+        return self.next_attempt_at if self.status == Status.PROCESSING else None
 
 
 class Delivery(Job):

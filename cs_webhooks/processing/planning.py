@@ -41,7 +41,7 @@ class RunCause:
     is_first_run: bool
     #: The job's lease has expired, because the process that was running it died.
     is_takeover: bool
-    #: The job's due time has come.
+    #: The job was waiting, and its due time has come.
     is_due: bool
     #: The retry or replay that was asked for, if any.
     request: RunRequest | None
@@ -53,7 +53,7 @@ class RunCause:
         return cls(
             is_first_run=job.progress is None,
             is_takeover=job.status == Status.PROCESSING,
-            is_due=job.next_attempt_at is not None and job.next_attempt_at <= now,
+            is_due=job.due_at is not None and job.due_at <= now,
             request=job.request,
             may_have_stored_calls=job.progress is not None or job.revision > 0,
         )
