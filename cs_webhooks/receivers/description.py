@@ -15,7 +15,7 @@ from .options import BURST_OPTIONS, EVENT_OPTIONS, Options, read_options
 from .registry import SIGNALS, ConnectedReceiver, NoticeSignal, all_receivers
 
 #: The options that a process needs, beside the filters, to plan the calls of another.
-PLANNED_BY = ("delay", "max_wait", "latest_only", "concurrency", "outage_after")
+PLANNED_BY = ("delay", "max_wait", "latest_only", "retry_delays", "concurrency", "outage_after")
 
 #: Arguments of one `connect` call, by name, with values that JSON can hold.
 PlainOptions = dict[str, object]

@@ -106,3 +106,18 @@ def test_an_option_of_a_later_release_does_not_drop_a_remote_receivers_filters()
     plain = {"content_type": ["page"], "priority": 3}
     [options] = ReceiverDescription("entry_published", "later", "later", [plain]).options
     assert options.filters == {"content_type": {"page"}}
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_process_without_the_receiver_counts_a_crash_by_its_retry_delays(
+    only_elsewhere, configure, advance
+):
+    configure(LEASE_SECONDS=10)
+    there = only_elsewhere(errors=[KeyboardInterrupt()], retry_delays=[])
+    row = send()
+    with there() as theirs, pytest.raises(KeyboardInterrupt):
+        work()
+    signals.entry_published.disconnect(dispatch_uid="theirs")
+    advance(11)
+    work()
+    assert (statuses(), fresh(row).reason, len(theirs.calls)) == (["failed"], "receiver_crashed", 1)
