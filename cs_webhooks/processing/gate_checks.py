@@ -21,8 +21,10 @@ from ..receivers.registry import all_receivers
 from . import gates, notices, outages, parking, store
 from .blockers import Blockers
 
-#: A throttled call that has waited for longer than this gets a new day in which to `Postpone`.
+#: `Postpone` is honoured for a day. If a call was throttled for longer than this, that day starts
+#: again when the call is woken.
 _LONG_WAIT = timedelta(hours=1)
+_WOKEN_BY_A_CHECK = (CallState.THROTTLED, CallState.RECEIVER_DOWN)
 
 
 def check_due_gates() -> None:
@@ -76,7 +78,9 @@ def _wake_ahead_of_backlog(call_ids: list[int]) -> list[int]:
         return []
     due = Delivery.objects.filter(next_attempt_at__lte=timezone.now()).order_by("next_attempt_at")
     earliest = due.values_list("next_attempt_at", flat=True).first()
-    return store.wake_jobs_of(Call.objects.filter(pk__in=call_ids), earliest)
+    # Another process may have chosen the same call, which may have run and be waiting for a retry.
+    still_parked = Call.objects.filter(pk__in=call_ids, state__in=_WOKEN_BY_A_CHECK)
+    return store.wake_jobs_of(still_parked, earliest)
 
 
 def _park_calls_if_down(name: str) -> None:
@@ -109,8 +113,7 @@ def _choose_calls_to_wake(name: str) -> tuple[Gate, list[int]]:
     gate = gates.lock_gate(name)
     now = timezone.now()
     call_ids = _choose_throttled_calls(gate)
-    parked_states = (CallState.THROTTLED, CallState.RECEIVER_DOWN)
-    has_parked_calls = Call.objects.filter(receiver=name, state__in=parked_states).exists()
+    has_parked_calls = Call.objects.filter(receiver=name, state__in=_WOKEN_BY_A_CHECK).exists()
     gate.check_at = now + gates.CHECK_INTERVAL if has_parked_calls else None
     if gate.down_since:
         call_ids += _choose_probe(gate, now)

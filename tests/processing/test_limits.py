@@ -198,3 +198,29 @@ def test_a_freed_slot_is_filled_ahead_of_a_backlog(connect, configure):
     send(uid="first")
     work()
     assert slow.started == ["first", "throttled", "backlog0", "backlog1", "backlog2"]
+
+
+def test_a_late_wake_up_does_not_end_the_wait_for_a_retry(connect, configure, monkeypatch):
+    """Two processes choose the same throttled call. It has failed before the second wakes it."""
+
+    def arrive():
+        send(uid="a")
+        work()
+
+    def receive(event, **kwargs):
+        slow(event)
+        if event.uid == "a":
+            raise ValueError
+
+    configure(RUNNER="worker")
+    slow = Slow(arrive)
+    connect(function=receive, concurrency=1, retry_delays=[3600])
+    send(uid="first").retry()
+    chosen = list(Call.objects.filter(state="throttled").values_list("pk", flat=True))
+    work()
+    assert (len(chosen), slow.started) == (1, ["first", "a"])
+    with monkeypatch.context() as patch:
+        patch.setattr(gate_checks, "_choose_throttled_calls", lambda gate: chosen)
+        gate_checks.wake_throttled_calls(Call.objects.first().receiver)
+    work()
+    assert slow.started == ["first", "a"]
