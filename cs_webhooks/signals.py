@@ -75,7 +75,7 @@ unknown_event = EventSignal("unknown_event")
 #: Many events in one call, with `events` and `deliveries`.
 burst_settled = BurstSignal("burst_settled")
 
-#: A delivery has used up its attempts. Sent with `delivery`, and never retried.
+#: One of a delivery's calls has failed for good. Sent with `delivery`, and never retried.
 delivery_failed = NoticeSignal("delivery_failed")
 #: A request was refused. Sent with `delivery`, whose body is not to be trusted, and never retried.
 delivery_rejected = NoticeSignal("delivery_rejected", filters=("endpoint",))

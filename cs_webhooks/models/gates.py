@@ -39,7 +39,8 @@ class Gate(models.Model):
 
     # The receiver's `concurrency`, for the processes that do not have the receiver.
     concurrency = models.PositiveIntegerField(null=True)
-    # When calls were last let go after a long wait. `Postpone` is honoured for a day from then.
+    # When calls were last woken by Resume, by the end of an outage, or after a long wait for a
+    # slot. `Postpone` is honoured for a day from then, however long ago the delivery arrived.
     opened_at = models.DateTimeField(null=True)
     # When a process should next check the gate. It is NULL unless calls may be parked here.
     check_at = models.DateTimeField(null=True)

@@ -65,8 +65,8 @@ class Job(models.Model):
 
     @property
     def lease_expires_at(self) -> datetime | None:
-        """When another process may take the job over. None unless it runs."""
-        return self.next_attempt_at if self.status == Status.PROCESSING else None
+        """When another process may take the job over. None unless a process holds it."""
+        return None if self.held_resource is None else self.next_attempt_at
 
 
 class Delivery(Job):

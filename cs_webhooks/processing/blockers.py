@@ -3,8 +3,9 @@
 `planning.plan_run` gathers the facts from lines.py and gates.py, and
 `apply_blockers` turns them into the call's state.
 
-A call with none of these reasons is `queued`, and waits only for a run of its job. queue.py begins
-none while another job holds the resource, no thread is free, or the project's code fails to import.
+A call whose due time has come, and that has none of these reasons, is `queued`. It waits only for a
+run of its job. queue.py begins no run while another job holds the resource, no thread is free, or
+the project's code fails to import.
 """
 
 from collections.abc import Collection

@@ -44,7 +44,7 @@ class RunContext:
         self.has_met_a_gate = False
         #: When the context's latest call began.
         self.calling_since = -inf
-        #: Held while running a job whose process has died more than once.
+        #: Held while taking over a job that has had more than one attempt, as it may be what kills.
         self.suspect_lock = threading.Lock()
         #: Limits how often slow calls look at the backlog, which delays the answers to webhooks.
         self.busy_thread_checks = Throttle(1, _BUSY_THREAD_CHECK_SECONDS)

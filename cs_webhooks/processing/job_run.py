@@ -51,7 +51,8 @@ class JobRun:
         self.host_exit: BaseException | None = None
         #: Whether a receiver could not be started, so that the other calls are left due.
         self.must_stop = False
-        #: Whether the claim proved that the resource had no other unfinished job.
+        #: Whether the claim proved that no earlier job of the resource was due or running, and that
+        #: the lines of this job's calls were empty.
         self.has_resource_to_itself = False
 
     @property

@@ -308,8 +308,8 @@ def _find_ready_job(model: type[Job], resource: str, skip: Collection[int]) -> J
     holders: list[Job] = list(model.objects.filter(held_resource=resource))
     if holders:
         holder = holders[0]
-        lease_expires_at = holder.next_attempt_at or now
-        return holder if lease_expires_at <= now else None
+        has_live_lease = holder.lease_expires_at is not None and holder.lease_expires_at > now
+        return None if has_live_lease else holder
     ready = Q(next_attempt_at__lte=now) & ~Q(pk__in=skip)
     # Requested and unplanned jobs are ready at once, whatever the clock that stored them said.
     ready |= Q(request__isnull=False)

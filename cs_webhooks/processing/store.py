@@ -35,7 +35,10 @@ _CALL_FIELDS = [field.name for field in fields(CallSnapshot)]
 
 
 class LeaseLost(Exception):
-    """Someone else has written to the job since it was read, or is doing so now."""
+    """Someone else has written to the job since it was read, or is doing so now.
+
+    A claim that comes too late raises this too.
+    """
 
 
 class JobChanges(TypedDict, total=False):
@@ -132,8 +135,8 @@ class JobWriter:
     ) -> None:
         """Write the calls and their summary, release the job, and wake the jobs behind it.
 
-        `changes` override the summary. `had_resource_to_itself` says that the claim found no other
-        unfinished job of the resource. No job can then be waiting, which saves the search.
+        `changes` override the summary. `had_resource_to_itself` says that the claim found the job's
+        lines empty. No job can then be waiting behind this one, which saves the search.
         """
         status, reason, next_attempt_at = summarise(calls)
         summary = JobChanges(status=status, reason=reason, next_attempt_at=next_attempt_at)
