@@ -11,7 +11,7 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from ..common.hashing import hash_name
 from ..models import Call, CallState, Delivery, Status, Trigger, database, memberships
-from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from ..models.batches import in_batches, load_small_bodies, split, with_small_bodies
 from ..models.choices import TIMED_STATES, UNSUCCESSFUL
 from ..models.history import COLUMNS, superseded_among
 from ..models.locks import own_transaction
@@ -78,10 +78,7 @@ def queue_again(
     if not ids:
         return 0
     request = RunRequest(trigger=trigger.value, user_id=actor.user_id, username=actor.username)
-    batches = [
-        Delivery.objects.filter(pk__in=ids[start : start + _BATCH_SIZE])
-        for start in range(0, len(ids), _BATCH_SIZE)
-    ]
+    batches = [Delivery.objects.filter(pk__in=batch) for batch in split(ids, _BATCH_SIZE)]
     if receiver:
         request["receiver"] = receiver
         for batch in batches:
