@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from ..common.hashing import hash_name
-from ..models import Call, CallState, Delivery, Status, Trigger, database, memberships
+from ..models import Burst, Call, CallState, Delivery, Status, Trigger, database, memberships
 from ..models.batches import in_batches, load_small_bodies, split, with_small_bodies
 from ..models.choices import TIMED_STATES, UNSUCCESSFUL
 from ..models.history import COLUMNS, superseded_among
@@ -39,7 +40,10 @@ ELIGIBLE: dict[str, tuple[Status, ...]] = {
 
 @dataclass(frozen=True)
 class Selection:
-    """The ids that can be run again, oldest first, and which of those are superseded."""
+    """The ids that can be run again, oldest first, and which of those are superseded.
+
+    A delivery counts as superseded too if running it would retry a burst that is out of date.
+    """
 
     ids: list[int]
     superseded: set[int]
@@ -60,9 +64,13 @@ def select(
         batches = (_keep_those_for(receiver, batch, trigger) for batch in with_bodies)
     else:
         batches = (batch for batch in in_batches(eligible.only(*COLUMNS), _BATCH_SIZE))
+    is_outdated = cache(_is_burst_outdated)
     for batch in filter(None, batches):
         selection.ids.extend(row.pk for row in batch)
         selection.superseded.update(superseded_among(batch, Delivery.objects.all()))
+        for pk, burst_id in _list_unsuccessful_bursts(batch, receiver):
+            if is_outdated(burst_id):
+                selection.superseded.add(pk)
     return selection
 
 
@@ -117,9 +125,32 @@ def is_eligible(trigger: Trigger, receiver: str | None) -> Q:
         has_failed_call = Exists(
             Call.objects.filter(delivery=OuterRef("pk"), state=CallState.FAILED)
         )
-        has_work = Q(reason__in=_REASONS_TO_RETRY) | has_failed_call
+        # A burst's status changes as soon as its retry is asked for, and its call's does not.
+        has_failed_burst = Exists(
+            Call.objects.filter(burst__deliveries=OuterRef("pk"), state=CallState.FAILED)
+        )
+        has_work = Q(reason__in=_REASONS_TO_RETRY) | has_failed_call | has_failed_burst
         eligible |= Q(has_work, status=Status.PENDING, request__isnull=True)
     return eligible
+
+
+def _list_unsuccessful_bursts(batch: list[Delivery], receiver: str | None) -> list[tuple[int, int]]:
+    """Pair each delivery's id with the id of each burst that would be retried with it."""
+    unsuccessful = memberships().filter(delivery__in=batch, burst__status__in=UNSUCCESSFUL)
+    if receiver:
+        unsuccessful = unsuccessful.filter(burst__resource=hash_name(receiver))
+    return list(unsuccessful.values_list("delivery", "burst"))
+
+
+def _is_burst_outdated(burst_id: int) -> bool:
+    """Whether the burst's receiver has had an event that supersedes one in the burst."""
+    its_resource = Burst.objects.filter(pk=burst_id).values("resource")
+    succeeded = memberships().filter(
+        burst__resource__in=its_resource, burst__status=Status.SUCCEEDED
+    )
+    handled = Delivery.objects.filter(Exists(succeeded.filter(delivery=OuterRef("pk"))))
+    members = Delivery.objects.filter(bursts=burst_id).only(*COLUMNS)
+    return any(superseded_among(batch, handled) for batch in in_batches(members, _BATCH_SIZE))
 
 
 def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> list[Delivery]:
@@ -127,9 +158,7 @@ def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> l
     load_small_bodies(batch)
     remote_receivers = peers.find_remote_receivers()
     states = _read_call_states(receiver, batch)
-    in_its_bursts = memberships().filter(delivery__in=batch, burst__resource=hash_name(receiver))
-    unsuccessful = in_its_bursts.filter(burst__status__in=UNSUCCESSFUL)
-    in_unsuccessful_burst = set(unsuccessful.values_list("delivery", flat=True))
+    in_unsuccessful_burst = {pk for pk, _ in _list_unsuccessful_bursts(batch, receiver)}
     kept = []
     for row in batch:
         if trigger == Trigger.RETRY and states[row.pk]:
