@@ -35,6 +35,7 @@ from ..processing import (
 )
 from ..processing.formats import build_progress
 from ..processing.jobs import DeliveryAdapter
+from ..processing.project_code import load_project_code
 from ..processing.store import JobChanges
 from ..processing.transitions import CallSnapshot, Outcome
 from .records import Actor, audit
@@ -43,6 +44,8 @@ from .records import Actor, audit
 _SETTLED_STATES = (CallState.SUCCEEDED, CallState.SKIPPED, CallState.DISCARDED, CallState.GATHERED)
 _DISCARDABLE_STATUSES = (*UNFINISHED, Status.FAILED)
 _BATCH_SIZE = 100
+#: Discarded before the first run, by 1.1.0 or by a process that could not import the receivers.
+DISCARDED_UNPLANNED = Q(status=Status.DISCARDED, progress__isnull=True)
 
 
 class Discarded(NamedTuple):
@@ -77,7 +80,7 @@ def discard(
     ids = list(discardable(deliveries, receiver).order_by("pk").values_list("pk", flat=True))
     if not ids or not audit(AuditRecord.Action.DISCARD, actor, len(ids), scope, token):
         return Discarded(0, [])
-    return _discard_each(ids, receiver, plan_first=True)
+    return _discard_each(ids, receiver, plan_first=load_project_code())
 
 
 def retire(ids: Collection[int]) -> list[int]:
@@ -86,14 +89,13 @@ def retire(ids: Collection[int]) -> list[int]:
 
 
 def store_missing_calls(deliveries: QuerySet[Delivery]) -> None:
-    """Give calls to the deliveries that 1.1.0 discarded before their first run.
+    """Give calls to the deliveries that were discarded without any.
 
     Without calls, a retry of one receiver would make such a delivery look as if all had succeeded.
     """
-    unplanned = Q(status=Status.DISCARDED, progress__isnull=True)
-    for pk, planned in _plan_calls(deliveries.filter(unplanned)):
+    for pk, planned in _plan_calls(deliveries.filter(DISCARDED_UNPLANNED)):
         with short_transaction():
-            delivery = store.lock_job(Delivery, pk, unplanned)
+            delivery = store.lock_job(Delivery, pk, DISCARDED_UNPLANNED)
             if isinstance(delivery, Delivery):
                 changes = _list_changes_for_whole_discard(delivery)
                 store.amend(delivery, transitions.discard, changes, add_calls=planned)
@@ -169,7 +171,12 @@ def _has_open_call(receiver: str) -> Q:
 
 
 def _plan_calls(unplanned: QuerySet[Delivery]) -> Iterator[tuple[int, list[CallSnapshot]]]:
-    """Yield each delivery's id with the calls that its first run would create."""
+    """Yield each delivery's id with the calls that its first run would create.
+
+    Yield nothing if the project's code cannot be imported, because receivers may be missing.
+    """
+    if not load_project_code():
+        return
     for batch in in_batches(with_small_bodies(unplanned.defer(None)), _BATCH_SIZE):
         remote_receivers = peers.find_remote_receivers()
         load_small_bodies(batch)
@@ -187,7 +194,7 @@ def _discard_each(ids: Sequence[int], receiver: str | None, *, plan_first: bool)
     for pk in reversed(ids):
         # Filters can be the project's own code, so they are tested before any lock is taken.
         unplanned = Delivery.objects.filter(pk=pk, progress__isnull=True)
-        planned = dict(_plan_calls(unplanned)).get(pk, []) if plan_first else []
+        planned = dict(_plan_calls(unplanned)).get(pk) if plan_first else None
         job = retry_on_db_error(partial(_discard_one, pk, receiver, planned))
         if job:
             count += 1
@@ -200,12 +207,13 @@ def _discard_each(ids: Sequence[int], receiver: str | None, *, plan_first: bool)
 
 
 @short_transaction()
-def _discard_one(pk: int, receiver: str | None, planned: list[CallSnapshot]) -> Job | None:
-    """`planned` are the calls that the delivery would get, if it has not had its first run."""
-    delivery = _lock_if_discardable(pk, receiver, planned)
+def _discard_one(pk: int, receiver: str | None, planned: list[CallSnapshot] | None) -> Job | None:
+    """`planned` are the calls that the delivery's first run would create, if those are known."""
+    delivery = _lock_if_discardable(pk, receiver, planned or [])
     if delivery is None:
         return None
-    if delivery.progress is not None:
+    stays_unplanned = delivery.progress is None and planned is None
+    if delivery.progress is not None or planned is None:
         planned = []
     left_bursts = _leave_bursts(pk, receiver)
 
@@ -222,6 +230,9 @@ def _discard_one(pk: int, receiver: str | None, planned: list[CallSnapshot]) -> 
     else:
         changes = JobChanges(request=run_requests.remove_receiver(delivery.request, receiver))
     store.amend(delivery, discard_call, changes, add_calls=to_discard)
+    if stays_unplanned:
+        # `store_missing_calls` finds the delivery by its lack of progress.
+        Delivery.objects.filter(pk=pk).update(progress=None)
     _discard_empty_bursts(left_bursts)
     return delivery
 

@@ -91,6 +91,7 @@ def queue_again(
         request["receiver"] = receiver
         for batch in batches:
             control.store_missing_calls(batch)
+        batches = [batch.exclude(control.DISCARDED_UNPLANNED) for batch in batches]
     # One transaction, so that nothing runs off the record and nothing is recorded in vain.
     with own_transaction():
         if not audit(trigger.value, actor, len(ids), scope, token):

@@ -81,6 +81,10 @@ def _forget_progress(**kwargs: Any) -> None:
 def _import_middleware() -> None:
     for path in settings.MIDDLEWARE:
         import_string(path)
+    # Django's own middleware imports these only when a server sets it up, or during a request.
+    _import_module_of(f"{settings.SESSION_ENGINE}.SessionStore")
+    _import_module_of(settings.MESSAGE_STORAGE)
+    _import_module_of(settings.CSRF_FAILURE_VIEW)
 
 
 def _import_urlconfs() -> None:

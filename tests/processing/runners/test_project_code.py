@@ -94,6 +94,42 @@ def test_receivers_are_found_wherever_a_request_would_import_them(
     assert statuses() == ["succeeded"]
 
 
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("CSRF_FAILURE_VIEW", "{}.index"), ("MESSAGE_STORAGE", "{}.index"), ("SESSION_ENGINE", "{}")],
+)
+def test_receivers_are_found_in_what_djangos_middleware_imports(
+    settings, write_module, name, value
+):
+    DeliveryFactory(status="pending")
+    setattr(settings, name, value.format(write_module(CONNECTS)))
+    work()
+    assert statuses() == ["succeeded"]
+
+
+@pytest.mark.parametrize(
+    ("acts", "status"),
+    [
+        ([("discard", "--receiver", "early")], "succeeded"),
+        ([("discard",)], "discarded"),
+        ([("discard",), ("retry", "--receiver", "early")], "discarded"),
+    ],
+)
+def test_an_operators_act_plans_nothing_while_an_import_fails(
+    settings, connect, write_module, monkeypatch, acts, status
+):
+    connect(dispatch_uid="early")
+    row = DeliveryFactory(status="pending")
+    settings.ROOT_URLCONF = write_module(f"import os\nos.environ['SEARCH_URL']\n{CONNECTS}")
+    for act in acts:
+        command(*act, row.pk, "--no-input")
+    monkeypatch.setenv("SEARCH_URL", "set")
+    work()
+    assert statuses() == [status]
+    command("retry", row.pk, "--receiver", "early")
+    assert statuses() == [status]
+
+
 @pytest.mark.parametrize("place", ["urlconf", "authenticator"])
 def test_a_failed_import_leaves_deliveries_due_and_is_logged_once(
     settings, configure, write_module, monkeypatch, caplog, place
