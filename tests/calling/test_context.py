@@ -28,6 +28,10 @@ class WithDefault(threading.local):
         self.user = "nobody"
 
 
+class CurrentUserMiddleware:
+    state = threading.local()
+
+
 variable = ContextVar("variable", default=None)
 asgiref_local = Local()
 thread_local = threading.local()
@@ -45,6 +49,7 @@ def read_state():
         "asgiref": getattr(asgiref_local, "user", None),
         "thread": getattr(thread_local, "user", None),
         "thread with default": thread_local_with_default.user,
+        "thread in a class": getattr(CurrentUserMiddleware.state, "user", None),
     }
 
 
@@ -58,6 +63,7 @@ def change_state(*args, **kwargs):
     asgiref_local.user = "ada"
     thread_local.user = "ada"
     thread_local_with_default.user = "ada"
+    CurrentUserMiddleware.state.user = "ada"
     return True
 
 

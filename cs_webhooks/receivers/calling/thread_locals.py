@@ -1,7 +1,8 @@
 """Undoes what a call stores in the project's `threading.local` objects.
 
-Python has no list of them, so they are found among the globals of the project's own modules. Those
-of libraries are left alone: that is where Django and others keep each thread's connections.
+Python has no list of them, so they are found among the globals of the project's own modules, and
+the attributes of the classes there. Those of libraries are left alone: that is where Django and
+others keep each thread's connections.
 """
 
 import sys
@@ -42,11 +43,22 @@ class ProjectThreadLocals:
         module_count = len(sys.modules)
         if module_count != self._module_count:
             modules = filter(_is_project_module, sys.modules.copy().values())
-            values = [value for module in modules for value in vars(module).copy().values()]
+            values = [value for module in modules for value in _list_values(module)]
             # `isinstance` would evaluate lazy objects.
             self._found = [value for value in values if issubclass(type(value), threading.local)]
             self._module_count = module_count
         return self._found
+
+
+def _list_values(module: ModuleType) -> list[Any]:
+    """Return the module's globals, and the attributes of the classes that it defines."""
+    values = list(vars(module).copy().values())
+    classes = [value for value in values if issubclass(type(value), type)]
+    for each in classes:
+        attributes = vars(each).copy()
+        if attributes.get("__module__") == module.__name__:
+            values.extend(attributes.values())
+    return values
 
 
 def _is_project_module(module: object) -> bool:
