@@ -3,6 +3,7 @@
 import inspect
 import logging
 import weakref
+from asyncio import CancelledError
 from collections.abc import Callable, Collection, Hashable
 from functools import partial
 from itertools import chain, count
@@ -14,6 +15,7 @@ from django.dispatch import Signal
 from ..common.text import storable
 from ..events import Event
 from ..events.types import UNKNOWN
+from .calling.awaiting import is_celery_time_limit
 from .calling.connections import connections_restored
 from .calling.event_loop import CouldNotStart, event_loops
 from .calling.isolation import run_isolated
@@ -171,7 +173,7 @@ class NoticeSignal(EventSignal):
     ) -> bool:
         """Call each receiver once. An error is logged and goes no further.
 
-        Return False if the process's shutdown kept a receiver from running.
+        Return False if the process's shutdown or a time limit cut a receiver off.
         """
         sender = apps.get_model("cs_webhooks", "Delivery")
         reached_all = True
@@ -185,8 +187,10 @@ class NoticeSignal(EventSignal):
                     "The %s receiver %s was cut off: %s", self.name, receiver.name, error
                 )
                 reached_all = False
-            except Exception:
+            except (Exception, CancelledError) as error:
                 logger.exception("The %s receiver %s failed", self.name, receiver.name)
+                if is_celery_time_limit(error):
+                    reached_all = False
         return reached_all
 
 

@@ -1,6 +1,9 @@
 """An operator's act does what it says, and every final failure is announced once."""
 
+from asyncio import CancelledError
+
 import pytest
+from celery.exceptions import SoftTimeLimitExceeded
 
 from cs_webhooks.exceptions import DoNotRetry, Postpone, RetryAfter
 from cs_webhooks.models import Delivery, Trigger
@@ -226,3 +229,21 @@ def test_pausing_refuses_a_receiver_that_only_gets_notices(connect):
     connect("delivery_failed", dispatch_uid="alarm")
     with pytest.raises(pausing.CannotPause, match="delivery_failed"):
         pausing.pause("alarm", ADA)
+
+
+def test_a_cancelled_alert_stops_no_other(connect):
+    connect(errors=[DoNotRetry()])
+    connect("delivery_failed", errors=[CancelledError()])
+    alarm = connect("delivery_failed")
+    send()
+    assert len(alarm.calls) == 1
+
+
+def test_an_alert_that_a_time_limit_cuts_off_is_sent_again(worker, connect, advance):
+    connect(errors=[DoNotRetry()])
+    alarm = connect("delivery_failed", errors=[SoftTimeLimitExceeded()])
+    send()
+    for _ in range(3):
+        work()
+        advance(301)
+    assert len(alarm.calls) == 2

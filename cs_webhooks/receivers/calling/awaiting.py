@@ -132,10 +132,13 @@ class AsyncCall:
             own_loop.call_later(_CHECK_LOOP_SECONDS, self._close_if_stranded, server_loop)
 
 
+def is_celery_time_limit(error: BaseException) -> bool:
+    return type(error).__name__ == "SoftTimeLimitExceeded"
+
+
 def _is_interruption(error: BaseException) -> bool:
     """Whether a signal raised this. Inside `sync_to_async`, that reaches only the awaiting task."""
-    is_celery_time_limit = type(error).__name__ == "SoftTimeLimitExceeded"
-    return is_celery_time_limit or isinstance(error, SystemExit | KeyboardInterrupt)
+    return is_celery_time_limit(error) or isinstance(error, SystemExit | KeyboardInterrupt)
 
 
 async def _cancel_tasks(tasks: "WeakSet[asyncio.Task[Any]]") -> None:
