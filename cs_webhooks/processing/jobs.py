@@ -10,11 +10,11 @@ from functools import partial
 from ..conf import get_config
 from ..events.superseding import is_backdated
 from ..models import Burst, Delivery, Job, Origin, Trigger
+from ..receivers.calling.host_exits import is_host_exit
 from ..receivers.options import Options
 from ..receivers.registry import ConnectedReceiver, receivers_for, signals_for
 from ..signals import burst_settled
 from . import burst_members, bursts, invoke
-from .host_exits import is_host_exit
 from .peers import RemoteReceiver
 
 _FIRST_TRIGGERS: dict[str, Trigger] = {Origin.BACKFILL: Trigger.BACKFILL, Origin.SYNC: Trigger.SYNC}

@@ -14,9 +14,9 @@ from ..common import tracing
 from ..common.text import printable
 from ..exceptions import Postpone
 from ..models.locks import is_conflict, lock_timeout, own_transaction, retry_on_db_error
+from ..receivers.calling.host_exits import is_host_exit
 from ..receivers.registry import ConnectedReceiver
 from . import gates, invoke, outages, transitions
-from .host_exits import is_host_exit
 from .job_run import JobRun
 from .jobs import Work, outage_after_of
 from .outages import FailureEffect

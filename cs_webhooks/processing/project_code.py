@@ -26,7 +26,7 @@ from django.template import engines
 from django.urls import URLResolver, get_resolver
 from django.utils.module_loading import import_string
 
-from .host_exits import is_host_exit
+from ..receivers.calling.host_exits import is_host_exit
 
 logger = logging.getLogger("cs_webhooks")
 
