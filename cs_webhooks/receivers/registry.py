@@ -18,6 +18,7 @@ from ..events.types import UNKNOWN
 from .calling.awaiting import is_celery_time_limit
 from .calling.connections import connections_restored
 from .calling.event_loop import CouldNotStart, event_loops
+from .calling.host_exits import is_host_exit
 from .calling.isolation import run_isolated
 from .calling.run import ask_when, run_to_completion
 from .functions import accepts_keywords, identity, is_async, is_unrun_body, lasting_name
@@ -187,7 +188,9 @@ class NoticeSignal(EventSignal):
                     "The %s receiver %s was cut off: %s", self.name, receiver.name, error
                 )
                 reached_all = False
-            except (Exception, CancelledError) as error:
+            except (Exception, CancelledError, SystemExit) as error:
+                if is_host_exit(error):
+                    raise
                 logger.exception("The %s receiver %s failed", self.name, receiver.name)
                 if is_celery_time_limit(error):
                     reached_all = False

@@ -61,3 +61,24 @@ def test_an_exit_during_a_filter_claims_nothing(connect, time_limit):
     assert (spy.calls, Delivery.objects.get().attempt_count) == ([], 0)
     work()
     assert statuses() == ["succeeded"]
+
+
+def test_an_alerts_own_exit_stops_no_other(connect):
+    connect(errors=[ValueError()], retry_delays=[])
+    connect("delivery_failed", errors=[SystemExit(1)])
+    alarm = connect("delivery_failed")
+    send()
+    assert len(alarm.calls) == 1
+
+
+def test_an_alert_that_the_host_ends_is_sent_again(connect, time_limit, advance):
+    connect(errors=[ValueError()], retry_delays=[])
+    connect("delivery_failed", time_limit)
+    alarm = connect("delivery_failed")
+    send()
+    with pytest.raises(SystemExit):
+        work()
+    assert alarm.calls == []
+    advance(301)
+    work()
+    assert len(alarm.calls) == 1
