@@ -26,13 +26,17 @@ class ContentMark(NamedTuple):
     edit: str = ""
     #: All fields, as the Sync API lists them. A webhook writes some fields differently.
     listed_fields: str = ""
+    #: The title, which is all that a concise webhook has of the content.
+    title: str = ""
 
     @classmethod
     def from_column(cls, stored: str | None) -> "ContentMark":
         return cls(*stored.split(".")) if stored else cls()
 
     def to_column(self) -> str | None:
-        return ".".join(self) if any(self) else None
+        # The column has room for three hashes, and the title is the one that tells the least.
+        parts = self[:3] if self.identifies_content else self
+        return ".".join(parts) if any(parts) else None
 
     @property
     def identifies_content(self) -> bool:
@@ -40,6 +44,9 @@ class ContentMark(NamedTuple):
 
     def has_other_language_than(self, other: "ContentMark") -> bool:
         return _differ(self.language, other.language)
+
+    def has_other_title_than(self, other: "ContentMark") -> bool:
+        return _differ(self.title, other.title)
 
     def has_other_content_than(self, other: "ContentMark") -> bool:
         return _differ(self.edit, other.edit) or _differ(self.listed_fields, other.listed_fields)
@@ -50,11 +57,13 @@ def mark_content(subject: Mapping[str, Any] | None, *, is_listed: bool = False) 
     fields = subject or {}
     language = first_text(fields.get("locale"))
     saved_at = first_text(fields.get("updated_at"))
+    title = first_text(fields.get("title"))
     content = {name: value for name, value in fields.items() if name not in _FIELDS_OF_THE_PLACE}
     return ContentMark(
         language=_hash(language) if language else "",
         edit=_hash([saved_at, fields.get("title")]) if saved_at else "",
         listed_fields=_hash(content) if is_listed else "",
+        title=_hash(title) if title else "",
     )
 
 

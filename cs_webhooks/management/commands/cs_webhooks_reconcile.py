@@ -44,6 +44,7 @@ class Command(WebhooksCommand):
         )
         add("--all", action="store_true", help="Compare all that is online, not only the changes.")
         add("--force", action="store_true", help="Let --all unpublish more than half.")
+        add("--alias-moved", action="store_true", help="Tell --all that BRANCH has been moved.")
         add("--refill", metavar="NAME", help="Give this receiver a publish for all that is online.")
         add("--dry-run", action="store_true", help="Only count the changes.")
 
@@ -146,6 +147,8 @@ def _read_options(options: dict[str, Any]) -> ReconcileOptions:
         raise CommandError("--all compares everything, so it takes no --since.")
     if options["force"] and not options["all"]:
         raise CommandError("--force is for --all.")
+    if options["alias_moved"] and not options["all"]:
+        raise CommandError("--alias-moved is for --all.")
     since, _ = time_range({**options, "until": None})
     # call_command passes a value as it is, without the argument's `type`.
     grace = DEFAULT_GRACE_SECONDS if options["grace"] is None else options["grace"]
@@ -155,6 +158,7 @@ def _read_options(options: dict[str, Any]) -> ReconcileOptions:
         grace_seconds=seconds(grace) if isinstance(grace, str) else grace,
         everything=options["all"],
         force=options["force"],
+        alias_moved=options["alias_moved"],
         dry_run=options["dry_run"],
         max_named=_MAX_NAMED.get(options["verbosity"], math.inf),
     )

@@ -16,7 +16,7 @@ class Alias(Enum):
     NONE = auto()
     #: BRANCH may be an alias, and nothing shows that it has moved.
     POSSIBLE = auto()
-    #: The webhooks or the listing suggest that the alias has moved.
+    #: The operator says that the alias has moved, or the webhooks or the listing suggest it.
     MOVED = auto()
 
 
@@ -26,6 +26,8 @@ def may_be_other_content(state: State, publish: Change, alias: Alias) -> bool:
         return False
     if state.mark.identifies_content:
         return state.mark.has_other_content_than(publish.mark)
-    # A concise webhook has only its time to show which publish it was about.
+    if state.mark.has_other_title_than(publish.mark):
+        return True
+    # A concise webhook has nothing else but its time to show which publish it was about.
     arrived_soon_after = 0 <= state.time - publish.time <= WEBHOOK_DELAY_SECONDS
     return alias is Alias.MOVED or not arrived_soon_after

@@ -12,9 +12,10 @@ from .content_types import apply_content_type_deletes
 from .entries import Entry, load_entries
 from .erasures import Erasures
 from .live_check import LiveCheck, NoAnswer
+from .old_tombstones import OldTombstones
 from .outcomes import ReconcileOptions
 from .payload_builder import PayloadBuilder
-from .sync_changes import Change
+from .sync_changes import Change, latest_changes
 from .sync_listing import SyncListing
 
 
@@ -40,12 +41,17 @@ class Comparison:
             is_current=live_check.is_current,
         )
         self._erasures: Erasures | None = None
+        self._old_tombstones: OldTombstones | None = None
         if options.everything and builder.may_follow_an_alias:
-            self.classifier = replace(self.classifier, alias=self._detect_move_of_alias())
+            alias = Alias.MOVED if options.alias_moved else self._detect_move_of_alias()
+            self.classifier = replace(self.classifier, alias=alias)
             self._erasures = Erasures()
+            if alias is Alias.MOVED:
+                self._old_tombstones = OldTombstones(builder)
 
     def judge_entries(self) -> Iterator[tuple[Entry, list[Verdict]]]:
-        for entry in self._load_entries():
+        for loaded in self._load_entries():
+            entry = self._add_old_publishes(loaded)
             verdicts = [self._skip_if_erased(verdict) for verdict in self._judge(entry)]
             if not self._may_withdraw:
                 verdicts = [verdict for verdict in verdicts if verdict.change.online]
@@ -55,9 +61,15 @@ class Comparison:
         listed = self._listing.scratch.changes_by_uid()
         return chain.from_iterable(load_entries(listed, self._builder))
 
+    def _add_old_publishes(self, entry: Entry) -> Entry:
+        if self._old_tombstones is None:
+            return entry
+        publishes = self._old_tombstones.load_publishes(entry, self._listing.environment)
+        return replace(entry, old_publishes=publishes)
+
     def _judge(self, entry: Entry) -> list[Verdict]:
         all_waiting = [Verdict(Decision.WAITING, change) for change in entry.changes]
-        states = [*entry.known, *entry.refilled]
+        states = [*entry.known, *entry.uncertain_publishes]
         changes = apply_content_type_deletes(
             entry.changes, states, self._listing.environment, self._listing.deleted_content_types
         )
@@ -67,7 +79,20 @@ class Comparison:
             return all_waiting
         if self._may_have_missed_a_new_publish(changes, settled):
             return all_waiting
-        return self.classifier.classify(settled, _choose_states(entry, settled))
+        return self.classifier.classify(settled, self._choose_states(entry, settled))
+
+    def _choose_states(self, entry: Entry, changes: list[Change]) -> list[State]:
+        """Return the states to compare the changes with.
+
+        An uncertain publish counts only where the entry is no longer listed as online, so that it
+        is withdrawn. Elsewhere it must not count, because some receivers never got it.
+        """
+        if not entry.uncertain_publishes:
+            return entry.known
+        latest = latest_changes(changes, self._live_check.is_current)
+        listed_online = {change.locale for change in latest if change.online}
+        gone = [state for state in entry.uncertain_publishes if state.locale not in listed_online]
+        return [*entry.known, *gone]
 
     def _may_have_missed_a_new_publish(self, listed: list[Change], settled: list[Change]) -> bool:
         """Whether the API denied a publish that is so new that the CDN may be behind it."""
@@ -97,13 +122,3 @@ class Comparison:
         if self._erasures and verdict.change.online and self._erasures.cover(verdict.change):
             return Verdict(Decision.ALREADY_IN_LOG, verdict.change)
         return verdict
-
-
-def _choose_states(entry: Entry, changes: list[Change]) -> list[State]:
-    """Return the states to compare the changes with.
-
-    A refill's publish counts only where the entry is no longer listed as online, so that it is
-    withdrawn. Elsewhere it must not count, because the other receivers never got it.
-    """
-    listed_online = {change.locale for change in changes if change.online}
-    return [*entry.known, *(state for state in entry.refilled if state.locale not in listed_online)]

@@ -1,7 +1,7 @@
 """Putting each listed entry or asset beside the states that the log has of it."""
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import TypeVar
 
@@ -30,6 +30,13 @@ class Entry:
     refilled: list[State]
     #: Whether the entry's line has webhooks from before BRANCH named that line's branch.
     has_webhooks_of_another_branch: bool
+    #: After an alias has moved, the publishes that `old_tombstones.py` has found.
+    old_publishes: list[State] = field(default_factory=list)
+
+    @property
+    def uncertain_publishes(self) -> list[State]:
+        """The publishes that some receivers may have got, and others not."""
+        return [*self.refilled, *self.old_publishes]
 
 
 def load_entries(

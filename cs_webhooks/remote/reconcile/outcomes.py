@@ -19,6 +19,7 @@ class ReconcileOptions:
     #: The flag --all.
     everything: bool = False
     force: bool = False
+    alias_moved: bool = False
     dry_run: bool = False
     #: How many of the stored changes to name in each environment's outcome.
     max_named: float = 0

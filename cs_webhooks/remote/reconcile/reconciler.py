@@ -157,7 +157,7 @@ class _Reconciler:
                 self._count(verdict, comparison.classifier)
                 if verdict.decision is Decision.STORED:
                     self._plan(verdict, entry, builder)
-            online = locales_online([*entry.known, *entry.refilled], self.environment)
+            online = locales_online([*entry.known, *entry.uncertain_publishes], self.environment)
             withdrawals.add(online, verdicts)
             self.on_progress("Comparing", done, total)
         if self.options.everything and not self.options.force:
