@@ -1,7 +1,7 @@
 """Giving a burst's deliveries to its receiver, without loading them all into memory."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar, overload
 
@@ -26,6 +26,8 @@ def load_members_lazily(burst: Burst) -> tuple[Sequence[Event], Sequence[Deliver
 
 
 class LazySequence(Sequence[T]):
+    """Loops and slices leave out a delivery that has been erased since the call began."""
+
     def __init__(self, length: int, get: Callable[[int], T]) -> None:
         self._positions = range(length)
         self._get = get
@@ -34,7 +36,10 @@ class LazySequence(Sequence[T]):
         return len(self._positions)
 
     def __iter__(self) -> Iterator[T]:
-        return map(self._get, self._positions)
+        return self._get_existing(self._positions)
+
+    def __reversed__(self) -> Iterator[T]:
+        return self._get_existing(reversed(self._positions))
 
     @overload
     def __getitem__(self, index: int) -> T: ...
@@ -42,8 +47,16 @@ class LazySequence(Sequence[T]):
     def __getitem__(self, index: slice) -> list[T]: ...
     def __getitem__(self, index: int | slice) -> T | list[T]:
         if isinstance(index, slice):
-            return [self._get(position) for position in self._positions[index]]
+            return list(self._get_existing(self._positions[index]))
         return self._get(self._positions[index])
+
+    def _get_existing(self, positions: Iterable[int]) -> Iterator[T]:
+        for position in positions:
+            try:
+                item = self._get(position)
+            except Delivery.DoesNotExist:
+                continue
+            yield item
 
 
 class _ChunkedDeliveries:
@@ -67,6 +80,8 @@ class _ChunkedDeliveries:
                     loaded = thread.submit(self._load, index)
                     thread.submit(connections.close_all)
                 self._chunk = loaded.result()
+        if self.ids[index] not in self._chunk:
+            raise Delivery.DoesNotExist(f"The delivery #{self.ids[index]} has been erased.")
         return self._chunk[self.ids[index]]
 
     def _load(self, index: int) -> dict[int, Delivery]:

@@ -5,6 +5,7 @@ import pytest
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Burst, Delivery
+from cs_webhooks.processing import burst_members
 from cs_webhooks.processing.context import RunContext
 from cs_webhooks.processing.run_job import run_job
 from cs_webhooks.testing.factories import DeliveryFactory
@@ -158,3 +159,24 @@ def test_10000_events_are_not_in_memory_at_once(connect):
     tracemalloc.stop()
     assert sizes == [4000] * 10_000
     assert peak < sum(sizes) / 10
+
+
+@pytest.mark.parametrize(
+    ("walk", "expected"), [(iter, "abde"), (reversed, "edba"), (lambda events: events[1:], "bde")]
+)
+def test_a_delivery_that_is_erased_during_its_bursts_call_is_left_out(
+    connect, advance, monkeypatch, walk, expected
+):
+    seen = []
+
+    def rebuild(events, **kwargs):
+        command("erase", "c", "--no-input")
+        seen.extend(event.uid for event in walk(events))
+
+    monkeypatch.setattr(burst_members, "CHUNK", 2)
+    connect("burst_settled", rebuild, retry_delays=[])
+    for uid in "abcde":
+        send(uid=uid)
+    advance(31)
+    work()
+    assert (seen, statuses()) == (list(expected), ["succeeded"] * 4)
