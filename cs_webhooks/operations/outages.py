@@ -10,6 +10,7 @@ from ..common.hashing import hash_name
 from ..conf import get_config
 from ..models import AuditRecord, Call, CallState, Gate
 from ..processing import busy_threads, gate_checks, gates, outages, peers
+from ..processing.jobs import list_options_here
 from ..receivers.registry import all_receivers
 from .findings import Finding
 from .records import Actor, audit
@@ -131,7 +132,7 @@ def _is_still_in_use(gate: Gate) -> bool:
 def _is_failing_without_outages(gate: Gate) -> bool:
     if len(gate.failed_resources) < outages.WARN_AFTER_RESOURCES or get_config().outage_after:
         return False
-    if any(options.outage_after for options in gate_checks.list_options_here(gate.name)):
+    if any(options.outage_after for options in list_options_here(gate.name)):
         return False
     if len(outages.list_failures_since_last_success(gate)) < outages.WARN_AFTER_RESOURCES:
         return False

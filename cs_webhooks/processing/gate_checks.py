@@ -16,10 +16,10 @@ from django.utils import timezone
 from ..conf import get_config
 from ..models import Call, CallState, Delivery, Gate
 from ..models.locks import retry_on_db_error, short_transaction
-from ..receivers.options import Options
-from ..receivers.registry import all_receivers
 from . import gates, notices, outages, parking, store
 from .blockers import Blockers
+from .jobs import list_options_here
+from .transitions import Outcome
 
 #: `Postpone` is honoured for a day. If a call was throttled for longer than this, that day starts
 #: again when the call is woken.
@@ -78,7 +78,6 @@ def _wake_ahead_of_backlog(call_ids: list[int]) -> list[int]:
         return []
     due = Delivery.objects.filter(next_attempt_at__lte=timezone.now()).order_by("next_attempt_at")
     earliest = due.values_list("next_attempt_at", flat=True).first()
-    # Another process may have chosen the same call, which may have run and be waiting for a retry.
     still_parked = Call.objects.filter(pk__in=call_ids, state__in=_WOKEN_BY_A_CHECK)
     return store.wake_jobs_of(still_parked, earliest)
 
@@ -87,7 +86,9 @@ def _park_calls_if_down(name: str) -> None:
     gate = gates.read_gate(name)
     if gate and gate.down_since:
         not_parked_as_down = (CallState.RETRYING, CallState.THROTTLED)
-        to_park = Call.objects.filter(receiver=name, state__in=not_parked_as_down)
+        waiting = Call.objects.filter(receiver=name, state__in=not_parked_as_down)
+        # The call of a receiver that has been removed cannot be a probe, so it keeps its retries.
+        to_park = waiting.exclude(outcome=Outcome.MISSING)
         parking.park_soonest(to_park, name, lambda key: Blockers(down=[key]))
 
 
@@ -114,7 +115,9 @@ def _choose_calls_to_wake(name: str) -> tuple[Gate, list[int]]:
     now = timezone.now()
     call_ids = _choose_throttled_calls(gate)
     has_parked_calls = Call.objects.filter(receiver=name, state__in=_WOKEN_BY_A_CHECK).exists()
-    gate.check_at = now + gates.CHECK_INTERVAL if has_parked_calls else None
+    # A check cannot wake a job that is running, so it takes another check to reach that job's call.
+    needs_another_check = has_parked_calls or _find_calls_still_backing_off(gate).exists()
+    gate.check_at = now + gates.CHECK_INTERVAL if needs_another_check else None
     if gate.down_since:
         call_ids += _choose_probe(gate, now)
     gate.save()
@@ -177,10 +180,4 @@ def _find_calls_still_backing_off(gate: Gate) -> QuerySet[Call]:
     retrying = gates.find_calls(gate, CallState.RETRYING)
     if gate.recovered_at is None:
         return retrying.none()
-    return retrying.filter(changed_at__lt=gate.recovered_at, due_at__gt=timezone.now())
-
-
-def list_options_here(name: str) -> list[Options]:
-    """The list is empty if this process does not have the receiver."""
-    receivers = [receiver for receiver in all_receivers() if receiver.name == name]
-    return [options for receiver in receivers for options in receiver.options]
+    return retrying.filter(changed_at__lt=gate.recovered_at)

@@ -12,7 +12,7 @@ from ..events.superseding import is_backdated
 from ..models import Burst, Delivery, Job, Origin, Trigger
 from ..receivers.calling.host_exits import is_host_exit
 from ..receivers.options import Options
-from ..receivers.registry import ConnectedReceiver, receivers_for, signals_for
+from ..receivers.registry import ConnectedReceiver, all_receivers, receivers_for, signals_for
 from ..signals import burst_settled
 from . import burst_members, bursts, invoke
 from .peers import RemoteReceiver
@@ -178,6 +178,24 @@ def outage_after_of(match: Match | None) -> int | None:
     if match is None or match.joins_burst:
         return None
     return match.options.outage_after or get_config().outage_after
+
+
+def waits_out_outages(match: Match | None) -> bool:
+    """Whether the call is parked while its receiver is down.
+
+    An outage is the whole receiver's, even if only one of its connections has `outage_after`.
+    """
+    if match is None or match.joins_burst:
+        return False
+    if outage_after_of(match):
+        return True
+    return any(options.outage_after for options in list_options_here(match.receiver.name))
+
+
+def list_options_here(name: str) -> list[Options]:
+    """Return the options of each of the receiver's connections in this process, if it has any."""
+    receivers = [receiver for receiver in all_receivers() if receiver.name == name]
+    return [options for receiver in receivers for options in receiver.options]
 
 
 def concurrency_of(match: Match | None) -> int | None:

@@ -45,12 +45,13 @@ def record_failure(
     """Count a running call's failure towards an outage. `DoNotRetry` is not passed here."""
     # A call that has failed before may simply have a bad entry, and says nothing new.
     is_first_try = call.tries == 1 and call.outcome not in FAILURES
-    if not is_first_try and not outage_after:
+    may_be_down = is_probe or outage_after is not None
+    if not is_first_try and not may_be_down:
         return FailureEffect.ORDINARY
     now = timezone.now()
     with short_transaction():
         gate = gates.lock_gate(call.receiver)
-        if gate.down_since and outage_after:
+        if gate.down_since and may_be_down:
             if is_probe:
                 gate.failed_probes += 1
                 gate.failed_job = gates.label_job(job.foreign_key, job.pk)

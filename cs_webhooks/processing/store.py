@@ -11,7 +11,7 @@ from dataclasses import fields, replace
 from datetime import datetime, timedelta
 from typing import Any, TypedDict
 
-from django.db.models import F, Q, QuerySet
+from django.db.models import Exists, F, OuterRef, Q, QuerySet
 from django.db.models.signals import post_delete
 from django.dispatch import receiver
 from django.utils import timezone
@@ -258,9 +258,11 @@ def wake_jobs_of(calls: QuerySet[Call], due_at: datetime | None = None) -> list[
     burst_ids = [position for position, delivery_id in owners if not delivery_id]
     # With one time for all, the jobs run in the order of their ids.
     due_at = due_at or timezone.now()
-    for model, ids in ((Delivery, delivery_ids), (Burst, burst_ids)):
+    for model, link, ids in ((Delivery, "delivery", delivery_ids), (Burst, "burst", burst_ids)):
+        # A call may have run since it was read. Waking its job would cut its next wait short.
+        is_still_chosen = Exists(calls.filter(**{link: OuterRef("pk")}))
         for batch_ids in split(ids, _WAKE_BATCH_SIZE):
-            batch = model.objects.filter(pk__in=batch_ids)
+            batch = model.objects.filter(is_still_chosen, pk__in=batch_ids)
             not_due = batch.filter(held_resource__isnull=True).exclude(next_attempt_at__lte=due_at)
             not_due.update(next_attempt_at=due_at)
     return delivery_ids
@@ -271,7 +273,7 @@ def make_due(calls: QuerySet[Call]) -> list[int]:
     ids = list(calls.values_list("pk", flat=True))
     woken = []
     for batch_ids in split(ids, _WAKE_BATCH_SIZE):
-        batch = Call.objects.filter(pk__in=batch_ids)
+        batch = calls.filter(pk__in=batch_ids)
         batch.filter(state__in=TIMED_STATES).update(due_at=timezone.now())
         woken += wake_jobs_of(batch)
     return woken

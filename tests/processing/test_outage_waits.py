@@ -1,0 +1,79 @@
+"""An outage and its end neither cut a call's wait short nor leave a call waiting."""
+
+import pytest
+
+from cs_webhooks import signals
+from cs_webhooks.exceptions import RetryAfter
+from cs_webhooks.models import Call
+from cs_webhooks.processing import gate_checks, outages, queue, store
+from cs_webhooks.testing import advance
+from tests.support.running import statuses
+from tests.support.sending import send
+
+from .test_outages import Index
+
+pytestmark = pytest.mark.django_db
+
+
+@pytest.fixture
+def index(configure, connect):
+    configure(OUTAGE_AFTER=2, RETRY_DELAYS=[1000, 1000])
+    return connect(function=Index(), dispatch_uid="index")
+
+
+def test_a_late_release_does_not_end_the_wait_for_a_retry(index, monkeypatch):
+    """Another process runs a call between a check's reading of it and the check's write."""
+    first = send(uid="a")
+    send(uid="b")
+    index.error = RetryAfter(600)
+    outages.record_success("index")
+    gate_checks.check_gate("index")
+    index.tried.clear()
+    split = store.split
+
+    def run_first_and_split(values, size):
+        monkeypatch.setattr(store, "split", split)
+        queue.finish(queue.run_deliveries([first.pk]))
+        return split(values, size)
+
+    monkeypatch.setattr(store, "split", run_first_and_split)
+    gate_checks.check_gate("index")
+    advance(599)
+    assert index.tried == ["a", "b"]
+
+
+def test_recovery_reaches_a_retrying_call_whose_delivery_is_still_running(index, connect):
+    def slow(event, **kwargs):
+        if event.uid == "b" and index.error:
+            index.error = None
+            advance(6)
+
+    connect(function=slow)
+    send(uid="a")
+    send(uid="b")
+    advance(6)
+    assert statuses() == ["succeeded"] * 2
+
+
+def test_a_receiver_that_is_removed_while_down_keeps_its_retry_delays(index):
+    for uid in "abc":
+        send(uid=uid)
+    signals.entry_published.disconnect(dispatch_uid="index")
+    advance(900)
+    assert statuses() == ["retrying"] * 3
+    advance(1200)
+    assert statuses() == ["failed"] * 3
+
+
+def test_an_outage_covers_the_receivers_connections_that_lack_the_option(connect):
+    index = Index()
+    connect("entry_published", index, dispatch_uid="index", outage_after=2)
+    connect("entry_unpublished", index, dispatch_uid="index")
+    send(uid="a")
+    send(uid="b")
+    unpublish = send("entry_unpublished", uid="c")
+    advance(600)
+    assert (unpublish.reason, Call.objects.get(delivery=unpublish).tries) == ("receiver_down", 0)
+    index.error = None
+    advance(61)
+    assert statuses() == ["succeeded"] * 3
