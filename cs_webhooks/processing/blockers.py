@@ -32,7 +32,7 @@ class Blockers:
     elsewhere: Collection[str] = ()
     #: Another delivery of the resource has to be planned first. These calls get a timed state
     #: whose time has come already, so that the job runs again right after that delivery.
-    yielding: Collection[str] = ()
+    behind_unplanned: Collection[str] = ()
 
 
 def apply_blockers(call: CallSnapshot, blockers: Blockers, now: datetime) -> CallSnapshot:
@@ -59,7 +59,7 @@ def _choose_state(call: CallSnapshot, blockers: Blockers, *, is_due: bool) -> Ca
         return CallState.PAUSED
     if key in blockers.down and (is_due or call.outcome in FAILURES):
         return CallState.RECEIVER_DOWN
-    if not is_due or key in blockers.yielding:
+    if not is_due or key in blockers.behind_unplanned:
         return _choose_timed_state(call)
     if key in blockers.elsewhere:
         return CallState.ELSEWHERE

@@ -40,8 +40,8 @@ class RunContext:
         #: Whether a call has ended in this context. If the host's time limit strikes a later call,
         #: that call did not have the whole time, and so keeps its try.
         self.has_called = False
-        #: Whether its work has come across a gate at which calls may be parked.
-        self.has_met_a_gate = False
+        #: Whether calls may be parked at a gate, so that a runner has to arrange for its check.
+        self.may_need_gate_check = False
         #: When the context's latest call began.
         self.calling_since = -inf
         #: Held while taking over a job that has had more than one attempt, as it may be what kills.

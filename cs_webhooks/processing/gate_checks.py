@@ -172,7 +172,7 @@ def _release_after_outage(gate: Gate) -> list[int]:
     woken = store.wake_jobs_of(gates.find_calls(gate, CallState.RECEIVER_DOWN))
     if gate.concurrency is None:
         woken += store.wake_jobs_of(gates.find_calls(gate, CallState.THROTTLED))
-    return woken + store.make_due(_find_calls_still_backing_off(gate))
+    return woken + store.end_waits_and_wake(_find_calls_still_backing_off(gate))
 
 
 def _find_calls_still_backing_off(gate: Gate) -> QuerySet[Call]:

@@ -56,8 +56,8 @@ class JobRun:
         self.has_resource_to_itself = False
 
     @property
-    def has_met_a_gate(self) -> bool:
-        """Whether the run may have woken other jobs, or set a time for a gate's check."""
+    def may_need_gate_check(self) -> bool:
+        """Whether the run may have set a time for a gate's check, or woken the jobs at a gate."""
         return bool(self.limited_calls or self.changed_outages or self.plan.gate_facts.failing)
 
     def match_receivers(self) -> None:

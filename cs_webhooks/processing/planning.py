@@ -97,7 +97,7 @@ def plan_run(
     """Plan any job, inside the transaction that has claimed it. May raise `OtherJobFirst`."""
     job = writer.job
     now = timezone.now()
-    must_yield = _check_for_earlier_job(job, cause)
+    waits_for_earlier_job = _check_for_earlier_job(job, cause)
     calls = writer.load_calls(lock=cause.is_takeover) if cause.may_have_stored_calls else []
 
     if cause.is_first_run and not cause.request and isinstance(job, Delivery):
@@ -116,9 +116,9 @@ def plan_run(
         superseded = skip_superseded_calls(job, unfinished, matches, remote_receivers)
         calls = [transitions.inherit_deadline(call, superseded.calls) for call in calls]
 
-    yielding = _check_for_later_job(job, cause, unfinished, matches)
-    if must_yield:
-        yielding = [call.key for call in unfinished]
+    behind_unplanned = _check_for_later_job(job, cause, unfinished, matches)
+    if waits_for_earlier_job:
+        behind_unplanned = [call.key for call in unfinished]
     gate_facts = gates.read_gates(job, unfinished, matches, cause.request)
     blockers = Blockers(
         behind=lines.find_calls_behind_others(job, unfinished),
@@ -126,7 +126,7 @@ def plan_run(
         down=gate_facts.down,
         throttled=gate_facts.throttled,
         elsewhere=_list_remote_calls(matches),
-        yielding=yielding,
+        behind_unplanned=behind_unplanned,
     )
 
     plan = _build_plan(adapter, calls, blockers, _name_trigger(adapter, cause), now)
@@ -159,7 +159,7 @@ def _delay_call(call: CallSnapshot, options: Options, arrived_at: datetime) -> C
 
 
 def _check_for_earlier_job(job: Job, cause: RunCause) -> bool:
-    """Jobs enter their lines in order of arrival. Return whether this job's calls must yield."""
+    """Jobs enter their lines in order of arrival. Return whether this job's calls must wait."""
     earlier = _find_unplanned_job(job, pk__lt=job.pk)
     if earlier is None:
         return False
@@ -173,7 +173,7 @@ def _check_for_earlier_job(job: Job, cause: RunCause) -> bool:
 def _check_for_later_job(
     job: Job, cause: RunCause, calls: Sequence[CallSnapshot], matches: Matches
 ) -> list[str]:
-    """Return the keys of the `latest_only` calls that must yield to an unplanned later delivery.
+    """Return the keys of the `latest_only` calls that must wait for an unplanned later delivery.
 
     That delivery may supersede them, which is only found out when it is planned.
     """

@@ -213,7 +213,7 @@ class Backlog:
         groups: dict[str, Group] = {}
         due_times = _attend_to_gates_and_notices()
         if Gate in due_times:
-            self.context.has_met_a_gate = True
+            self.context.may_need_gate_check = True
         now = timezone.now()
         due_models = {model for model, time in due_times.items() if time <= now}
         for model in self._models:

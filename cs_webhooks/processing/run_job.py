@@ -89,8 +89,8 @@ def run_job(job: Job, context: RunContext) -> RunResult | None:
             # The process is about to be killed. Another process will send any notice.
             raise run.host_exit
 
-    if run.has_met_a_gate:
-        context.has_met_a_gate = True
+    if run.may_need_gate_check:
+        context.may_need_gate_check = True
     _send_notices(run)
     return _build_result(run)
 
@@ -158,7 +158,7 @@ def _build_result(run: JobRun) -> RunResult:
     return RunResult(
         run.job,
         run.errors,
-        may_have_woken_others=run.has_met_a_gate or not run.has_resource_to_itself,
+        may_have_woken_others=run.may_need_gate_check or not run.has_resource_to_itself,
         needs_later_run=is_retrying or bool(using_no_try) or run.must_stop,
         is_due_again_at_once=run.must_stop or is_due_again,
     )

@@ -268,7 +268,7 @@ def wake_jobs_of(calls: QuerySet[Call], due_at: datetime | None = None) -> list[
     return delivery_ids
 
 
-def make_due(calls: QuerySet[Call]) -> list[int]:
+def end_waits_and_wake(calls: QuerySet[Call]) -> list[int]:
     """End the wait of these calls, and wake their jobs. Return the ids of the deliveries."""
     ids = list(calls.values_list("pk", flat=True))
     woken = []

@@ -94,8 +94,8 @@ class State:
         return scope_of(self)
 
     @property
-    def slot(self) -> tuple[str, str, str, bool]:
-        """A later state with the same slot leaves nothing of this one, so only the last is kept."""
+    def replacement_key(self) -> tuple[str, str, str, bool]:
+        """A later state with the same key leaves nothing of this one, so only the last is kept."""
         return self.resource, self.environment, self.locale, self.deleted
 
     def agrees_with(self, *, online: bool, version: int | None, mark: ContentMark) -> bool:
@@ -126,7 +126,7 @@ def load_states(resources: Collection[str]) -> dict[str, list[State]]:
     logged = load_logged_states(Delivery.objects.filter(resource__in=resources))
     tombstones = load_tombstones(resources)
     by_resource = defaultdict(list)
-    for state in last_of_each_slot([*tombstones, *logged]):
+    for state in drop_replaced_states([*tombstones, *logged]):
         by_resource[state.resource].append(state)
     return by_resource
 
@@ -153,9 +153,9 @@ def load_logged_states(log: QuerySet[Delivery]) -> list[State]:
             maybe_aliased.append(State(**row))
         else:
             plain.append(State(**row))
-    plain = last_of_each_slot(plain)
+    plain = drop_replaced_states(plain)
     _read_bodies([*maybe_aliased, *(state for state in plain if state.online)])
-    return last_of_each_slot([*plain, *maybe_aliased])
+    return drop_replaced_states([*plain, *maybe_aliased])
 
 
 def uids_ever_published(
@@ -208,14 +208,14 @@ def locales_online(known: Sequence[State], environment: str) -> dict[str, State]
     return online
 
 
-def last_of_each_slot(states: Iterable[State]) -> list[State]:
-    by_slot: dict[object, State] = {}
+def drop_replaced_states(states: Iterable[State]) -> list[State]:
+    latest: dict[object, State] = {}
     for state in states:
-        slot = (state.slot, state.is_of_another_branch)
-        kept = by_slot.get(slot)
+        key = (state.replacement_key, state.is_of_another_branch)
+        kept = latest.get(key)
         if kept is None or not comes_after(kept, state):
-            by_slot[slot] = state
-    return list(by_slot.values())
+            latest[key] = state
+    return list(latest.values())
 
 
 def last_of(states: Sequence[State]) -> State | None:

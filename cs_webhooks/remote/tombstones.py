@@ -14,7 +14,7 @@ from ..models import Delivery, HandledExecution, LastState, Origin, Status
 from .states import (
     TOMBSTONE_COLUMNS,
     State,
-    last_of_each_slot,
+    drop_replaced_states,
     load_logged_states,
     load_tombstones,
 )
@@ -65,7 +65,7 @@ def remember_states(states: Sequence[State]) -> None:
     states = [state for state in states if not state.is_of_another_branch]
     old_states = load_tombstones({state.resource for state in states})
     old_keys = {_key_of_state(state) for state in old_states}
-    kept = {_key_of_state(state): state for state in last_of_each_slot([*old_states, *states])}
+    kept = {_key_of_state(state): state for state in drop_replaced_states([*old_states, *states])}
     tombstones = [
         _build_tombstone(key, state) for key, state in kept.items() if key not in old_keys
     ]
@@ -102,4 +102,4 @@ def _build_tombstone(key: str, state: State) -> LastState:
 
 
 def _key_of_state(state: State) -> str:
-    return hash_key(state.slot, state.event_type, state.time, state.version)
+    return hash_key(state.replacement_key, state.event_type, state.time, state.version)

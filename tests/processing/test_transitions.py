@@ -61,7 +61,7 @@ def test_what_follows_a_try(tries, report, expected):
         (call("delayed", 9), Blockers(paused=KEY), "paused", 9),
         (call(), Blockers(elsewhere=KEY), "elsewhere", 0),
         (call("delayed", 9), Blockers(elsewhere=KEY), "delayed", 9),
-        (call(), Blockers(yielding=KEY), "delayed", 0),
+        (call(), Blockers(behind_unplanned=KEY), "delayed", 0),
         (call("failed"), Blockers(behind=KEY), "failed", None),
     ],
 )

@@ -85,7 +85,7 @@ class Command(WebhooksCommand):
             self.stderr.write(printable(f"{outcome.label}: {note}"))
         for change in outcome.named:
             self.stdout.write(f"  {printable(change)}")
-        if 0 < len(outcome.named) < outcome.decisions[Decision.STORED]:
+        if 0 < len(outcome.named) < outcome.decisions[Decision.TO_STORE]:
             self.stdout.write("  and more, which --verbosity 2 lists")
         remark = " (dry run)" if dry_run else ""
         self.stdout.write(f"{outcome.label}{remark}: {outcome.summary}")

@@ -87,7 +87,7 @@ def _run_for_a_while(ids: list[int]) -> None:
     with suppress(SoftTimeLimitExceeded):
         for result in run_due(ids, context, reserving=True):
             _enqueue_next_run(result.job)
-    if context.has_met_a_gate:
+    if context.may_need_gate_check:
         _enqueue_gate_checks()
     # A process that cannot import the project's code would hand over to itself for ever.
     if context.is_over() and load_project_code():

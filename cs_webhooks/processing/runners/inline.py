@@ -45,7 +45,7 @@ def received(delivery: Delivery, *, unanswered: bool) -> None:
     else:
         finish(sweep(context, skip, (Delivery,)))
         # The webhooks whose calls were parked have left their work to whoever opens the gate.
-        if context.has_met_a_gate and allows_threads() and _has_woken_calls():
+        if context.may_need_gate_check and allows_threads() and _has_woken_calls():
             overflow.run_what_is_due()
 
 

@@ -75,7 +75,7 @@ def _run_delivery_and_others(delivery_id: int) -> None:
     for result in chain(own_results, other_results):
         has_made_progress |= not result.is_due_again_at_once
         _enqueue_next_run(result.job)
-    if context.has_met_a_gate and not runs_inline():
+    if context.may_need_gate_check and not runs_inline():
         _enqueue_work_of_gates(has_made_progress)
 
 

@@ -4,7 +4,7 @@ The classifier gets one entry at a time: the changes that the Sync API lists for
 states that the log has of it. Only the latest change in each locale counts. That change is
 compared with the log's last state in the same environment and locale:
 
-- The log has no state there, or an older one: the change is missing, and is STORED.
+- The log has no state there, or an older one: the change is missing, and is one TO_STORE.
 - The log's state says the same, and is not older: the change is ALREADY_IN_LOG.
 - The log's state says something else, and arrived later: it has SUPERSEDED the change, unless it
   is a late webhook about an older change. Where that is possible, the Delivery API decides.
@@ -32,8 +32,8 @@ from .sync_changes import (
 
 
 class Decision(Enum):
-    STORED = "stored"
-    ALREADY_IN_LOG = "held"
+    TO_STORE = "to_store"
+    ALREADY_IN_LOG = "already_in_log"
     SUPERSEDED = "superseded"
     #: The next run looks at the change again.
     WAITING = "waiting"
@@ -44,7 +44,7 @@ class Verdict:
     decision: Decision
     change: Change
     #: The arrival time of a state in the log that conflicts with the change. Either of the two may
-    #: be right. If the change is STORED, its delivery is dated after that state.
+    #: be right. If the change is stored, its delivery is dated after that state.
     conflict_time: float | None = None
 
 
@@ -86,7 +86,7 @@ class ChangeClassifier:
         if state.agrees_with(online=change.online, version=change.version, mark=change.mark):
             if change.online and may_be_other_content(state, change, self.alias):
                 is_young = self.is_young(max(state.time, change.time))
-                decision = Decision.WAITING if is_young else Decision.STORED
+                decision = Decision.WAITING if is_young else Decision.TO_STORE
                 return [Verdict(decision, change, conflict_time=state.time)]
             # An earlier delivery that says the same was about an earlier change.
             is_about_this_change = state.time >= change.time - CLOCK_SKEW_SECONDS
@@ -110,12 +110,12 @@ class ChangeClassifier:
         if api_may_be_behind:
             # Had the content type been created again, the listing would have the later publish.
             if change.sends_no_webhook and self.is_current(change):
-                return Decision.STORED
+                return Decision.TO_STORE
             return Decision.WAITING
         is_current = self.is_current(change)
         if is_current is None:
             return Decision.WAITING
-        return Decision.STORED if is_current else Decision.SUPERSEDED
+        return Decision.TO_STORE if is_current else Decision.SUPERSEDED
 
     def _classify_removal(
         self,
@@ -161,12 +161,12 @@ class ChangeClassifier:
         accounted_for = [
             verdict.change
             for verdict in verdicts
-            if verdict.change.online or verdict.decision in (Decision.STORED, Decision.WAITING)
+            if verdict.change.online or verdict.decision in (Decision.TO_STORE, Decision.WAITING)
         ]
         withdrawals = []
         for locale, state in locales_online(known, self.environment).items():
             if not _any_concerns(accounted_for, locale):
-                decision = Decision.WAITING if self.is_young(state.time) else Decision.STORED
+                decision = Decision.WAITING if self.is_young(state.time) else Decision.TO_STORE
                 unpublish = infer_unpublish(state, self.environment, locale)
                 withdrawals.append(Verdict(decision, unpublish, conflict_time=state.time))
         return withdrawals
@@ -174,7 +174,7 @@ class ChangeClassifier:
     def _missing(self, change: Change) -> Verdict:
         """The verdict on a change that the log lacks."""
         awaits_webhook = self.is_young(change.time) and not change.sends_no_webhook
-        return Verdict(Decision.WAITING if awaits_webhook else Decision.STORED, change)
+        return Verdict(Decision.WAITING if awaits_webhook else Decision.TO_STORE, change)
 
 
 def _is_removal(change: Change) -> bool:

@@ -110,7 +110,7 @@ class Comparison:
         trusting = replace(self.classifier, alias=Alias.POSSIBLE, is_current=lambda change: True)
         for entry in self._load_entries():
             for verdict in trusting.classify(entry.changes, entry.known):
-                if verdict.decision is Decision.STORED and verdict.conflict_time is not None:
+                if verdict.decision is Decision.TO_STORE and verdict.conflict_time is not None:
                     return Alias.MOVED
         return Alias.POSSIBLE
 

@@ -42,7 +42,7 @@ def apply_content_type_deletes(
     return remaining
 
 
-def find_unhandled_publishes(endpoint: str) -> QuerySet[Delivery]:
+def find_unfinished_or_failed_publishes(endpoint: str) -> QuerySet[Delivery]:
     """The publishes of entries that are still to run, or that have failed."""
     return Delivery.objects.filter(
         status__in=[*UNFINISHED, Status.FAILED],
@@ -52,13 +52,13 @@ def find_unhandled_publishes(endpoint: str) -> QuerySet[Delivery]:
     )
 
 
-def doubt_late_publishes(builder: PayloadBuilder, environment: str) -> Iterator[Change]:
-    """Yield an unpublish for each unhandled publish of a content type that was once deleted.
+def infer_unpublishes_to_verify(builder: PayloadBuilder, environment: str) -> Iterator[Change]:
+    """Yield an unpublish for each unfinished or failed publish of a once deleted content type.
 
     A late webhook can supersede an entry's withdrawal, and then fail on the unknown content type.
     The unpublishes are undated, so that the Delivery API decides on each.
     """
-    publishes = find_unhandled_publishes(builder.endpoint.name)
+    publishes = find_unfinished_or_failed_publishes(builder.endpoint.name)
     content_types = publishes.order_by().values_list("content_type", flat=True).distinct()
     deleted = [uid for uid in content_types if has_content_type_delete(builder.resources_of(uid))]
     for batch in in_batches(publishes.filter(content_type__in=deleted).only("pk"), _BATCH_SIZE):

@@ -28,7 +28,7 @@ class Entry:
     known: list[State]
     #: The publishes that only a refill has seen.
     refilled: list[State]
-    #: Whether the entry's line has webhooks from before BRANCH named that line's branch.
+    #: Whether any of the entry's webhooks came from a branch that BRANCH did not name at the time.
     has_webhooks_of_another_branch: bool
     #: After an alias has moved, the publishes that `old_tombstones.py` has found.
     old_publishes: list[State] = field(default_factory=list)

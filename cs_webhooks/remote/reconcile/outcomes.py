@@ -49,7 +49,7 @@ class EnvironmentOutcome:
         ]
         breakdown = f" ({', '.join(by_type)})" if by_type else ""
         return (
-            f"{self.decisions[Decision.STORED]} stored to run{breakdown}, "
+            f"{self.decisions[Decision.TO_STORE]} stored to run{breakdown}, "
             f"{self.decisions[Decision.ALREADY_IN_LOG]} already held, "
             f"{self.decisions[Decision.SUPERSEDED]} superseded, "
             f"{self.decisions[Decision.WAITING]} waiting"

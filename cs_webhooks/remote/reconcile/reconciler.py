@@ -21,7 +21,7 @@ from ..tombstones import hash_key, remember_states
 from . import cursors
 from .classifier import ChangeClassifier, Decision, Verdict
 from .comparison import Comparison
-from .content_types import doubt_late_publishes, find_unhandled_publishes
+from .content_types import find_unfinished_or_failed_publishes, infer_unpublishes_to_verify
 from .entries import Entry, batches
 from .live_check import LiveCheck
 from .outcomes import EnvironmentOutcome, ReconcileOptions, ReconcileOutcome
@@ -99,10 +99,10 @@ class _Reconciler:
             self._choose_start()
             self._list_changes()
             listed_until = timezone.now().timestamp()
-            has_unhandled_publishes = find_unhandled_publishes(self.endpoint.name).exists()
-            if self.listing.scratch.count_uids() or has_unhandled_publishes:
+            has_open_publishes = find_unfinished_or_failed_publishes(self.endpoint.name).exists()
+            if self.listing.scratch.count_uids() or has_open_publishes:
                 builder = self._make_payload_builder()
-                for unpublish in doubt_late_publishes(builder, self.environment):
+                for unpublish in infer_unpublishes_to_verify(builder, self.environment):
                     self.listing.scratch.add_change(unpublish, None)
                 self._compare_with_log(builder)
                 if not self.options.dry_run:
@@ -155,7 +155,7 @@ class _Reconciler:
         for done, (entry, verdicts) in enumerate(comparison.judge_entries(), 1):
             for verdict in verdicts:
                 self._count(verdict, comparison.classifier)
-                if verdict.decision is Decision.STORED:
+                if verdict.decision is Decision.TO_STORE:
                     self._plan(verdict, entry, builder)
             online = locales_online([*entry.known, *entry.uncertain_publishes], self.environment)
             withdrawals.add(online, verdicts)
@@ -186,7 +186,7 @@ class _Reconciler:
 
     def _store_planned(self, builder: PayloadBuilder) -> None:
         done = 0
-        total = self.outcome.decisions[Decision.STORED]
+        total = self.outcome.decisions[Decision.TO_STORE]
         for batch in batches(self.listing.scratch.planned_deliveries()):
             with cursors.locked(self.endpoint):
                 states = [self._insert(planned, builder) for planned in self._not_stored(batch)]
@@ -201,7 +201,7 @@ class _Reconciler:
         for key in stored.values_list("execution_uid", flat=True):
             planned = by_key.pop(str(key))
             self.outcome.stored_by_type[planned.change.event_type] -= 1
-            self.outcome.decisions[Decision.STORED] -= 1
+            self.outcome.decisions[Decision.TO_STORE] -= 1
             self.outcome.decisions[Decision.ALREADY_IN_LOG] += 1
         return list(by_key.values())
 

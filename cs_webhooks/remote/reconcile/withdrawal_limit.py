@@ -15,7 +15,7 @@ class WithdrawalCount:
     withdrawn: int = 0
 
     def add(self, online_locales: Iterable[str], verdicts: Sequence[Verdict]) -> None:
-        stored = [verdict.change for verdict in verdicts if verdict.decision is Decision.STORED]
+        stored = [verdict.change for verdict in verdicts if verdict.decision is Decision.TO_STORE]
         withdrawals = [change for change in stored if not change.online]
         for locale in online_locales:
             self.online += 1
