@@ -35,14 +35,22 @@ def get_resume_url(model_admin: ModelAdmin, request: HttpRequest) -> str | None:
 def warn_about_outages(model_admin: ModelAdmin, request: HttpRequest) -> list[Banner]:
     """Warn of the receivers that are down, or that keep failing while `OUTAGE_AFTER` is unset."""
     reports = outages.read_reports()
-    found = [*outages.list_problems(reports), *outages.list_warnings(reports)]
-    url = _get_receivers_url(model_admin, request)
-    return [
-        Banner(finding.message, gettext("See the receivers"), url)
-        for finding in found
+    messages = [_describe_outage(report) for report in reports.values() if report.down_since]
+    for finding in outages.list_warnings(reports):
         # The warning that a slow receiver keeps all threads busy is on that receiver's card.
-        if finding.code != "fills_threads"
-    ]
+        if finding.code != "fills_threads":
+            messages.append(finding.message)
+    url = _get_receivers_url(model_admin, request)
+    return [Banner(message, gettext("See the receivers"), url) for message in messages]
+
+
+def _describe_outage(report: outages.GateReport) -> str:
+    """Editors read the log too, so this avoids the word "probe", which the status command uses."""
+    text = gettext(
+        "The receiver %(name)s is down: %(error)s. Its calls wait. One is tried now and then, "
+        "and if it succeeds, the rest run."
+    )
+    return text % {"name": report.name, "error": report.error.rstrip(".")}
 
 
 def warn_about_schedule(

@@ -12,7 +12,8 @@ REASONS = {
     "in_burst": _("This delivery is part of a burst, and has the burst's status."),
     "paused": _("A receiver is paused. It gets this delivery, in order, once it is resumed."),
     "receiver_down": _(
-        "A receiver is down. Its call waits without using tries, and runs when a probe succeeds."
+        "A receiver is down. Its call waits without using tries. The receiver is tried now and "
+        "then, and once that succeeds, its waiting calls run."
     ),
     "throttled": _(
         "A receiver is at its concurrency limit. Its call runs when one of its other calls ends."

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from django.utils.translation import gettext
+
 from ..models import CallState, Process
 from ..operations import outages
 from ..operations.outages import GateReport
@@ -96,7 +98,7 @@ def _build_card(
         makes_calls=any(not isinstance(signal, NoticeSignal) for signal in signals),
         counts=[
             StateCount(
-                state, state_label(state), capped(report.counts[state]), rows_url(state=state)
+                state, _label_count(state), capped(report.counts[state]), rows_url(state=state)
             )
             for state in _STATE_ORDER
             if report.counts[state]
@@ -108,6 +110,13 @@ def _build_card(
         ],
         errors_not_shown=len(report.errors[_MAX_ERROR_GROUPS:]),
     )
+
+
+def _label_count(state: str) -> str:
+    """Return the words that follow a number of calls, as in "3 Failed"."""
+    if state == CallState.RECEIVER_DOWN:
+        return gettext("Waiting for it to recover")
+    return state_label(state)
 
 
 def _is_failing(report: ReceiverSummary) -> bool:

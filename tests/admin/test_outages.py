@@ -40,12 +40,18 @@ def test_a_down_receiver_has_a_banner_until_it_recovers(admin, index):
     assert "is down" not in text(admin.get(LOG))
 
 
+def test_the_log_and_call_details_describe_an_outage_without_the_word_probe(admin, index):
+    for page in (admin.get(LOG), details(admin, send(uid="d"))):
+        assert "now and then" in text(page)
+        assert "probe" not in text(page)
+
+
 def test_a_down_receiver_comes_first_with_its_error_and_next_probe(admin, index, connect):
     call("a.failing", "failed")
     page = text(admin.get(RECEIVERS))
     assert "Went down just now · ConnectionError: <b>refused</b>" in page
     assert "Next probe: in " in page
-    assert "3 Receiver is down" in page
+    assert "3 Waiting for it to recover" in page
     assert page.index("shop. index") < page.index("a. failing")
 
 
