@@ -167,9 +167,10 @@ def _check_deployment(
     deployments: Sequence[Delivery],
 ) -> DeploymentCheck:
     try:
-        items = deployment.event.release_items
+        # An item that the payload repeats still has only one webhook.
+        items = list(dict.fromkeys(deployment.event.release_items))
     except InvalidPayload:
-        items = ()
+        items = []
     candidates = [each for each in deliveries if each.is_in_environment(environment)]
     previous = next(_iterate_earlier_successes(deployment, environment, deployments), None)
     if previous:

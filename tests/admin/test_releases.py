@@ -71,6 +71,13 @@ def test_an_entry_that_is_named_in_two_locales_needs_a_delivery_in_each(admin):
     assert "Page a a page en-us" in page
 
 
+def test_an_item_that_is_named_twice_counts_once(admin):
+    deliver_item("a")
+    for page in both_pages(admin, deploy([item(uid) for uid in "aabbb"])):
+        assert "1 of the 2 items" in text(page)
+        assert text(page).count("Page b b page") == 1
+
+
 def test_each_environment_is_checked_on_its_own(admin):
     deliver_item("a", environment="staging"), deliver_item("b", environment="staging")
     staging = deploy([item("a"), item("b")], environment="staging")
