@@ -9,11 +9,12 @@ import pytest
 from playwright.sync_api import expect
 
 from cs_webhooks.models import AuditRecord, Delivery, Receiver
+from cs_webhooks.testing.factories import DeliveryFactory
 from tests import settings
-from tests.support.running import statuses, wait_for
+from tests.support.running import ago, statuses, wait_for
 from tests.support.sending import body_of, post_to
 
-from .pages import LOG
+from .pages import LOG, RECEIVERS
 
 pytestmark = [pytest.mark.needs(service="chromium"), pytest.mark.processes]
 
@@ -29,6 +30,13 @@ THEMES = {
 def overlap(a, b):
     across = a["x"] < b["x"] + b["width"] and b["x"] < a["x"] + a["width"]
     return across and a["y"] < b["y"] + b["height"] and b["y"] < a["y"] + a["height"]
+
+
+def install_theme(processes, theme):
+    apps, _menu = THEMES[theme]
+    processes.settings.update(DEBUG=True, INSTALLED_APPS=[*apps, *settings.INSTALLED_APPS])
+    if theme == "grappelli":
+        processes.settings["ROOT_URLCONF"] = "tests.admin.grappelli_urls"
 
 
 def audited():
@@ -47,12 +55,10 @@ def audited():
     ],
 )
 def test_every_page_works(processes, visit, tmp_path, theme, options):
-    apps, menu = THEMES[theme]
-    processes.settings.update(DEBUG=True, INSTALLED_APPS=[*apps, *settings.INSTALLED_APPS])
+    _apps, menu = THEMES[theme]
+    install_theme(processes, theme)
     if theme == "stock":
         processes.settings["MIDDLEWARE"] = [*settings.MIDDLEWARE, "tests.admin.site.strict_csp"]
-    if theme == "grappelli":
-        processes.settings["ROOT_URLCONF"] = "tests.admin.grappelli_urls"
     processes.webhooks["RETRY_DELAYS"] = []
     port = processes.server("runserver").port
 
@@ -135,3 +141,55 @@ def test_every_page_works(processes, visit, tmp_path, theme, options):
     page.locator("#result_list tbody a").first.click()
     expect(page.locator("body")).to_contain_text("Soup")
     assert audited() == ["pause", "resume", "retry", "discard", "retry", "erase"]
+
+
+@pytest.fixture
+def open_log(processes, visit):
+    """Open a log of one delivery, below the banners of two paused receivers."""
+
+    def open_log(theme, width):
+        install_theme(processes, theme)
+        DeliveryFactory(
+            event_type="content_type_updated",
+            content_type="seasonal_landing_page",
+            received_at=ago(minutes=30),
+        )
+        for name in ("update_search_index", "tell_subscribers"):
+            Receiver.objects.create(name=f"example_project.mirror.receivers.{name}", key=name)
+        port = processes.server("runserver").port
+        return visit(f"http://127.0.0.1:{port}", width=width, tolerates=True)
+
+    return open_log
+
+
+def test_grappelli_opens_a_page_at_the_right_place_and_fits_a_phone(open_log):
+    page = open_log("grappelli", width=390)
+    search = page.locator("#grp-changelist-search")
+    assert search.bounding_box()["x"] >= 0
+
+    page.set_viewport_size({"width": 390, "height": 300})
+    page.reload()
+    # jQuery runs this after Grappelli's own handlers.
+    page.evaluate("new Promise((resolve) => grp.jQuery(resolve))")
+    assert page.evaluate("scrollY") == 0
+
+    page.goto(f"{RECEIVERS}#cs-housekeeping")
+    header = page.locator("#grp-header").bounding_box()
+    assert page.locator("#cs-housekeeping").bounding_box()["y"] >= header["height"]
+
+
+def test_jazzmin_folds_its_filters_on_a_phone(open_log):
+    page = open_log("jazzmin", width=390)
+    first_filter = page.locator("#changelist-filters > *").first
+    expect(first_filter).to_be_hidden()
+    expect(page.locator("#searchbar")).to_be_visible()
+    page.get_by_label("Show filters").check()
+    expect(first_filter).to_be_visible()
+
+
+def test_unfold_shows_the_whole_table_and_the_title_of_call_details(open_log):
+    page = open_log("unfold", width=1280)
+    table = page.locator("#result_list")
+    assert table.evaluate("(table) => table.offsetWidth <= table.parentElement.clientWidth")
+    table.get_by_role("link", name="Call details").click()
+    expect(page.get_by_role("heading", name="Call details")).to_be_visible()

@@ -1,5 +1,10 @@
 "use strict";
 
+// Grappelli focuses its search box, which would scroll the page past the banners and panels above.
+document.addEventListener("DOMContentLoaded", () => {
+  if (window.grappelli) window.grappelli.initSearchbar = () => {};
+});
+
 // Auto-refresh: fetch the page again, and put its rows and figures in place of those shown.
 document.addEventListener("DOMContentLoaded", () => {
   const INTERVAL_MS = 3000;
