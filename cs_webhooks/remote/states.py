@@ -121,7 +121,7 @@ def refill_resource_of(endpoint: Endpoint, uid: str) -> str:
 
 
 def load_states(resources: Collection[str]) -> dict[str, list[State]]:
-    """The last state of each slot, by resource."""
+    """The states that no later one has replaced, by resource."""
     # The log first: a row that is pruned between the two reads is then seen twice, not missed.
     logged = load_logged_states(Delivery.objects.filter(resource__in=resources))
     tombstones = load_tombstones(resources)
@@ -142,7 +142,7 @@ def load_tombstones(resources: Collection[str]) -> list[State]:
 
 
 def load_logged_states(log: QuerySet[Delivery]) -> list[State]:
-    """The last state of each slot among these deliveries. Few other bodies are read."""
+    """The deliveries' states that no later one has replaced. Few other bodies are read."""
     changes = _changes_among(log).order_by()
     rows: Iterable[Any] = changes.values(*SHARED_COLUMNS, "pk", "origin", "branch")
     plain = []

@@ -58,7 +58,7 @@ def handled_among(endpoint: str, execution_uids: Iterable[str]) -> set[str]:
 
 
 def remember_states(states: Sequence[State]) -> None:
-    """Keep each state that is the last of its slot.
+    """Keep each state that no later one has replaced.
 
     Rows are only added, or deleted when outdated, so two callers at once lose nothing.
     """
