@@ -8,8 +8,7 @@ from datetime import datetime
 
 from django.utils import timezone
 from django.utils.formats import number_format
-from django.utils.html import format_html, format_html_join
-from django.utils.safestring import mark_safe
+from django.utils.html import format_html
 from django.utils.text import Truncator
 from django.utils.timesince import timesince, timeuntil
 from django.utils.translation import gettext
@@ -43,11 +42,6 @@ def shorten(text: str, length: int) -> str:
 def strip_module(receiver: str) -> str:
     """Return a receiver's name without its module, for where there is little room."""
     return receiver.rpartition(".")[2] or receiver
-
-
-def render_dotted_name(name: str) -> str:
-    """Let a narrow screen break the name after a dot, and not in the middle of a word."""
-    return format_html_join(mark_safe(".<wbr>"), "{}", ([part] for part in name.split(".")))
 
 
 def shorten_receiver_names(names: Iterable[str]) -> dict[str, str]:

@@ -10,7 +10,7 @@ AUDIT = "/admin/cs_webhooks/auditrecord/"
 def text(response, without=None):
     """What the page says, less the markup that matches the pattern `without`."""
     assert response.status_code == 200
-    html = response.content.decode().replace("<wbr>", "")
+    html = response.content.decode()
     if without:
         html = re.sub(without, " ", html)
     return " ".join(unescape(re.sub(r"<[^>]*>", " ", html)).split())
