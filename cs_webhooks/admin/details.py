@@ -97,8 +97,6 @@ def _choose_buttons(row: Delivery, action_urls: dict[str, str]) -> list[Button]:
 
 
 def _list_facts(row: Delivery) -> list[tuple[object, str]]:
-    # While a receiver runs, next_attempt_at holds the end of its lease.
-    due_at = None if row.status == Status.PROCESSING else row.next_attempt_at
     facts = [
         (_("Received"), format_exact_time(row.received_at)),
         (_("Event type"), row.event_type),
@@ -116,7 +114,7 @@ def _list_facts(row: Delivery) -> list[tuple[object, str]]:
         (_("Request id"), row.request_id),
         (_("Execution"), row.execution_uid),
         (_("Reason code"), row.reason),
-        (_("Next attempt"), format_exact_time(due_at) if due_at else ""),
+        (_("Next attempt"), format_exact_time(row.due_at) if row.due_at else ""),
     ]
     return [(label, value) for label, value in facts if value]
 
