@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal as os_signal
 import socket
 import sys
 from datetime import timedelta
@@ -30,6 +31,9 @@ hypothesis_settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 hypothesis_settings.load_profile("seeded")
+
+# A shell's background job ignores Ctrl-C, and the servers that the tests start would inherit that.
+os_signal.signal(os_signal.SIGINT, os_signal.default_int_handler)
 
 # Whether each service is there, and what to do if it is not.
 SERVICES = {
