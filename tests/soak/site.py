@@ -24,6 +24,8 @@ PERIOD_SECONDS = 20
 DOWN_FROM_SECONDS = 2
 DOWN_UNTIL_SECONDS = 12
 LOAD_HAS_ENDED = settings.SOAK_FOLDER / "load-has-ended"
+# The service is also down until its first outage, which a slow machine could otherwise miss.
+HAS_HAD_AN_OUTAGE = settings.SOAK_FOLDER / "has-had-an-outage"
 TASK_SECONDS = 0.6
 
 _loaded_at = time.monotonic()
@@ -49,6 +51,8 @@ def _behave(name, event):
 
 
 def _is_service_down():
+    if not HAS_HAD_AN_OUTAGE.exists():
+        return True
     phase = (time.monotonic() - _loaded_at) % PERIOD_SECONDS
     return DOWN_FROM_SECONDS <= phase < DOWN_UNTIL_SECONDS and not LOAD_HAS_ENDED.exists()
 
@@ -98,6 +102,7 @@ def outage(event, **kwargs):
 def alert(signal, since, **kwargs):
     with journal.running(signal.name, since.isoformat(), 0):
         time.sleep(0.05)
+    HAS_HAD_AN_OUTAGE.touch()
 
 
 def prune_slowly(run):
