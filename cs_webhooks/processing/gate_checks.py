@@ -16,9 +16,10 @@ from django.utils import timezone
 from ..conf import get_config
 from ..models import Call, CallState, Delivery, Gate
 from ..models.locks import retry_on_db_error, short_transaction
+from ..receivers.registry import all_receivers
 from . import gates, notices, outages, parking, store
 from .blockers import Blockers
-from .jobs import list_options_here
+from .jobs import list_options_here, waits_out_outages
 from .transitions import Outcome
 
 #: `Postpone` is honoured for a day. If a call was throttled for longer than this, that day starts
@@ -87,9 +88,16 @@ def _park_calls_if_down(name: str) -> None:
     if gate and gate.down_since:
         not_parked_as_down = (CallState.RETRYING, CallState.THROTTLED)
         waiting = Call.objects.filter(receiver=name, state__in=not_parked_as_down)
-        # The call of a receiver that has been removed cannot be a probe, so it keeps its retries.
+        # Parking ends the wait for a retry, so a call that could not be a probe is left alone.
         to_park = waiting.exclude(outcome=Outcome.MISSING)
+        to_park = to_park.exclude(signal__in=_list_signals_without_outages(name))
         parking.park_soonest(to_park, name, lambda key: Blockers(down=[key]))
+
+
+def _list_signals_without_outages(name: str) -> list[str]:
+    """Two instances of a class have the same name, and only one may have `outage_after`."""
+    receivers = [receiver for receiver in all_receivers() if receiver.name == name]
+    return [receiver.signal.name for receiver in receivers if not waits_out_outages(receiver)]
 
 
 def _end_outage_if_over(name: str) -> None:

@@ -29,7 +29,7 @@ from ..models import Burst, Call, CallState, Delivery, Gate, Job, Receiver, data
 from ..models.job_sql import has_closed_or_failing_gate
 from . import run_requests
 from .formats import RunRequest
-from .jobs import Matches, concurrency_of, waits_out_outages
+from .jobs import Match, Matches, concurrency_of, waits_out_outages
 from .transitions import CallSnapshot
 
 #: How often a gate is checked while calls are parked at it, in case a wake-up has been lost.
@@ -79,7 +79,7 @@ def read_gates(
         match = matches.get(call.key)
         if gate.failing_since:
             facts.failing.add(call.key)
-        if gate.down_since and waits_out_outages(match):
+        if gate.down_since and _is_held_by_outages(match):
             is_asked_for = run_requests.is_asked_for_by_operator(request, call.receiver)
             may_probe = _may_probe(gate, job, call, is_asked_for=is_asked_for)
             (facts.probes if may_probe else facts.down).add(call.key)
@@ -179,6 +179,11 @@ def _find_paused_calls(calls: Sequence[CallSnapshot], *, lock: bool = False) -> 
     keys = {hash_name(call.receiver) for call in calls}
     paused = set(rows.filter(key__in=keys).values_list("key", flat=True))
     return {call.key for call in calls if hash_name(call.receiver) in paused}
+
+
+def _is_held_by_outages(match: Match | None) -> bool:
+    # Joining a burst calls none of the receiver's code, so it goes on while the receiver is down.
+    return match is not None and not match.joins_burst and waits_out_outages(match.receiver)
 
 
 def _may_probe(gate: Gate, job: Job, call: CallSnapshot, *, is_asked_for: bool) -> bool:

@@ -180,16 +180,17 @@ def outage_after_of(match: Match | None) -> int | None:
     return match.options.outage_after or get_config().outage_after
 
 
-def waits_out_outages(match: Match | None) -> bool:
-    """Whether the call is parked while its receiver is down.
+def waits_out_outages(receiver: ConnectedReceiver | RemoteReceiver) -> bool:
+    """Whether the receiver's calls are parked while its gate says that it is down.
 
-    An outage is the whole receiver's, even if only one of its connections has `outage_after`.
+    One connection with `outage_after` covers all those of the same function.
     """
-    if match is None or match.joins_burst:
-        return False
-    if outage_after_of(match):
-        return True
-    return any(options.outage_after for options in list_options_here(match.receiver.name))
+    options = list(receiver.options)
+    if isinstance(receiver, ConnectedReceiver):
+        for other in all_receivers():
+            if other.identity == receiver.identity:
+                options += other.options
+    return bool(get_config().outage_after) or any(each.outage_after for each in options)
 
 
 def list_options_here(name: str) -> list[Options]:

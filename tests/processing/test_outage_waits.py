@@ -77,3 +77,12 @@ def test_an_outage_covers_the_receivers_connections_that_lack_the_option(connect
     index.error = None
     advance(61)
     assert statuses() == ["succeeded"] * 3
+
+
+def test_another_function_of_the_same_name_keeps_its_retry_delays(connect):
+    connect("entry_published", Index(), outage_after=1)
+    other = connect("entry_unpublished", Index(), retry_delays=[1000])
+    send(uid="a")
+    send("entry_unpublished", uid="b")
+    advance(900)
+    assert (other.tried, statuses()) == (["b"], ["pending", "retrying"])
