@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal as os_signal
@@ -48,6 +49,12 @@ SERVICES = {
     "typecheckers": (find_spec("mypy") and find_spec("pyright"), "install the extra `lint`"),
     "pypi": (os.environ.get("TEST_INSTALL"), "set TEST_INSTALL=1 to download packages"),
 }
+
+
+def pytest_collection_finish():
+    # Otherwise every full garbage collection walks through all the modules and tests again.
+    gc.collect()
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -164,6 +164,7 @@ def test_a_purge_that_the_cdn_refuses_is_retried(run, mysite, name):
     assert deliver(event_type, raise_errors=False).status == "retrying"
 
 
+@pytest.mark.slow
 def test_an_outage_gives_two_mails_and_needs_no_retry(run, admins_mail, connect):
     run(EXAMPLES["how-to/handle-an-outage-1"] + example("def report_outage"))
     errors = [ConnectionError("The index is down.")]

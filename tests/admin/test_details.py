@@ -64,6 +64,7 @@ def test_related_deliveries_are_linked(admin):
         assert listed(admin, items) == [sibling, copy, first]
 
 
+@pytest.mark.slow
 def test_a_huge_body_is_cut_on_the_page_and_whole_in_the_download(admin):
     body = body_of(fields={"numbers": [1] * 3_000_000})
     row = send(body)
@@ -152,6 +153,7 @@ def test_a_strangers_body_gets_no_link_into_contentstack(admin):
     assert b"contentstack.com" not in details(admin, Delivery.objects.get()).content
 
 
+@pytest.mark.slow
 def test_call_details_make_a_fixed_number_of_queries(admin, connect):
     def queries(count):
         for number in range(count):

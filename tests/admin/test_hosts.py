@@ -32,6 +32,7 @@ def test_a_site_without_the_log_hides_the_receivers(admin):
     assert admin.get("/odd/cs_webhooks/receiver/").status_code == 403
 
 
+@pytest.mark.slow
 def test_no_page_reads_from_a_replica(admin, connect, settings):
     connect(errors=[DoNotRetry(), ValueError()], dispatch_uid="shop.index")
     connect("burst_settled")

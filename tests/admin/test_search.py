@@ -101,6 +101,7 @@ def test_an_odd_address_finds_nothing_and_is_no_error(admin, term):
 
 
 @pytest.mark.django_db(transaction=True)
+@pytest.mark.slow
 def test_a_search_by_address_reads_through_the_indexes(admin):
     rows = []
     for number in range(3000):

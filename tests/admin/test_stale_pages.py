@@ -95,6 +95,7 @@ def test_the_outcome_of_a_delivery_that_has_no_call_to_tell_of(admin, connect):
     assert outcome(admin, Delivery.objects.latest("pk")).startswith("The request was rejected")
 
 
+@pytest.mark.slow
 def test_every_event_type_has_a_sentence(admin):
     for event_type in [*TYPES, "unknown_event"]:
         sentence = outcome(admin, DeliveryFactory(event_type=event_type))

@@ -46,6 +46,7 @@ def test_a_delivery_that_joins_a_burst_is_not_discarded_with_it(
 
 
 @pytest.mark.django_db(transaction=True)
+@pytest.mark.slow
 def test_discarding_a_hung_delivery_frees_its_resource_in_that_process(configure, connect):
     configure(RUNNER="worker")
     seen, unhang = [], threading.Event()

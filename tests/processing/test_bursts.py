@@ -126,6 +126,7 @@ def test_an_atomic_burst_receiver_rolls_back(connect):
 
 
 @pytest.mark.django_db(transaction=True)
+@pytest.mark.slow
 def test_an_async_receiver_can_read_a_long_burst(connect):
     seen = []
 

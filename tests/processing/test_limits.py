@@ -71,6 +71,7 @@ def test_a_limited_receiver_runs_after_the_others(connect):
 
 
 @pytest.mark.django_db(transaction=True)
+@pytest.mark.slow
 def test_the_slot_of_a_killed_process_comes_back(connect):
     def die():
         send(uid="a")

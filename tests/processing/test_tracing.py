@@ -70,6 +70,7 @@ def test_a_burst_has_a_span_too(connect, spans):
     assert [span.attributes["cs_webhooks.outcome"] for span in spans()] == ["gathered", "succeeded"]
 
 
+@pytest.mark.slow
 def test_neither_is_imported_for_a_project_that_does_not_use_it():
     code = (
         "import sys, django; django.setup(); import cs_webhooks.urls\n"

@@ -71,12 +71,14 @@ def test_a_withdrawn_key_expires(contentstack, later):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_with_no_key_the_answer_is_503_until_a_fetch_works(contentstack, fault):
     contentstack.script = [FAULTS[fault]]
     assert (status(), status()) == (503, 200)
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_the_last_good_key_outlasts_a_failed_fetch(contentstack, later, fault):
     assert status() == 200
     contentstack.script = [FAULTS[fault]]

@@ -115,6 +115,7 @@ def test_receivers_are_found_in_what_djangos_middleware_imports(
         ([("discard",), ("retry", "--receiver", "early")], "discarded"),
     ],
 )
+@pytest.mark.slow
 def test_an_operators_act_plans_nothing_while_an_import_fails(
     settings, connect, write_module, monkeypatch, acts, status
 ):
@@ -131,6 +132,7 @@ def test_an_operators_act_plans_nothing_while_an_import_fails(
 
 
 @pytest.mark.parametrize("place", ["urlconf", "authenticator"])
+@pytest.mark.slow
 def test_a_failed_import_leaves_deliveries_due_and_is_logged_once(
     settings, configure, write_module, monkeypatch, caplog, place
 ):
