@@ -27,6 +27,7 @@ PARTS = (
     "migrating",
     "memory",
     "reconciling",
+    "refilling",
 )
 
 parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")

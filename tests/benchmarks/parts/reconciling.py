@@ -25,14 +25,20 @@ def run(arena):
     report("peak memory", large["memory"] / small["memory"], detail, at_most=1.5)
 
 
-def _measure(arena, entries):
+def serve_entries(arena, entries):
+    """Start a Sync API that lists this many entries. Returns its port."""
     server = arena.enter_context(HTTPServer(("127.0.0.1", 0), _SyncApi))
     server.entries = entries
     threading.Thread(target=server.serve_forever, daemon=True).start()
     arena.callback(server.shutdown)
+    return server.server_port
+
+
+def _measure(arena, entries):
+    port = serve_entries(arena, entries)
     ask, figures = arena.contestant(database := arena.database()), {}
     for label in ("the first load", "with nothing to store"):
-        figures[label] = ask("reconciling.everything", server.server_port) / entries
+        figures[label] = ask("reconciling.reconcile", port, "--all") / entries
         assert database.sql(STORED) == entries, "Reconcile did not store each entry once."
         # As autovacuum would within a minute.
         database.sql("ANALYZE")
