@@ -11,7 +11,7 @@ from dataclasses import fields, replace
 from datetime import datetime, timedelta
 from typing import Any, TypedDict
 
-from django.db.models import Exists, F, OuterRef, Q, QuerySet
+from django.db.models import F, Q, QuerySet
 from django.db.models.signals import post_delete
 from django.dispatch import receiver
 from django.utils import timezone
@@ -253,19 +253,24 @@ def wake_jobs_of(calls: QuerySet[Call], due_at: datetime | None = None) -> list[
     A job's status is not tested. 1.1.0 does not know every state in which a call can be parked,
     and during an upgrade it may give such a call's job a final status. The next run corrects that.
     """
-    owners = sorted(set(calls.values_list("position", "delivery")), key=lambda owner: owner[0])
-    delivery_ids = [position for position, delivery_id in owners if delivery_id]
-    burst_ids = [position for position, delivery_id in owners if not delivery_id]
     # With one time for all, the jobs run in the order of their ids.
     due_at = due_at or timezone.now()
-    for model, link, ids in ((Delivery, "delivery", delivery_ids), (Burst, "burst", burst_ids)):
-        # A call may have run since it was read. Waking its job would cut its next wait short.
-        is_still_chosen = Exists(calls.filter(**{link: OuterRef("pk")}))
-        for batch_ids in split(ids, _WAKE_BATCH_SIZE):
-            batch = model.objects.filter(is_still_chosen, pk__in=batch_ids)
-            not_due = batch.filter(held_resource__isnull=True).exclude(next_attempt_at__lte=due_at)
-            not_due.update(next_attempt_at=due_at)
-    return delivery_ids
+    call_ids = list(calls.order_by("position").values_list("pk", flat=True))
+    woken: set[int] = set()
+    for batch_ids in split(call_ids, _WAKE_BATCH_SIZE):
+        # A call may have run since it was listed. Waking its job would cut its next wait short.
+        owners = list(calls.filter(pk__in=batch_ids).values_list("delivery", "burst"))
+        delivery_ids = [delivery_id for delivery_id, _ in owners if delivery_id]
+        burst_ids = [burst_id for _, burst_id in owners if burst_id]
+        _make_jobs_due(Delivery.objects.filter(pk__in=delivery_ids), due_at)
+        _make_jobs_due(Burst.objects.filter(pk__in=burst_ids), due_at)
+        woken.update(delivery_ids)
+    return sorted(woken)
+
+
+def _make_jobs_due(jobs: QuerySet[Any], due_at: datetime) -> None:
+    not_due = jobs.filter(held_resource__isnull=True).exclude(next_attempt_at__lte=due_at)
+    not_due.update(next_attempt_at=due_at)
 
 
 def end_waits_and_wake(calls: QuerySet[Call]) -> list[int]:
