@@ -101,8 +101,10 @@ def _let_work_finish(fleet, patience_seconds):
     while True:
         leftovers = _leftovers(load_ended_at)
         fleet.members()
-        if len(leftovers) < fewest:
-            fewest = len(leftovers)
+        # Planning a backlog adds calls to the leftovers, so only the deliveries show progress.
+        unfinished = Delivery.objects.filter(status__in=UNFINISHED).count()
+        if unfinished < fewest:
+            fewest = unfinished
             give_up_at = time.monotonic() + patience_seconds
         if not leftovers or time.monotonic() > give_up_at:
             return leftovers
