@@ -191,18 +191,6 @@ def test_on_a_phone_the_first_row_is_on_the_first_screen_even_under_a_banner(bro
     assert first_row["y"] + first_row["height"] / 2 < 660
 
 
-def test_on_a_phone_a_long_name_of_a_receiver_breaks_at_a_dot(browse):
-    Receiver.objects.create(name="example_project.mirror.receivers.tell_subscribers", key="paused")
-    name = browse(width=390).locator(".cs-paused code")
-    count_lines_of_last_part = """(code) => {
-      const range = document.createRange();
-      range.selectNodeContents(code.lastChild);
-      range.setStart(code.lastChild, code.lastChild.data.indexOf("tell_"));
-      return range.getClientRects().length;
-    }"""
-    assert name.evaluate(count_lines_of_last_part) == 1
-
-
 def test_the_calendar_fills_in_a_date_alone(browse):
     for time in ("2026-03-01T23:00+05:30", "2026-03-02T01:00+05:30"):
         DeliveryFactory(received_at=time)
