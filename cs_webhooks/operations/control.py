@@ -46,6 +46,7 @@ _DISCARDABLE_STATUSES = (*UNFINISHED, Status.FAILED)
 _BATCH_SIZE = 100
 #: Discarded before the first run, by 1.1.0 or by a process that could not import the receivers.
 DISCARDED_UNPLANNED = Q(status=Status.DISCARDED, progress__isnull=True)
+AWAITS_FIRST_RUN = Q(status=Status.PENDING, progress__isnull=True)
 
 
 class Discarded(NamedTuple):
@@ -99,6 +100,26 @@ def store_missing_calls(deliveries: QuerySet[Delivery]) -> None:
             if isinstance(delivery, Delivery):
                 changes = _list_changes_for_whole_discard(delivery)
                 store.amend(delivery, transitions.discard, changes, add_calls=planned)
+
+
+def has_call_discarded_before_first_run(receiver: str) -> Q:
+    """Match the deliveries that await their first run, and will leave this receiver out of it."""
+    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
+    return AWAITS_FIRST_RUN & Q(Exists(calls.filter(state=CallState.DISCARDED)))
+
+
+def undo_discards_before_first_run(deliveries: QuerySet[Delivery], receiver: str) -> int:
+    """Let the first run call the receiver after all. Return for how many deliveries.
+
+    Call this in a transaction. The first run creates each call that is not stored yet.
+    """
+    count = 0
+    with_discard = deliveries.filter(has_call_discarded_before_first_run(receiver))
+    for pk in with_discard.order_by("pk").values_list("pk", flat=True):
+        if store.lock_job(Delivery, pk, AWAITS_FIRST_RUN):
+            Call.objects.filter(delivery=pk, receiver=receiver).delete()
+            count += 1
+    return count
 
 
 def count_skipped_for(deliveries: QuerySet[Delivery], receiver: str | None = None) -> int:

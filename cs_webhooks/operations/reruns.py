@@ -99,6 +99,10 @@ def queue_again(
         count = 0
         for batch in batches:
             eligible = batch.filter(is_eligible(trigger, receiver))
+            if receiver:
+                count += control.undo_discards_before_first_run(batch, receiver)
+                # A request for one receiver would keep the first run from calling the others.
+                eligible = eligible.exclude(control.AWAITS_FIRST_RUN)
             count += run_requests.request_run(eligible, request)
         transaction.set_rollback(not count, database())
     return count
@@ -118,7 +122,8 @@ def is_eligible(trigger: Trigger, receiver: str | None) -> Q:
     if receiver:
         # What the other receivers have done, or wait for, is no reason to leave this one out.
         pending = Q(status=Status.PENDING, progress__isnull=False)
-        return eligible | Q(status=Status.SUCCEEDED) | pending
+        discarded_early = control.has_call_discarded_before_first_run(receiver)
+        return eligible | Q(status=Status.SUCCEEDED) | pending | discarded_early
     # A waiting request for one receiver does not stand in for a request for all.
     eligible |= Q(status=Status.PENDING, request__has_any_keys=["receiver", "excluding"])
     if trigger == Trigger.RETRY:

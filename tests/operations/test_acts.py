@@ -162,6 +162,27 @@ def test_one_receivers_call_is_discarded_before_the_first_run(worker, connect):
     assert (statuses(), counts(a, b)) == (["discarded", "succeeded"], [0, 2])
 
 
+@pytest.mark.parametrize("flags", [[], ["--replay"]])
+def test_a_retry_takes_back_a_discard_before_the_first_run(worker, connect, flags):
+    spies = [connect(dispatch_uid=name) for name in "abc"]
+    row = send()
+    for name in "ac":
+        command("discard", row.pk, "--receiver", name, "--no-input")
+    assert "Ran 1" in command("retry", row.pk, "--receiver", "a", *flags)
+    assert (statuses(), counts(*spies)) == (["discarded"], [1, 1, 0])
+
+
+def test_taking_back_a_discard_does_not_run_a_duplicate(worker, connect):
+    a, b = connect(dispatch_uid="a"), connect(dispatch_uid="b")
+    body = body_of()
+    send(body)
+    copy = send(body)
+    command("discard", copy.pk, "--receiver", "a", "--no-input")
+    assert ask("retry", "a") == 1
+    work()
+    assert (statuses(), counts(a, b)) == (["succeeded", "duplicate"], [1, 1])
+
+
 def test_discarding_the_only_call_before_the_first_run_ends_the_delivery(worker, connect):
     connect(dispatch_uid="a")
     command("discard", send().pk, "--receiver", "a", "--no-input")
