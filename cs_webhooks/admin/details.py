@@ -49,6 +49,7 @@ def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delive
         "answer_status": columns.format_answer(row),
         "outcome": columns.render_outcome(row),
         "buttons": _choose_buttons(row, action_urls),
+        "discard_url": action_urls.get("discard"),
         "may_erase": row.uid and has_permission(request, "erase"),
         "explanation": row.detail or REASONS.get(row.reason),
         "advice": advice(row) if row.status == Status.UNHANDLED else [],

@@ -31,6 +31,12 @@ def test_a_waiting_row_leads_to_the_one_to_discard_and_its_line_goes_on(admin, c
     assert fresh(first).status == "succeeded"
 
 
+def test_discard_never_looks_like_the_main_button(admin, configure):
+    configure(RUNNER="worker")
+    html = details(admin, send()).content.decode()
+    assert re.findall(r'<button class="([^"]*)"[^>]*>Discard<', html) == ["cs-button cs-plain"]
+
+
 def test_one_receivers_call_is_discarded_and_the_others_stay(admin, connect):
     connect(errors=[ValueError()], dispatch_uid="shop.index")
     connect(errors=[ValueError()], dispatch_uid="shop.mail")
