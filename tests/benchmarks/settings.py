@@ -15,6 +15,8 @@ SECRET_KEY = "for the benchmark only"
 ALLOWED_HOSTS = ["*"]
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 DATABASES = {"default": {**environ.Env().db("BENCH_DATABASE"), "CONN_MAX_AGE": None}}
+if os.environ.get("BENCH_PREPARED"):
+    DATABASES["default"]["OPTIONS"] = {"server_side_binding": True, "prepare_threshold": 5}
 ROOT_URLCONF = "tests.benchmarks.urls"
 STATIC_URL = "/static/"
 TIME_ZONE = "UTC"
