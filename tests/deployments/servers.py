@@ -13,17 +13,16 @@ from tests.support.running import wait_for
 from tests.support.sending import body_of, post_to
 
 _GUNICORN = "gunicorn tests.deployments.site.wsgi --bind 127.0.0.1:{port}"
-_UWSGI = (
-    "uwsgi --module tests.deployments.site.wsgi --http11-socket 127.0.0.1:{port} --master "
-    f"--need-app --virtualenv {sys.prefix}"
-)
+_UWSGI = f"uwsgi --module tests.deployments.site.wsgi --master --need-app --virtualenv {sys.prefix}"
+_UWSGI_WITH_KEEP_ALIVE = _UWSGI + " --http11-socket 127.0.0.1:{port}"
 COMMANDS = {
     "gunicorn": _GUNICORN,
     "gunicorn-gthread": f"{_GUNICORN} --threads 2",
     "gunicorn-preload": f"{_GUNICORN} --preload --workers 2",
     "uvicorn": "uvicorn --factory django.core.asgi:get_asgi_application --port {port}",
-    "uwsgi": f"{_UWSGI} --enable-threads",
-    "uwsgi-threads": f"{_UWSGI} --threads 2 --lazy-apps",
+    "uwsgi": f"{_UWSGI_WITH_KEEP_ALIVE} --enable-threads",
+    "uwsgi-threads": f"{_UWSGI_WITH_KEEP_ALIVE} --threads 2 --lazy-apps",
+    "uwsgi-no-keep-alive": _UWSGI + " --http-socket 127.0.0.1:{port} --threads 2 --lazy-apps",
     "runserver": "django-admin runserver 127.0.0.1:{port} --noreload",
 }
 

@@ -19,7 +19,8 @@ STOPS = [
     server_param("gunicorn-gthread", [], signal.SIGHUP, id="gunicorn-reload"),
     server_param("uvicorn", [], signal.SIGTERM, id="uvicorn-stop"),
     server_param("uwsgi", GRACEFUL_UWSGI, signal.SIGTERM, id="uwsgi-stop"),
-    server_param("uwsgi-threads", [], signal.SIGHUP, id="uwsgi-reload"),
+    # With threads, uWSGI skips Python's exit hooks if its main thread has a keep-alive connection.
+    server_param("uwsgi-no-keep-alive", [], signal.SIGHUP, id="uwsgi-reload"),
 ]
 
 
