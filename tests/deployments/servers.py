@@ -15,6 +15,7 @@ from tests.support.sending import body_of, post_to
 _GUNICORN = "gunicorn tests.deployments.site.wsgi --bind 127.0.0.1:{port}"
 _UWSGI = f"uwsgi --module tests.deployments.site.wsgi --master --need-app --virtualenv {sys.prefix}"
 _UWSGI_WITH_KEEP_ALIVE = _UWSGI + " --http11-socket 127.0.0.1:{port}"
+_UWSGI_WITHOUT_KEEP_ALIVE = _UWSGI + " --http-socket 127.0.0.1:{port} --add-header Connection:close"
 COMMANDS = {
     "gunicorn": _GUNICORN,
     "gunicorn-gthread": f"{_GUNICORN} --threads 2",
@@ -22,7 +23,7 @@ COMMANDS = {
     "uvicorn": "uvicorn --factory django.core.asgi:get_asgi_application --port {port}",
     "uwsgi": f"{_UWSGI_WITH_KEEP_ALIVE} --enable-threads",
     "uwsgi-threads": f"{_UWSGI_WITH_KEEP_ALIVE} --threads 2 --lazy-apps",
-    "uwsgi-no-keep-alive": _UWSGI + " --http-socket 127.0.0.1:{port} --threads 2 --lazy-apps",
+    "uwsgi-no-keep-alive": f"{_UWSGI_WITHOUT_KEEP_ALIVE} --threads 2 --lazy-apps",
     "runserver": "django-admin runserver 127.0.0.1:{port} --noreload",
 }
 
