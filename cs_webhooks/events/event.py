@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from .channels import channels_of
-from .lookup import dig, first_text, integer, several
+from .lookup import dig, first_dict, first_text, integer, several
 
 #: What a release gives as the content type of an asset.
 _ASSET_CONTENT_TYPES = ("built_io_upload", "sys_assets")
@@ -22,6 +22,8 @@ class ReleaseItem:
     action: str | None
     content_type: str | None
     locale: str | None
+    #: None unless the item is a variant of the entry `uid`.
+    variant_uid: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,12 +83,17 @@ class Event:
     @property
     def job_counts(self) -> JobCounts | None:
         """The counts of a bulk job event."""
-        if self.module != "bulk_job" or self.subject is None:
+        if self.module != "bulk_job":
             return None
+        # The Job API has the counts under "summary", with other names.
+        summary = first_dict(dig(self.subject, "summary"), dig(self.payload, "data", "summary"))
+        if self.subject is None and summary is None:
+            return None
+        job = self.subject or {}
         return JobCounts(
-            total=integer(self.subject.get("total_count")),
-            succeeded=integer(self.subject.get("success_count")),
-            failed=integer(self.subject.get("failed_count")),
+            total=integer(job.get("total_count", dig(summary, "total_processed"))),
+            succeeded=integer(job.get("success_count", dig(summary, "success"))),
+            failed=integer(job.get("failed_count", dig(summary, "unsuccess"))),
         )
 
 
@@ -99,4 +106,5 @@ def _read_release_item(item: dict[str, Any]) -> ReleaseItem:
         action=first_text(item.get("action")),
         content_type=None if content_type in _ASSET_CONTENT_TYPES else content_type,
         locale=first_text(item.get("locale")),
+        variant_uid=first_text(item.get("variant_id"), item.get("variant_uid")),
     )

@@ -243,3 +243,19 @@ def test_any_json_inside_a_valid_envelope_parses(module, event, data, other):
     assert all(isinstance(x, str) for x in parsed.locales + parsed.environments + parsed.channels)
     assert all(isinstance(item, ReleaseItem) for item in parsed.release_items)
     assert parsed.job_counts is None or parsed.module == "bulk_job"
+
+
+@pytest.mark.parametrize("key", ["variant_id", "variant_uid"])
+def test_a_release_item_keeps_its_variant(key):
+    items = [{"uid": "a", key: "members"}, {"uid": "a"}]
+    body = {"module": "release", "event": "deploy", "data": {"release": {"items": items}}}
+    event = parse_event(json.dumps(body).encode())
+    assert [item.variant_uid for item in event.release_items] == ["members", None]
+
+
+@pytest.mark.parametrize("is_in_the_job", [True, False])
+def test_job_counts_are_read_in_the_job_apis_spelling_too(is_in_the_job):
+    counts = {"summary": {"success": 6, "unsuccess": 0, "skip": 2, "total_processed": 8}}
+    data = {"job": counts} if is_in_the_job else counts
+    event = parse_event(json.dumps({"module": "job", "event": "publish", "data": data}).encode())
+    assert event.job_counts == JobCounts(total=8, succeeded=6, failed=0)
