@@ -22,7 +22,7 @@ from django.utils.timezone import now
 from prometheus_client import CollectorRegistry
 
 from cs_webhooks import testing
-from cs_webhooks.admin.reasons import REASONS
+from cs_webhooks.admin.shared.reasons import REASONS
 from cs_webhooks.conf import ENDPOINT_SETTINGS, GLOBAL_SETTINGS
 from cs_webhooks.events import Event
 from cs_webhooks.events.types import TYPES

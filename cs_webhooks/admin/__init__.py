@@ -4,8 +4,8 @@ from django.contrib import admin
 
 from ..models import AuditRecord, Delivery, Receiver
 from .audit import AuditRecordAdmin
-from .log import DeliveryAdmin
-from .receivers import ReceiverAdmin
+from .log.page import DeliveryAdmin
+from .receivers.page import ReceiverAdmin
 
 __all__ = ["AuditRecordAdmin", "DeliveryAdmin", "ReceiverAdmin"]
 

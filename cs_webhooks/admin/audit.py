@@ -7,9 +7,9 @@ from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext_lazy as _
 
 from ..models import AuditRecord
-from .base import ReadOnlyAdmin, build_shared_context, render
-from .filter_text import describe_scope
-from .formatting import format_exact_time, spell_out_controls
+from .shared.base import ReadOnlyAdmin, build_shared_context, render
+from .shared.filter_text import describe_scope
+from .shared.formatting import format_exact_time, spell_out_controls
 
 
 class AuditRecordAdmin(ReadOnlyAdmin):

@@ -2,7 +2,7 @@
 
 from django.template import Library
 
-from ..admin import formatting
+from ..admin.shared import formatting
 
 register = Library()
 

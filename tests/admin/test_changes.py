@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import given
 
-from cs_webhooks.admin.field_diff import find_differences
+from cs_webhooks.admin.details.field_diff import find_differences
 from cs_webhooks.testing import build_payload
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.events.test_parsing import ANY_JSON

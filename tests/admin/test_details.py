@@ -8,7 +8,7 @@ from django.test.utils import CaptureQueriesContext
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cs_webhooks.admin.highlight import highlight
+from cs_webhooks.admin.details.highlight import highlight
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import AuditRecord, Delivery
 from cs_webhooks.testing.factories import DeliveryFactory

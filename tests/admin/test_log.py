@@ -5,7 +5,8 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from django.utils.timezone import localtime
 
-from cs_webhooks.admin import log, overview
+from cs_webhooks.admin.log import overview
+from cs_webhooks.admin.log import page as log
 from cs_webhooks.models import AuditRecord, Delivery
 from cs_webhooks.testing import build_payload
 from cs_webhooks.testing.factories import DeliveryFactory

@@ -3,7 +3,7 @@ import re
 import pytest
 from django.test import Client
 
-from cs_webhooks.admin import removal
+from cs_webhooks.admin.actions import removal
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import AuditRecord, Delivery
 from cs_webhooks.testing.factories import DeliveryFactory

@@ -4,7 +4,7 @@ from django.contrib.auth.models import User
 from django.test import RequestFactory
 from django.urls import resolve
 
-from cs_webhooks.admin import overview
+from cs_webhooks.admin.log import overview
 
 
 def page(url, expected):

@@ -1,0 +1,1 @@
+"""Retry, replay, discard, erase and export."""

@@ -1,0 +1,1 @@
+"""Call Details, the page of one delivery."""

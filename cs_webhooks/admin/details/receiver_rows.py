@@ -1,0 +1,136 @@
+"""The Receivers section of Call Details: what each did with the delivery, or what kept it out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
+
+from django.utils.translation import gettext
+from django.utils.translation import gettext_lazy as _
+
+from ...models import Attempt, Burst, Call, CallState, Delivery, Status, Trigger
+from ...operations.reruns import ELIGIBLE
+from ...receivers.explain import explain
+from ...receivers.registry import signals_for
+
+
+class _Offer(NamedTuple):
+    action: str
+    label: object
+
+
+_RETRY = _Offer(Trigger.RETRY, _("Retry"))
+_TRY_NOW = _Offer(Trigger.RETRY, _("Try now"))
+_RUN = _Offer(Trigger.RETRY, _("Run"))
+_RUN_AGAIN = _Offer(Trigger.REPLAY, _("Run again"))
+_DISCARD = _Offer("discard", _("Discard"))
+
+#: The buttons for a call in each state. Any other state has Discard alone. None means no call.
+_OFFERS_BY_STATE: dict[str | None, Sequence[_Offer]] = {
+    None: [_RUN],
+    CallState.DELAYED: [_RUN, _DISCARD],
+    CallState.POSTPONED: [_RUN, _DISCARD],
+    CallState.RECEIVER_DOWN: [_TRY_NOW, _DISCARD],
+    CallState.SUCCEEDED: [_RUN_AGAIN],
+    CallState.GATHERED: [_RUN_AGAIN],
+    CallState.SKIPPED: [_RUN_AGAIN],
+    CallState.FAILED: [_RETRY, _DISCARD],
+    CallState.RETRYING: [_RETRY, _DISCARD],
+    CallState.DISCARDED: [_RETRY],
+}
+#: In any other state, a call waits for something other than its due time.
+_TIMED_STATES = (CallState.RETRYING, CallState.DELAYED, CallState.POSTPONED)
+
+
+class Button(NamedTuple):
+    label: object
+    url: str
+
+
+@dataclass
+class ReceiverRow:
+    name: str
+    signal: str
+    #: The state of the receiver's call, or None if the receiver has not had the delivery.
+    state: str | None = None
+    due_at: datetime | None = None
+    tries: int = 0
+    #: Whether the receiver would get the delivery, as it is connected now.
+    matches: bool = False
+    why_not: str = ""
+    buttons: list[Button] = field(default_factory=list)
+
+
+class ReceiverRows(NamedTuple):
+    #: The receivers that have had the delivery, or that are connected to one of its signals.
+    concerned: list[ReceiverRow]
+    on_other_signals: list[ReceiverRow]
+
+
+def build_receiver_rows(
+    delivery: Delivery,
+    attempts: Sequence[Attempt],
+    bursts: Sequence[Burst],
+    action_urls: dict[str, str],
+) -> ReceiverRows:
+    """List every receiver. `action_urls` has the actions that the user is allowed."""
+    if delivery.status == Status.REJECTED:
+        return ReceiverRows([], [])
+    rows = _load_called_receivers(delivery, attempts, bursts)
+    for verdict in explain(delivery):
+        not_called = ReceiverRow(verdict.name, verdict.signal)
+        row = rows.setdefault((verdict.signal, verdict.name), not_called)
+        row.matches = verdict.matches
+        row.why_not = "" if verdict.matches else verdict.why
+
+    signals = signals_for(delivery.event_type)
+    concerned = [row for row in rows.values() if row.state or row.signal in signals]
+    concerned.sort(key=lambda row: (not row.state, not row.matches))
+    for row in concerned:
+        row.buttons = _choose_buttons(row, delivery, action_urls)
+    concerned_names = {row.name for row in concerned}
+    others = [row for row in rows.values() if row.name not in concerned_names]
+    return ReceiverRows(concerned, others)
+
+
+def _load_called_receivers(
+    delivery: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst]
+) -> dict[tuple[str, str], ReceiverRow]:
+    """Return the receivers that have had the delivery, by signal and name."""
+    not_connected = gettext("It is not connected in this process.")
+    rows = {}
+    # A delivery that succeeded under 1.0.0 has attempts, but no calls.
+    for attempt in attempts:
+        for result in attempt.results:
+            name = result["receiver"]
+            signal = result.get("signal", "")
+            rows[signal, name] = ReceiverRow(name, signal, result["outcome"], why_not=not_connected)
+    # A call is newer than any attempt, and a burst's call is newer than its member's.
+    own_calls = Call.objects.filter(delivery=delivery.pk).order_by("number")
+    burst_calls = Call.objects.filter(burst__in=[burst.pk for burst in bursts]).order_by("burst")
+    for call in (*own_calls, *burst_calls):
+        due_at = call.due_at if call.state in _TIMED_STATES else None
+        rows[call.signal, call.receiver] = ReceiverRow(
+            call.receiver, call.signal, call.state, due_at, call.tries, why_not=not_connected
+        )
+    return rows
+
+
+def _choose_buttons(
+    row: ReceiverRow, delivery: Delivery, action_urls: dict[str, str]
+) -> list[Button]:
+    if not row.state and not row.matches:
+        return []
+    return [
+        Button(offer.label, action_urls[offer.action])
+        for offer in _OFFERS_BY_STATE.get(row.state, [_DISCARD])
+        if offer.action in action_urls and _status_allows(delivery, offer.action)
+    ]
+
+
+def _status_allows(delivery: Delivery, action: str) -> bool:
+    """What the other receivers have done, or wait for, is no reason to leave one out."""
+    if action == "discard":
+        return True
+    is_waiting = delivery.status == Status.PENDING and bool(delivery.reason)
+    return is_waiting or delivery.status in (*ELIGIBLE[action], Status.SUCCEEDED)
