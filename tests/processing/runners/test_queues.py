@@ -2,6 +2,7 @@
 
 import os
 import socket
+from collections import Counter
 from urllib.parse import urlsplit
 from uuid import uuid4
 
@@ -162,3 +163,44 @@ def test_a_dropped_idle_broker_connection_loses_no_wake_up(processes, broker):
             relay.open()
     finally:
         relay.cut()
+
+
+POSTPONING = 24
+
+
+@pytest.fixture
+def busy_celery(processes, broker, configure):
+    """A worker that always has postponed calls due. What the test sends gets no task."""
+    configure(RUNNER="worker")
+    for number in range(POSTPONING):
+        send_task(processes, "process", send("entry_updated", uid=f"e{number}").pk)
+    processes.settings["CELERY_IMPORTS"] = ["tests.processing.runners.busy_site"]
+    celery(processes, "worker")
+    wait_for(lambda: len({note["uid"] for note in processes.trace("postponed")}) == POSTPONING)
+
+
+def send_task(processes, name, *arguments):
+    with Connection(processes.settings["CELERY_BROKER_URL"]) as link:
+        queue = processes.settings["CELERY_TASK_DEFAULT_QUEUE"]
+        current_app.send_task(f"cs_webhooks.{name}", arguments, connection=link, queue=queue)
+
+
+@pytest.mark.processes
+@pytest.mark.xfail(strict=False, reason="queues")
+def test_a_delivery_whose_task_is_lost_runs_beside_postponed_calls(processes, busy_celery):
+    send(uid="lost")
+    # By then each postponed call has had three more turns.
+    enough = len(processes.trace("postponed")) + 3 * POSTPONING
+    send_task(processes, "sweep")
+    wait_for(lambda: processes.trace("start") or len(processes.trace("postponed")) > enough)
+    assert [note["uid"] for note in processes.trace("start")] == ["lost"]
+
+
+@pytest.mark.processes
+@pytest.mark.xfail(strict=False, reason="queues")
+def test_postponed_calls_do_not_fill_the_broker_with_sweeps(processes, busy_celery):
+    wait_for(lambda: len(processes.trace("postponed")) > 5 * POSTPONING)
+    notes = Counter((note["what"], note.get("task")) for note in processes.trace())
+    sweeps = notes["published", "cs_webhooks.sweep"] - notes["consumed", "cs_webhooks.sweep"]
+    assert sweeps <= 5
+    assert notes["published", "cs_webhooks.process"] <= notes["postponed", None]
