@@ -21,6 +21,7 @@ from django.db import Error, reset_queries
 from django.utils import timezone
 
 from ..common.text import printable
+from ..common.threads import start_thread
 from ..models import Delivery
 from . import invoke, notices, peers
 from .context import RunContext
@@ -86,7 +87,7 @@ class Dispatcher:
     def start(self, home: DatabaseTarget | None = None) -> None:
         """Serve `home` and its siblings. By default that is the target of a new thread."""
         self._home = home
-        threading.Thread(target=self._loop, name="cs-dispatcher", daemon=True).start()
+        start_thread("cs-dispatcher", self._loop)
 
     def run(self) -> None:
         """Start, with this thread as one of the pool's, and return once all has stopped."""

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
+from ..common.threads import start_thread
 from ..conf import get_config
 from ..models import Job
 from ..models.locks import short_transaction
@@ -41,7 +42,7 @@ class _LeaseRenewer:
         with self._lock, suppress(RuntimeError):
             self._leases.add(lease)
             if not self._has_thread:
-                threading.Thread(target=self._run, name="cs-lease", daemon=True).start()
+                start_thread("cs-lease", self._run)
                 self._has_thread = True
         try:
             yield

@@ -7,6 +7,7 @@ from contextlib import suppress
 from math import inf
 from time import monotonic
 
+from ..common.threads import start_thread
 from .databases import KEEP_CONNECTIONS_SECONDS, close_connections, leave_the_pool
 from .dispatcher_state import Assignment
 
@@ -65,9 +66,7 @@ class ThreadPool:
     def _start_thread(self) -> None:
         # Where no more threads can be started, the existing ones will do.
         with suppress(RuntimeError):
-            threading.Thread(
-                target=self._serve_until_idle, name="cs-receivers", daemon=True
-            ).start()
+            start_thread("cs-receivers", self._serve_until_idle)
             self._thread_count += 1
 
     def _serve_until_idle(self) -> None:

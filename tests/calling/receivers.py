@@ -2,19 +2,27 @@
 
 import asyncio
 import threading
+from contextvars import ContextVar
 
 import httpx
 from django.contrib.auth.decorators import login_not_required
 from django.db import transaction
 from django.dispatch import receiver
 from django.http import HttpResponse
-from django.urls import include, path, reverse
+from django.urls import get_urlconf, include, path, reverse
 
-from cs_webhooks.signals import asset_created, asset_published, entry_created, entry_updated
+from cs_webhooks.signals import (
+    asset_created,
+    asset_published,
+    entry_created,
+    entry_updated,
+    term_created,
+)
 from tests.app.models import Effect
 from tests.app.receivers import note, wait_at
 
 client = httpx.AsyncClient(trust_env=False)
+visitor = ContextVar("visitor", default=None)
 
 
 @receiver(entry_updated)
@@ -49,6 +57,25 @@ async def begin_during_shutdown(event, **kwargs):
     if event.subject.get("needs_a_thread"):
         threading.Thread(target=int).start()
     await Effect.objects.acreate(uid=event.uid)
+
+
+def remember_the_visitor(get_response):
+    def middleware(request):
+        visitor.set("ada")
+        request.urlconf = "tests.app.urls"
+        return get_response(request)
+
+    return middleware
+
+
+@receiver(term_created)
+def note_context(**kwargs):
+    note("context", visitor=visitor.get(), urlconf=get_urlconf())
+
+
+@receiver(term_created)
+async def note_context_from_a_coroutine(**kwargs):
+    note_context()
 
 
 @login_not_required

@@ -1,5 +1,6 @@
 """Receivers in real servers work as views would."""
 
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -123,3 +124,16 @@ def test_under_gevent_an_async_receiver_leaves_the_orm_usable(processes):
         assert deliver(server, "asset_created", uid) == 200
         wait_until_all_have_run()
     assert statuses() == ["succeeded"] * 2
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="Threads inherit nothing before 3.14.")
+@pytest.mark.parametrize("kind", ["gunicorn", "uvicorn"])
+def test_no_call_sees_the_context_of_the_request_that_started_its_thread(processes, kind):
+    processes.settings["MIDDLEWARE"] = ["tests.calling.receivers.remember_the_visitor"]
+    # Free-threaded Python has this on by default.
+    server = processes.server(kind, env={"PYTHON_THREAD_INHERIT_CONTEXT": "1"})
+    for uid in "abc":
+        assert deliver(server, "term_created", uid) == 200
+        wait_until_all_have_run()
+    seen = [(note["visitor"], note["urlconf"]) for note in processes.trace("context")]
+    assert seen == [(None, None)] * 6

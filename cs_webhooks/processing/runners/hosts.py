@@ -11,6 +11,7 @@ from typing import Any
 from django.conf import settings
 from django.core import mail
 
+from ...common.threads import start_thread
 from ...conf import Config, get_config
 from .. import peers
 from ..dispatcher import Dispatcher
@@ -91,9 +92,7 @@ class _WebProcess:
         getattr(threading, "_register_atexit", atexit.register)(self.stop)
         atexit.register(self.stop)
         if uvicorn := _find_uvicorn():
-            threading.Thread(
-                target=self._stop_with_uvicorn, args=[uvicorn], name="cs-host", daemon=True
-            ).start()
+            start_thread("cs-host", self._stop_with_uvicorn, uvicorn)
 
     def _stop_with_uvicorn(self, uvicorn: Any) -> None:
         """uvicorn runs no exit hook. It waits for its requests' tasks, so this poses as one."""

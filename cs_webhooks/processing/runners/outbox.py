@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ...common.text import printable
+from ...common.threads import start_thread
 from ...models import in_transaction
 from ..databases import KEEP_CONNECTIONS_SECONDS, DatabaseTarget, close_connections, leave_the_pool
 from .hosts import allows_threads
@@ -49,7 +50,7 @@ class Outbox:
                 return
             self._latest = message
             if not self._has_thread:
-                threading.Thread(target=self._run, name="cs-outbox", daemon=True).start()
+                start_thread("cs-outbox", self._run)
                 self._has_thread = True
 
     def flush(self, seconds: float) -> bool:

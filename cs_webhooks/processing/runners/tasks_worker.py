@@ -16,6 +16,7 @@ from typing import Any
 from django.db.backends.signals import connection_created
 
 from ...common.text import printable
+from ...common.threads import start_thread
 from .. import peers
 from ..databases import DatabaseTarget, close_connections, leave_the_pool
 from .hosts import allows_threads
@@ -37,10 +38,7 @@ class _TasksWorker:
             if self._thread or not allows_threads():
                 return
             home = DatabaseTarget.current()
-            self._thread = threading.Thread(
-                target=self._keep_announcing, args=[home], name="cs-tasks-worker", daemon=True
-            )
-            self._thread.start()
+            self._thread = start_thread("cs-tasks-worker", self._keep_announcing, home)
             atexit.register(self._withdraw)
 
     def _keep_announcing(self, home: DatabaseTarget) -> None:

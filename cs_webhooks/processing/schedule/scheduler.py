@@ -15,6 +15,7 @@ from django.utils import timezone
 from django.utils.module_loading import import_string
 
 from ...common.text import printable
+from ...common.threads import start_thread
 from ...conf import get_config
 from ..databases import DatabaseTarget, close_connections, leave_the_pool
 from . import task_rows
@@ -51,10 +52,7 @@ class Scheduler:
         with self._lock:
             if self._thread or not get_config().schedule:
                 return
-            thread = threading.Thread(target=self._loop, args=[home], name="cs-schedule")
-            thread.daemon = True
-            thread.start()
-            self._thread = thread
+            self._thread = start_thread("cs-schedule", self._loop, home)
 
     def finish(self) -> None:
         """Wait until the thread has run what is due now, or until `stop` is called."""

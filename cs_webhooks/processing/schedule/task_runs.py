@@ -11,6 +11,7 @@ from functools import partial
 from django.db import Error
 from django.utils import timezone
 
+from ...common.threads import start_thread
 from ...conf import get_config
 from ...models import TaskOutcome, in_transaction
 from ...models.locks import retry_on_db_error
@@ -149,15 +150,15 @@ def _renewing_lease(run: TaskRun) -> Iterator[None]:
         return
     has_ended = threading.Event()
     arguments = [run, run.claim, DatabaseTarget.current(), has_ended]
-    thread = threading.Thread(target=_keep_renewing, args=arguments, name="cs-lease", daemon=True)
+    thread = None
     # Where no thread can be started, the lease is not renewed.
     with suppress(RuntimeError):
-        thread.start()
+        thread = start_thread("cs-lease", _keep_renewing, *arguments)
     try:
         yield
     finally:
         has_ended.set()
-        if thread.is_alive():
+        if thread:
             thread.join(_JOIN_SECONDS)
 
 

@@ -21,6 +21,8 @@ from django.core.handlers.wsgi import WSGIHandler
 from django.core.signals import request_started
 from django.dispatch import receiver
 
+from ...common.threads import start_thread
+
 #: Collects the tasks that the current call starts on this app's own loop.
 started_tasks: ContextVar["WeakSet[asyncio.Task[Any]]"] = ContextVar("cs_webhooks_started_tasks")
 
@@ -128,9 +130,8 @@ def _start_loop() -> asyncio.AbstractEventLoop:
     loop.set_task_factory(_create_task)
     is_running = threading.Event()
     loop.call_soon(is_running.set, context=Context())
-    thread = threading.Thread(target=_run_loop, args=[loop], name="cs_webhooks-loop", daemon=True)
     try:
-        thread.start()
+        start_thread("cs_webhooks-loop", _run_loop, loop)
     except RuntimeError as error:
         loop.close()
         raise CouldNotStart(f"No thread can be started for async receivers: {error}") from error
