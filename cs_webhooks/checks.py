@@ -1,6 +1,7 @@
 """System checks. docs/reference/checks.md explains each id."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
@@ -11,6 +12,7 @@ from django.db import connections
 from .conf import Config, Endpoint, Problem, get_config
 from .conf.schedule import find_schedule_mistakes
 from .conf.secrets import QUOTES
+from .intake.addresses import find_hiding_route
 from .receivers.calling.sqlite import get_sqlite_connections
 from .receivers.mistakes import mistakes, usual_locale
 
@@ -26,6 +28,7 @@ _TASK_SETTINGS = {
 def register() -> None:
     checks.register(check_settings, checks.Tags.security)
     checks.register(check_receivers, checks.Tags.signals)
+    checks.register(check_urls, checks.Tags.urls)
     checks.register(check_schedule, checks.Tags.compatibility)
     # Not under the database tag: it opens no connection, and `runserver` should show it.
     checks.register(check_sqlite, checks.Tags.compatibility)
@@ -48,6 +51,14 @@ def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
 
 def check_receivers(**kwargs: Any) -> list[checks.CheckMessage]:
     return _messages(mistakes(get_config()))
+
+
+def check_urls(**kwargs: Any) -> list[checks.CheckMessage]:
+    problems = []
+    # A URLconf that is missing or broken must not keep Django's own checks from explaining it.
+    with suppress(Exception):
+        problems = [find_hiding_route(name) for name in get_config().endpoints]
+    return _messages(filter(None, problems))
 
 
 def check_schedule(**kwargs: Any) -> list[checks.CheckMessage]:

@@ -16,7 +16,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .lookup import dig, environment_labels, labels, variant_uid
-from .types import FAIL, START, SUCCESS, UNKNOWN, phase_of
+from .types import FAIL, START, SUCCESS, TYPES, UNKNOWN, phase_of
 
 if TYPE_CHECKING:
     from .event import Event
@@ -77,6 +77,38 @@ class _Parts(NamedTuple):
 
 def is_channel(text: str) -> bool:
     return _CHANNEL.fullmatch(text) is not None
+
+
+def can_trigger(event_type: str, channel: str) -> bool:
+    """Whether any event of this type can trigger the channel."""
+    modules = _find_modules(channel)
+    if event_type == UNKNOWN:
+        # These channels also stand for a status or an action that has no event type.
+        if modules & {"release", "workflow"}:
+            return True
+        return not any(can_trigger(known_type, channel) for known_type in TYPES)
+    module, action, phase = TYPES[event_type]
+    if module not in modules:
+        return False
+    if module in ("workflow", "bulk_job"):
+        # The module has one event type.
+        return True
+    *_, last_but_one, last = channel.split(".")
+    if last in (action, f"{action}d"):
+        return phase == SUCCESS or module == "release"
+    return last_but_one == action and phase_of(last) == phase
+
+
+def _find_modules(channel: str) -> set[str]:
+    """The modules whose channel this is. A word that may be fixed is not taken for a uid."""
+    fixed_words_by_module = {
+        module: template.count(".") - template.count("<")
+        for module, templates in _GRAMMAR.items()
+        for template, rest in templates.items()
+        if re.fullmatch(_channel_pattern(template, rest), channel)
+    }
+    most = max(fixed_words_by_module.values(), default=0)
+    return {module for module, count in fixed_words_by_module.items() if count == most}
 
 
 def channels_of(event: Event) -> Iterator[str]:

@@ -8,6 +8,16 @@ MODULE_SPELLINGS = {
     "job": "bulk_job",
 }
 
+#: The modules whose events name a content type.
+MODULES_WITH_CONTENT_TYPE = (
+    "entry",
+    "entry_variant",
+    "workflow",
+    "comment",
+    "discussion",
+    "content_type",
+)
+
 # The phases of an action. Contentstack has several statuses for each.
 SUCCESS = "success"
 START = "start"

@@ -7,7 +7,7 @@ from itertools import islice
 from urllib.parse import urljoin, urlsplit
 
 from ..events.types import UNKNOWN
-from ..intake.addresses import endpoint_path
+from ..intake.addresses import endpoint_path, find_hiding_route
 from ..models import Burst, Call, CallState, Delivery, Status
 from ..models.choices import PARKED_STATES
 from ..operations.control import waits_for
@@ -49,6 +49,8 @@ def explain_foreign_answer(status: int, url: str, endpoint: str) -> str:
         )
     if urlsplit(url).path.rstrip("/") != path.rstrip("/"):
         return f"This project has the endpoint at {path}. Try --url {urljoin(url, path)}"
+    if hidden := find_hiding_route(endpoint):
+        return f"{hidden.message} {hidden.hint}"
     if 300 <= status < 400:
         cause = "It redirects, perhaps to https or a login page. Give the final URL."
     elif status == 400:

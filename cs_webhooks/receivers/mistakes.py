@@ -1,11 +1,14 @@
 """What is wrong with the connected receivers, as far as that is known before any event."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
 
 from django.apps import apps
 
 from ..conf import Config, Problem
 from ..conf.validation import suggestion
+from ..events.channels import can_trigger
+from ..events.types import MODULES_WITH_CONTENT_TYPE, TYPES, UNKNOWN
 from .explain import explain_collected, explain_wrong_sender
 from .functions import yields
 from .options import Options
@@ -25,6 +28,7 @@ def mistakes(config: Config) -> Iterator[Problem]:
             yield Problem("W008", f"{who} is never called.", explain_wrong_sender(receiver.sender))
         for options in receiver.options:
             yield from _check_endpoints(receiver, options, config)
+            yield from _check_filters_can_match(receiver, options)
             yield from _check_locale_spelling(receiver, options)
             yield from _check_master_locale(receiver, options, config)
     for signal in SIGNALS.values():
@@ -40,6 +44,55 @@ def _check_endpoints(
     for name in sorted((options.endpoint or frozenset()) - config.endpoints.keys()):
         message = f"{_describe(receiver)} has endpoint={name!r}, which is not configured."
         yield Problem("W009", message, suggestion(name, config.endpoints))
+
+
+def _check_filters_can_match(receiver: ConnectedReceiver, options: Options) -> Iterator[Problem]:
+    event_types = _list_event_types(receiver, options)
+    for name, (can_match, hint) in _TESTS_OF_FILTERS.items():
+        wanted = options.describe().get(name)
+        if wanted and not any(can_match(event_type, wanted) for event_type in event_types):
+            message = f"{_describe(receiver)} has {name}={wanted!r}, which cannot match."
+            yield Problem("W020", message, hint)
+
+
+def _list_event_types(receiver: ConnectedReceiver, options: Options) -> Collection[str]:
+    """Return the types of the events that the receiver's other filters get to see."""
+    every_type = [*TYPES, UNKNOWN]
+    if isinstance(receiver.signal, NoticeSignal):
+        return every_type
+    sent = [each for each in every_type if receiver.signal.name in signals_for(each)]
+    return options.filters.get("types", sent)
+
+
+def _can_have_content_type(event_type: str, wanted: object) -> bool:
+    return event_type == UNKNOWN or TYPES[event_type][0] in MODULES_WITH_CONTENT_TYPE
+
+
+def _can_be_release_item(event_type: str, wanted: object) -> bool:
+    return event_type == UNKNOWN or TYPES[event_type][1] in ("publish", "unpublish")
+
+
+def _can_trigger_any(event_type: str, channels: Collection[str]) -> bool:
+    return any(can_trigger(event_type, channel) for channel in channels)
+
+
+#: The filters that some event types never pass, each with its test and a hint. The others pass an
+#: event that lacks their value, or compare a value that every event has.
+_TESTS_OF_FILTERS: dict[str, tuple[Callable[[str, Any], bool], str]] = {
+    "content_type": (
+        _can_have_content_type,
+        "Only events about an entry or a content type have one. Connect this signal without the "
+        "filter. To choose assets by their MIME type, use when=.",
+    ),
+    "from_release": (
+        _can_be_release_item,
+        "A release only publishes and unpublishes. Connect this signal without the filter.",
+    ),
+    "channel": (
+        _can_trigger_any,
+        "That channel's events are sent on another signal. Connect to that, or to event_received.",
+    ),
+}
 
 
 def _check_locale_spelling(receiver: ConnectedReceiver, options: Options) -> Iterator[Problem]:

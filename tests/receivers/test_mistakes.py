@@ -5,9 +5,13 @@ from django.apps import apps
 from django.core import checks
 
 from cs_webhooks import signals
+from cs_webhooks.events import parse_event
+from cs_webhooks.events.channels import can_trigger
+from cs_webhooks.events.types import MODULES_WITH_CONTENT_TYPE, TYPES
 from cs_webhooks.models import Delivery
 from tests.receivers.test_functions import YIELDING
 from tests.settings import CS_WEBHOOKS
+from tests.support.sending import body_of
 
 
 def warnings():
@@ -67,3 +71,52 @@ def test_a_receiver_that_did_not_outlive_the_start_gets_a_warning(monkeypatch):
     assert list(warnings()) == ["W011"]
     assert "at_start" in warnings()["W011"]
     assert "weak=False" in warnings()["W011"]
+
+
+@pytest.mark.parametrize(
+    ("signal", "options"),
+    [
+        ("asset_published", {"content_type": "image/png"}),
+        ("release_deployed", {"content_type": "post"}),
+        ("burst_settled", {"content_type": "post", "types": ["asset_deleted", "term_created"]}),
+        ("entry_updated", {"from_release": True}),
+        ("release_deployed", {"from_release": True}),
+        ("asset_published", {"channel": "content_types.entries.publish"}),
+        (
+            "entry_published",
+            {"channel": ["content_types.post.entries.unpublish", "assets.publish"]},
+        ),
+        ("entry_published", {"channel": "content_types.entries.environments.live.publish.fail"}),
+        ("entry_created", {"channel": "content_types.entries.comments.create"}),
+        ("unknown_event", {"channel": "assets.publish"}),
+    ],
+)
+def test_a_filter_that_cannot_match_its_signal_gets_a_warning(connect, signal, options):
+    connect(signal, dispatch_uid="mine", **options)
+    assert list(warnings()) == ["W020"]
+    assert f"{signal} receiver mine has" in warnings()["W020"]
+    assert f"{next(iter(options))}=" in warnings()["W020"]
+
+
+def test_a_filter_that_can_match_gets_none(connect):
+    connect("event_received burst_settled delivery_failed unknown_event", content_type="post")
+    connect("event_received unknown_event entry_unpublished asset_published", from_release=True)
+    connect("entry_updated", from_release=False, environment="production")
+    connect(
+        "asset_created entry_created", channel=["assets.create", "content_types.entries.create"]
+    )
+    connect("burst_settled", content_type="post", types=["asset_published", "entry_published"])
+    connect("unknown_event", channel="taxonomies.topics.localize")
+    connect("unknown_event", channel="releases.deploy")
+    assert warnings() == {}
+
+
+def test_the_warning_agrees_with_the_filters_on_every_sample():
+    events = [parse_event(body_of(kind)) for kind in TYPES]
+    channels = {channel for event in events for channel in event.channels}
+    assert len(channels) > 100
+    for event in events:
+        possible = {channel for channel in channels if can_trigger(event.type, channel)}
+        assert possible == set(event.channels), event.type
+        has_content_type = event.module in MODULES_WITH_CONTENT_TYPE
+        assert has_content_type == bool(event.content_type), event.type

@@ -15,7 +15,7 @@ from ...conf import DEFAULT_ENDPOINT, Endpoint, get_config
 from ...conf.validation import suggestion
 from ...events.encoding import encode
 from ...events.types import TYPES, UNKNOWN
-from ...intake.addresses import endpoint_path
+from ...intake.addresses import endpoint_path, find_hiding_route
 from ...models import Call, Delivery, Status
 from ...processing.queue import finish, run_deliveries
 from ...samples.payloads import build_payload, fresh_timestamp, stack_key
@@ -111,6 +111,10 @@ class Command(WebhooksCommand):
             answer = sent.answer[:_SHOWN_ANSWER_BYTES].decode(errors="replace")
             notes = list(describe_delivery(sent.delivery)) if sent.delivery else []
         self.stdout.write(printable(f"{request.where}: HTTP {sent.status} {answer}"))
+        # A request that is sent in this process goes straight to the view.
+        hidden = None if url else find_hiding_route(endpoint)
+        if hidden:
+            notes.append(f"{hidden.message} {hidden.hint}")
         for note in notes:
             self.stdout.write(printable(f"  {note}"))
 
