@@ -10,7 +10,7 @@ from django.db.migrations.executor import MigrationExecutor
 
 from ..common.text import printable
 from ..models import database
-from ..processing.project_code import load_project_code
+from ..processing.host.project_code import load_project_code
 
 
 class WebhooksCommand(BaseCommand):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from django.core.management.base import OutputWrapper
 
-from ..processing.queue import finish, run_deliveries
+from ..processing.dispatch.backlog import finish, run_deliveries
 from ..processing.runners.location import load_task_queue, runs_in_the_web
 from ..processing.runners.outbox import outbox
 from .progress_bar import ProgressBar

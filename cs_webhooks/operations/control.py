@@ -24,20 +24,15 @@ from ..models import (
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
 from ..models.history import COLUMNS
 from ..models.locks import retry_on_db_error, short_transaction
-from ..processing import (
-    duplicates,
-    notices,
-    peers,
-    planning,
-    run_requests,
-    store,
-    transitions,
-)
-from ..processing.formats import build_progress
-from ..processing.jobs import DeliveryAdapter
-from ..processing.project_code import load_project_code
-from ..processing.store import JobChanges
-from ..processing.transitions import CallSnapshot, Outcome
+from ..processing.host import peers
+from ..processing.host.project_code import load_project_code
+from ..processing.planning import duplicates, plans
+from ..processing.planning.matching import DeliveryAdapter
+from ..processing.rules import transitions
+from ..processing.rules.formats import build_progress
+from ..processing.rules.transitions import CallSnapshot, Outcome
+from ..processing.storage import job_writer, notices, run_requests
+from ..processing.storage.job_writer import JobChanges
 from .records import Actor, audit
 
 #: A call in one of these states has nothing left to discard.
@@ -96,10 +91,10 @@ def store_missing_calls(deliveries: QuerySet[Delivery]) -> None:
     """
     for pk, planned in _plan_calls(deliveries.filter(DISCARDED_UNPLANNED)):
         with short_transaction():
-            delivery = store.lock_job(Delivery, pk, DISCARDED_UNPLANNED)
+            delivery = job_writer.lock_job(Delivery, pk, DISCARDED_UNPLANNED)
             if isinstance(delivery, Delivery):
                 changes = _list_changes_for_whole_discard(delivery)
-                store.amend(delivery, transitions.discard, changes, add_calls=planned)
+                job_writer.amend(delivery, transitions.discard, changes, add_calls=planned)
 
 
 def has_call_discarded_before_first_run(receiver: str) -> Q:
@@ -116,7 +111,7 @@ def undo_discards_before_first_run(deliveries: QuerySet[Delivery], receiver: str
     count = 0
     with_discard = deliveries.filter(has_call_discarded_before_first_run(receiver))
     for pk in with_discard.order_by("pk").values_list("pk", flat=True):
-        if store.lock_job(Delivery, pk, AWAITS_FIRST_RUN):
+        if job_writer.lock_job(Delivery, pk, AWAITS_FIRST_RUN):
             Call.objects.filter(delivery=pk, receiver=receiver).delete()
             count += 1
     return count
@@ -205,7 +200,7 @@ def _plan_calls(unplanned: QuerySet[Delivery]) -> Iterator[tuple[int, list[CallS
             # Each row is dropped as soon as it is done with, as its body may be large.
             adapter = DeliveryAdapter(batch.pop(0))
             matches = adapter.find_matches(remote_receivers)
-            yield adapter.job.pk, planning.create_calls(adapter, matches, timezone.now())
+            yield adapter.job.pk, plans.create_calls(adapter, matches, timezone.now())
 
 
 def _discard_each(ids: Sequence[int], receiver: str | None, *, plan_first: bool) -> Discarded:
@@ -250,7 +245,7 @@ def _discard_one(pk: int, receiver: str | None, planned: list[CallSnapshot] | No
         changes = _list_changes_for_whole_discard(delivery)
     else:
         changes = JobChanges(request=run_requests.remove_receiver(delivery.request, receiver))
-    store.amend(delivery, discard_call, changes, add_calls=to_discard)
+    job_writer.amend(delivery, discard_call, changes, add_calls=to_discard)
     if stays_unplanned:
         # `store_missing_calls` finds the delivery by its lack of progress.
         Delivery.objects.filter(pk=pk).update(progress=None)
@@ -270,7 +265,7 @@ def _lock_if_discardable(
         if any(call.receiver == receiver for call in planned):
             has_work |= Q(progress__isnull=True)
         row = row.filter(has_work)
-    job = store.lock_job(Delivery, pk) if row.exists() else None
+    job = job_writer.lock_job(Delivery, pk) if row.exists() else None
     return job if isinstance(job, Delivery) else None
 
 
@@ -296,10 +291,10 @@ def _leave_bursts(pk: int, receiver: str | None) -> dict[int, str]:
 def _discard_empty_bursts(ids: Collection[int]) -> None:
     for pk in ids:
         is_empty = not memberships().filter(burst=pk).exists()
-        burst = store.lock_job(Burst, pk) if is_empty else None
+        burst = job_writer.lock_job(Burst, pk) if is_empty else None
         if burst:
             changes: JobChanges = {**_discarded_status(), "progress": build_progress()}
-            store.amend(burst, transitions.discard, {**changes, "open_resource": None})
+            job_writer.amend(burst, transitions.discard, {**changes, "open_resource": None})
 
 
 def _unsettled_memberships(receiver: str | None) -> QuerySet[Any]:

@@ -7,7 +7,7 @@ from django.db.models import Count, Max, QuerySet
 from django.utils import timezone
 
 from ..models import Burst, Call, CallState, Delivery, Job, Origin, Process, Receiver, Status
-from ..processing import peers
+from ..processing.host import peers
 
 #: Work that has been due for longer than this is overdue: nothing seems to be running it.
 OVERDUE_SECONDS = 60

@@ -10,7 +10,7 @@ from django.utils import timezone
 
 from ..conf import Endpoint, get_config
 from ..models import Delivery, Status
-from ..processing.databases import DatabaseTarget
+from ..processing.host.databases import DatabaseTarget
 from ..processing.schedule.task_runs import TaskRun
 from ..remote.backfill.backfiller import LOG_LIFETIME, BackfillOutcome, backfill
 from ..remote.http import RemoteError

@@ -9,8 +9,9 @@ from django.utils.translation import gettext as _
 from ..common.hashing import hash_name
 from ..conf import get_config
 from ..models import AuditRecord, Call, CallState, Gate
-from ..processing import busy_threads, gate_checks, gates, outages, peers
-from ..processing.jobs import list_options_here
+from ..processing.host import peers
+from ..processing.planning.matching import list_options_here
+from ..processing.queues import busy_threads, gate_checks, gates, outages
 from ..receivers.registry import all_receivers
 from .findings import Finding
 from .records import Actor, audit

@@ -12,8 +12,10 @@ from ..models import (
 )
 from ..models.choices import TIMED_STATES
 from ..models.locks import own_transaction, retry_on_db_error
-from ..processing import gates, parking, peers, store
-from ..processing.blockers import Blockers
+from ..processing.host import peers
+from ..processing.queues import gates, labels
+from ..processing.rules.blockers import Blockers
+from ..processing.storage import job_writer
 from ..receivers.description import describe_connected
 from .records import Actor, audit
 
@@ -40,7 +42,7 @@ def pause(name: str, actor: Actor) -> bool:
             audit(AuditRecord.Action.PAUSE, actor, to_park.count(), name)
     except IntegrityError:
         return False
-    parking.park_soonest(to_park, name, lambda key: Blockers(paused=[key]))
+    labels.park_soonest(to_park, name, lambda key: Blockers(paused=[key]))
     return True
 
 
@@ -52,7 +54,7 @@ def resume(name: str, actor: Actor) -> list[int] | None:
         was_paused, _ = Receiver.objects.filter(key=hash_name(name)).delete()
         if not was_paused:
             return None
-        ids = store.wake_jobs_of(Call.objects.filter(receiver=name, state=CallState.PAUSED))
+        ids = job_writer.wake_jobs_of(Call.objects.filter(receiver=name, state=CallState.PAUSED))
         gate = gates.lock_gate(name)
         gate.opened_at = timezone.now()
         if gate.down_since:

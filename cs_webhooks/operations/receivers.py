@@ -14,7 +14,7 @@ from typing import NamedTuple
 from django.db.models import Count, IntegerField, Q, QuerySet, Subquery
 
 from ..models import Call, CallState, Delivery, Receiver, memberships
-from ..processing.transitions import FAILURES
+from ..processing.rules.transitions import FAILURES
 from ..receivers.description import PlainOptions, describe_connected, describe_stored
 from .health import live_processes, paused_receivers
 

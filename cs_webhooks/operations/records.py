@@ -10,7 +10,7 @@ from django.db.models import Subquery
 from ..common.text import storable
 from ..models import AuditRecord
 from ..models.locks import own_transaction
-from ..processing.attempts import user_key
+from ..processing.storage.attempts import user_key
 
 
 @dataclass(frozen=True)

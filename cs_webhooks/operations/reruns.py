@@ -16,10 +16,11 @@ from ..models.batches import in_batches, load_small_bodies, split, with_small_bo
 from ..models.choices import TIMED_STATES, UNSUCCESSFUL
 from ..models.history import COLUMNS, superseded_among
 from ..models.locks import own_transaction
-from ..processing import legacy, peers, run_requests
-from ..processing.formats import RunRequest
-from ..processing.jobs import DeliveryAdapter
-from ..processing.queue import run_queued
+from ..processing.dispatch.backlog import run_queued
+from ..processing.host import peers
+from ..processing.planning.matching import DeliveryAdapter
+from ..processing.rules.formats import RunRequest
+from ..processing.storage import old_rows, run_requests
 from . import control
 from .records import Actor, audit
 
@@ -192,7 +193,7 @@ def _read_call_states(receiver: str, batch: list[Delivery]) -> dict[int, set[str
     for row in batch:
         # A row whose progress is damaged keeps the states of its stored calls.
         with suppress(AttributeError, KeyError, TypeError):
-            if legacy.is_from_1_0_0(row):
-                old_calls = legacy.read_calls_of_1_0_0(row)
+            if old_rows.is_from_1_0_0(row):
+                old_calls = old_rows.read_calls_of_1_0_0(row)
                 states[row.pk] = {call.state for call in old_calls if call.receiver == receiver}
     return states

@@ -6,9 +6,9 @@ from datetime import timedelta
 from django.utils import timezone
 
 from ..models import Gate
-from ..processing.context import RunContext
-from ..processing.due_times import read_due_times
-from ..processing.queue import Backlog, finish
+from ..processing.dispatch.backlog import Backlog, finish
+from ..processing.dispatch.due_times import read_due_times
+from ..processing.host.context import RunContext
 from .shifted_clock import use_shifted_clock
 
 # Work can stay due, as a call does that raises Postpone(0). Such work hides the due times

@@ -9,8 +9,8 @@ from ..conf import DEFAULT_ENDPOINT
 from ..events.encoding import encode
 from ..events.types import TYPES
 from ..models import Burst, Delivery
-from ..processing.context import RunContext
-from ..processing.queue import Backlog, run_deliveries
+from ..processing.dispatch.backlog import Backlog, run_deliveries
+from ..processing.host.context import RunContext
 from ..receivers.registry import EventSignal
 from ..samples.payloads import build_payload, stack_key
 from ..samples.sending import send_locally

@@ -6,8 +6,8 @@ import time
 import pytest
 from django.db import connections
 
-from cs_webhooks.processing import bursts
-from cs_webhooks.processing.dispatcher import Dispatcher
+from cs_webhooks.processing.dispatch.dispatcher import Dispatcher
+from cs_webhooks.processing.storage import bursts
 from tests.support.databases import needs_a_server
 from tests.support.running import command, fresh, wait_for, work
 from tests.support.sending import send

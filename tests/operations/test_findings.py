@@ -6,7 +6,7 @@ import pytest
 from django.core.management import CommandError
 
 from cs_webhooks.models import Burst, Delivery, Receiver
-from cs_webhooks.processing import peers
+from cs_webhooks.processing.host import peers
 from cs_webhooks.signals import entry_deleted
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.conftest import Spy

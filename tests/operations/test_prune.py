@@ -7,7 +7,7 @@ from django.db import connection, connections
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Attempt, Burst, Delivery, Status
 from cs_webhooks.operations import prune
-from cs_webhooks.processing.store import JobWriter
+from cs_webhooks.processing.storage.job_writer import JobWriter
 from cs_webhooks.testing.factories import AttemptFactory, DeliveryFactory
 from tests.support.running import ago, command, fresh, statuses, work
 from tests.support.sending import body_of, send

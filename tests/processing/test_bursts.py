@@ -5,9 +5,9 @@ import pytest
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Burst, Delivery
-from cs_webhooks.processing import burst_members
-from cs_webhooks.processing.context import RunContext
-from cs_webhooks.processing.run_job import run_job
+from cs_webhooks.processing.host.context import RunContext
+from cs_webhooks.processing.run.steps import run_job
+from cs_webhooks.processing.storage import burst_members
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.app.models import Effect
 from tests.support.running import ago, command, fresh, outcomes, statuses, work

@@ -4,8 +4,8 @@ import pytest
 from django.db import connection, transaction
 from django.test.utils import CaptureQueriesContext
 
-from cs_webhooks.processing.context import RunContext
-from cs_webhooks.processing.queue import Backlog
+from cs_webhooks.processing.dispatch.backlog import Backlog
+from cs_webhooks.processing.host.context import RunContext
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.support.running import statuses, work
 

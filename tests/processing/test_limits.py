@@ -6,7 +6,7 @@ import pytest
 
 from cs_webhooks.exceptions import Postpone
 from cs_webhooks.models import Call, Delivery
-from cs_webhooks.processing import busy_threads, gate_checks, gates
+from cs_webhooks.processing.queues import busy_threads, gate_checks, gates
 from cs_webhooks.testing import advance
 from tests.support.running import ago, command, statuses, work
 from tests.support.sending import send

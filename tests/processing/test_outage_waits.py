@@ -5,7 +5,9 @@ import pytest
 from cs_webhooks import signals
 from cs_webhooks.exceptions import RetryAfter
 from cs_webhooks.models import Call
-from cs_webhooks.processing import gate_checks, outages, queue, store
+from cs_webhooks.processing.dispatch import backlog
+from cs_webhooks.processing.queues import gate_checks, outages
+from cs_webhooks.processing.storage import job_writer
 from cs_webhooks.testing import advance
 from tests.support.running import statuses
 from tests.support.sending import send
@@ -29,14 +31,14 @@ def test_a_late_release_does_not_end_the_wait_for_a_retry(index, monkeypatch):
     outages.record_success("index")
     gate_checks.check_gate("index")
     index.tried.clear()
-    split = store.split
+    split = job_writer.split
 
     def run_first_and_split(values, size):
-        monkeypatch.setattr(store, "split", split)
-        queue.finish(queue.run_deliveries([first.pk]))
+        monkeypatch.setattr(job_writer, "split", split)
+        backlog.finish(backlog.run_deliveries([first.pk]))
         return split(values, size)
 
-    monkeypatch.setattr(store, "split", run_first_and_split)
+    monkeypatch.setattr(job_writer, "split", run_first_and_split)
     gate_checks.check_gate("index")
     advance(599)
     assert index.tried == ["a", "b"]

@@ -13,7 +13,7 @@ from cs_webhooks.exceptions import DoNotRetry, Postpone, RetryAfter
 from cs_webhooks.models import Attempt, Call, Delivery
 from cs_webhooks.operations import outages
 from cs_webhooks.operations.records import Actor
-from cs_webhooks.processing import gate_checks
+from cs_webhooks.processing.queues import gate_checks
 from cs_webhooks.testing import advance
 from tests.support.running import command, fresh, outcomes, statuses
 from tests.support.sending import send

@@ -6,7 +6,7 @@ import pytest
 
 from cs_webhooks import signals
 from cs_webhooks.models import Process
-from cs_webhooks.processing import peers
+from cs_webhooks.processing.host import peers
 from cs_webhooks.receivers.description import ReceiverDescription
 from tests.support.running import fresh, outcomes, statuses, wait_for, work
 from tests.support.sending import send

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from cs_webhooks.models import CallState, Status
-from cs_webhooks.processing import transitions
-from cs_webhooks.processing.blockers import Blockers, apply_blockers
-from cs_webhooks.processing.summary import summarise
-from cs_webhooks.processing.transitions import CallSnapshot, TryResult
+from cs_webhooks.processing.rules import transitions
+from cs_webhooks.processing.rules.blockers import Blockers, apply_blockers
+from cs_webhooks.processing.rules.summary import summarise
+from cs_webhooks.processing.rules.transitions import CallSnapshot, TryResult
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
 KEY = ["s:r"]

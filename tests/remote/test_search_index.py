@@ -13,7 +13,7 @@ import pytest
 from django.utils import timezone
 
 from cs_webhooks.models import Delivery
-from cs_webhooks.processing.databases import DatabaseTarget
+from cs_webhooks.processing.host.databases import DatabaseTarget
 from cs_webhooks.processing.schedule.scheduler import Scheduler
 from cs_webhooks.remote.http import RemoteError
 from cs_webhooks.samples.payloads import fresh_timestamp

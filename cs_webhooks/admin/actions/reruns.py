@@ -11,7 +11,7 @@ from ...intake.responses import RedirectThen
 from ...models import Delivery, Status, Trigger
 from ...operations.reruns import Selection, queue_again, select
 from ...processing import runners
-from ...processing.queue import run_queued
+from ...processing.dispatch.backlog import run_queued
 from ..shared.base import ModelAdmin
 from .action_request import ActionRequest
 

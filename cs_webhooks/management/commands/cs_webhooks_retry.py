@@ -7,7 +7,7 @@ from ...models import Delivery, Status, Trigger
 from ...operations import findings, health, reruns
 from ...operations.left_out import count_left_out
 from ...operations.records import Actor
-from ...processing.queue import finish, run_queued
+from ...processing.dispatch.backlog import finish, run_queued
 from ..base import WebhooksCommand
 from ..confirmation import add_confirmation_options, confirm
 from ..delivery_options import (

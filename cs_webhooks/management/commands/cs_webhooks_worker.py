@@ -10,11 +10,11 @@ from django.db import reset_queries
 
 from ...conf import get_config
 from ...models import in_transaction
-from ...processing.context import RunContext
-from ...processing.databases import DatabaseTarget
-from ...processing.dispatcher import Dispatcher
-from ...processing.queue import Backlog
-from ...processing.run_job import RunResult
+from ...processing.dispatch.backlog import Backlog
+from ...processing.dispatch.dispatcher import Dispatcher
+from ...processing.host.context import RunContext
+from ...processing.host.databases import DatabaseTarget
+from ...processing.run.steps import RunResult
 from ...processing.runners.hosts import allows_threads
 from ...processing.schedule.scheduler import Scheduler
 from ...processing.schedule.task_runs import TaskRun

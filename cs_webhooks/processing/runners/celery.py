@@ -14,11 +14,12 @@ from django.utils import timezone
 
 from ...conf import get_config
 from ...models import Delivery, Job
-from .. import gate_checks, peers
-from ..context import RunContext
-from ..databases import DatabaseTarget, find_targets_of_task, get_task_arguments
-from ..project_code import load_project_code
-from ..queue import finish, is_anything_due, run_due
+from ..dispatch.backlog import finish, is_anything_due, run_due
+from ..host import peers
+from ..host.context import RunContext
+from ..host.databases import DatabaseTarget, find_targets_of_task, get_task_arguments
+from ..host.project_code import load_project_code
+from ..queues import gate_checks
 from ..schedule.scheduler import Scheduler
 from ..schedule.task_runs import TaskRun
 from .outbox import outbox

@@ -13,9 +13,9 @@ from django.core import mail
 
 from ...common.threads import start_thread
 from ...conf import Config, get_config
-from .. import peers
-from ..dispatcher import Dispatcher
-from ..project_code import load_project_code
+from ..dispatch.dispatcher import Dispatcher
+from ..host import peers
+from ..host.project_code import load_project_code
 from ..schedule.scheduler import Scheduler
 
 #: How long a receiver has to finish when its process is asked to end.

@@ -7,9 +7,9 @@ from django.db.models import Exists, OuterRef
 from django.utils import timezone
 
 from ...models import Burst, Call, CallState, Delivery, Job
-from ..context import RunContext
-from ..queue import Backlog, finish, run_queued, run_resource
-from ..run_job import RunResult
+from ..dispatch.backlog import Backlog, finish, run_queued, run_resource
+from ..host.context import RunContext
+from ..run.steps import RunResult
 from .hosts import allows_threads
 from .overflow import overflow
 

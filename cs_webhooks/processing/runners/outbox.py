@@ -11,7 +11,12 @@ from dataclasses import dataclass, field
 from ...common.text import printable
 from ...common.threads import start_thread
 from ...models import in_transaction
-from ..databases import KEEP_CONNECTIONS_SECONDS, DatabaseTarget, close_connections, leave_the_pool
+from ..host.databases import (
+    KEEP_CONNECTIONS_SECONDS,
+    DatabaseTarget,
+    close_connections,
+    leave_the_pool,
+)
 from .hosts import allows_threads
 
 logger = logging.getLogger("cs_webhooks")

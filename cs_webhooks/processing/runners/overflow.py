@@ -8,8 +8,8 @@ import os
 import threading
 from math import inf
 
-from ..databases import DatabaseTarget
-from ..dispatcher import Dispatcher
+from ..dispatch.dispatcher import Dispatcher
+from ..host.databases import DatabaseTarget
 from .hosts import GRACE_SECONDS
 
 

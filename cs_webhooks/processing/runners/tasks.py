@@ -11,10 +11,11 @@ from typing import Any
 from django.utils import timezone
 
 from ...models import Burst, Delivery, Job
-from .. import gate_checks, peers
-from ..context import RunContext
-from ..databases import find_targets_of_task, get_task_arguments
-from ..queue import is_anything_due, run_queued
+from ..dispatch.backlog import is_anything_due, run_queued
+from ..host import peers
+from ..host.context import RunContext
+from ..host.databases import find_targets_of_task, get_task_arguments
+from ..queues import gate_checks
 from . import inline
 from .outbox import outbox
 from .tasks_worker import tasks_worker

@@ -17,8 +17,8 @@ from django.db.backends.signals import connection_created
 
 from ...common.text import printable
 from ...common.threads import start_thread
-from .. import peers
-from ..databases import DatabaseTarget, close_connections, leave_the_pool
+from ..host import peers
+from ..host.databases import DatabaseTarget, close_connections, leave_the_pool
 from .hosts import allows_threads
 
 logger = logging.getLogger("cs_webhooks")

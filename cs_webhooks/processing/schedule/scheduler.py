@@ -17,7 +17,7 @@ from django.utils.module_loading import import_string
 from ...common.text import printable
 from ...common.threads import start_thread
 from ...conf import get_config
-from ..databases import DatabaseTarget, close_connections, leave_the_pool
+from ..host.databases import DatabaseTarget, close_connections, leave_the_pool
 from . import task_rows
 from .task_runs import TaskInterrupted, TaskRun, record_interruption, record_run
 

@@ -10,7 +10,7 @@ from django.utils import timezone
 from ...common.text import storable
 from ...conf import get_config
 from ...models import ScheduledTask, TaskOutcome
-from ..store import lease_expiry
+from ..storage.job_writer import lease_expiry
 
 TaskStarter = Literal["schedule", "command"]
 

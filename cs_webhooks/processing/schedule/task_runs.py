@@ -15,8 +15,8 @@ from ...common.threads import start_thread
 from ...conf import get_config
 from ...models import TaskOutcome, in_transaction
 from ...models.locks import retry_on_db_error
-from ..databases import DatabaseTarget, close_connections, leave_the_pool
-from ..heartbeat import RENEWALS_PER_LEASE
+from ..host.databases import DatabaseTarget, close_connections, leave_the_pool
+from ..run.heartbeat import RENEWALS_PER_LEASE
 from . import task_rows
 from .task_rows import TaskClaim, TaskRecord, TaskStarter
 

@@ -16,7 +16,7 @@ from ...events.parsing import parse_time
 from ...intake.rows import new_delivery
 from ...models import Delivery, Origin
 from ...models.history import COLUMNS
-from ...processing.duplicates import fingerprint
+from ...processing.planning.duplicates import fingerprint
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from ...events import InvalidPayload
 from ...models import Delivery, HandledExecution, Origin, Status
 from ...models.history import COLUMNS
-from ...processing.duplicates import fingerprint
+from ...processing.planning.duplicates import fingerprint
 from ..timing import CLOCK_SKEW_SECONDS
 from ..tombstones import handled_among
 from .executions import Execution

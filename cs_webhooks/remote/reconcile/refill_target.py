@@ -8,7 +8,7 @@ from django.utils import timezone
 
 from ...models import Delivery
 from ...models.batches import in_batches
-from ...processing.peers import find_remote_receivers
+from ...processing.host.peers import find_remote_receivers
 from ...receivers.options import Options
 from ...receivers.registry import all_receivers, signals_for
 

@@ -9,7 +9,7 @@ from django.db import connection
 from kombu import Connection, Exchange, Queue
 
 from cs_webhooks.models import Process
-from cs_webhooks.processing import peers
+from cs_webhooks.processing.host import peers
 from cs_webhooks.processing.runners import tasks
 from tests.deployments.servers import all_succeed, history, publish, serve, visit
 from tests.support.running import outcomes, wait_for

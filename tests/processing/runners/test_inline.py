@@ -6,8 +6,8 @@ from django.test.utils import CaptureQueriesContext
 
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import Delivery
-from cs_webhooks.processing.context import RunContext
-from cs_webhooks.processing.queue import Backlog
+from cs_webhooks.processing.dispatch.backlog import Backlog
+from cs_webhooks.processing.host.context import RunContext
 from cs_webhooks.processing.runners import inline
 from cs_webhooks.testing import deliver
 from cs_webhooks.testing.factories import DeliveryFactory

@@ -7,7 +7,7 @@ import pytest
 
 from cs_webhooks import signals
 from cs_webhooks.models import Process
-from cs_webhooks.processing import peers
+from cs_webhooks.processing.host import peers
 from cs_webhooks.processing.runners import celery, tasks
 from cs_webhooks.testing import deliver
 from cs_webhooks.testing.factories import DeliveryFactory

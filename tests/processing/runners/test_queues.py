@@ -14,8 +14,8 @@ from django_tasks_db.models import DBTaskResult
 from kombu import Connection, Exchange, Queue
 
 from cs_webhooks.models import Delivery
-from cs_webhooks.processing.context import RunContext
-from cs_webhooks.processing.queue import Backlog
+from cs_webhooks.processing.dispatch.backlog import Backlog
+from cs_webhooks.processing.host.context import RunContext
 from tests.app.models import Effect
 from tests.support.ports import free_port
 from tests.support.proxy import Relay

@@ -1,0 +1,1 @@
+"""Finding the work that is due, and giving it to threads."""

@@ -1,0 +1,1 @@
+"""Each receiver's queue: whether the receiver takes a call now, and which call is next."""

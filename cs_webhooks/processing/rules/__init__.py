@@ -1,0 +1,1 @@
+"""How the states of calls and jobs change. These modules read no database, clock or setting."""

@@ -1,0 +1,1 @@
+"""One run of a job: its claim, its calls and their results. Read steps.py first."""

@@ -1,0 +1,100 @@
+"""What a run needs to call one receiver, and to report the error that it raised.
+
+`receivers/calling/` has the mechanisms: the clean context, the event loop and the connections.
+"""
+
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import PurePath
+from types import TracebackType
+
+from django.db import DatabaseError, transaction
+
+from ...common.text import storable
+from ...exceptions import DoNotRetry, RetryAfter
+from ...models import database, in_transaction
+from ...receivers.calling.connections import connections_restored as connections_restored
+from ...receivers.calling.event_loop import CouldNotStart as CouldNotStart
+from ...receivers.calling.isolation import run_isolated as run_isolated
+from ...receivers.calling.thread_locals import is_library_file
+from ..rules.transitions import ErrorSummary, Outcome, TryResult
+
+_MAX_TRACEBACK_CHARACTERS = 20_000
+# The packages whose frames lie between a run and its receiver. A stored traceback leaves them out.
+_OURS = ("cs_webhooks.processing", "cs_webhooks.receivers", "asgiref", "concurrent.futures")
+_MISSING_ADVICE = (
+    "This receiver is no longer connected, or its filters no longer match. Connect it again and "
+    "retry, or replay to start afresh with the receivers that are connected now."
+)
+MISSING = TryResult(
+    Outcome.MISSING,
+    traceback=_MISSING_ADVICE,
+    error=ErrorSummary("No longer connected", "", _MISSING_ADVICE),
+)
+
+
+def call_plainly(run: Callable[[], object]) -> None:
+    """Call a receiver that does not have `atomic=True`."""
+    if not in_transaction():
+        run()
+        return
+    # A failed query would break the caller's transaction, so it needs a savepoint. After any
+    # other error the receiver's writes stay, as they would outside a transaction.
+    with transaction.atomic(database()):
+        try:
+            run()
+            return
+        except DatabaseError:
+            raise
+        except Exception as error:
+            raised = error
+    raise raised
+
+
+def failure(error: BaseException, duration: float | None) -> TryResult:
+    """Describe a try that ended in this error, in text that any database can store."""
+    frames = _skip_our_frames(error.__traceback__)
+    message = ""
+    with suppress(Exception):
+        message = str(error)
+    error_type = storable(type(error).__name__, 200)
+    location = storable(_locate_error(frames), 200)
+    return TryResult(
+        Outcome.FAILED,
+        duration,
+        _format_traceback(error, frames),
+        ErrorSummary(error_type, location, storable(message, 500)),
+        wait=error.seconds if isinstance(error, RetryAfter) else None,
+        final=isinstance(error, DoNotRetry),
+    )
+
+
+def _skip_our_frames(frames: TracebackType | None) -> TracebackType | None:
+    while frames and frames.tb_next:
+        package = frames.tb_frame.f_globals.get("__package__") or ""
+        if not package.startswith(_OURS):
+            break
+        frames = frames.tb_next
+    return frames
+
+
+def _format_traceback(error: BaseException, frames: TracebackType | None) -> str:
+    text = "".join(traceback.format_exception(type(error), error, frames))
+    if len(text) > _MAX_TRACEBACK_CHARACTERS:
+        half = _MAX_TRACEBACK_CHARACTERS // 2 - 5
+        text = f"{text[:half]}\n[...]\n{text[-half:]}"
+    return storable(text, _MAX_TRACEBACK_CHARACTERS)
+
+
+def _locate_error(frames: TracebackType | None) -> str:
+    """Name the deepest line of the project's code. A library's is the same for many faults."""
+    stack = [(frame.f_code, number) for frame, number in traceback.walk_tb(frames)]
+    if not stack:
+        return ""
+    project_stack = [
+        (code, number) for code, number in stack if not is_library_file(code.co_filename)
+    ]
+    code, number = (project_stack or stack)[-1]
+    short_path = "/".join(PurePath(code.co_filename).parts[-2:])
+    return f"{short_path}:{number} in {code.co_name}"

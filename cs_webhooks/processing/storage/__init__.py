@@ -1,0 +1,1 @@
+"""Reading and writing jobs, calls, attempts, bursts and notices."""
