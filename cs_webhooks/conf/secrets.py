@@ -1,13 +1,16 @@
 """The values that must never be stored or shown, gathered from the raw setting, valid or not."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
 from .validation import trim
 
 MASK = "[redacted]"
+URL_PASSWORD = re.compile(r"//[^/@\s]*@")
 QUOTES = "\"'`\u2018\u2019\u201c\u201d"
 
 SECRET_SETTINGS = (
@@ -51,6 +54,19 @@ class Secrets:
             text = "/".join(MASK if part in self.short else part for part in text.split("/"))
         return MASK if text in self.short else text
 
+    def mask_within(self, text: str) -> str:
+        """Mask the secrets in prose, such as an error's message, and the password of any URL."""
+        for pattern in self._patterns:
+            text = pattern.sub(MASK, text)
+        return URL_PASSWORD.sub(f"//{MASK}@", text)
+
+    @cached_property
+    def _patterns(self) -> list[re.Pattern[str]]:
+        anywhere = [_match_any_spelling(secret) for secret in self.long]
+        # In prose, a short secret counts only as a parameter's value or a segment of a path.
+        in_a_url = [rf"(?<=[=/]){_match_any_spelling(each)}(?![\w%-])" for each in self.short]
+        return [re.compile(pattern) for pattern in (*anywhere, *in_a_url)]
+
     def found_in_header_name(self, name: str) -> bool:
         """Whether the name holds a secret, though servers change its case and its hyphens."""
         name = header_name(name)
@@ -59,6 +75,16 @@ class Secrets:
 
 def header_name(name: str) -> str:
     return name.lower().replace("_", "-")
+
+
+def _match_any_spelling(secret: str) -> str:
+    """Return a pattern in which each character may also be written as in a URL."""
+    parts = []
+    for character in secret:
+        encoded = "".join(f"%{byte:02x}" for byte in character.encode(errors="replace"))
+        plain = "[ +]" if character == " " else re.escape(character)
+        parts.append(f"(?:(?i:{encoded})|{plain})")
+    return "".join(parts)
 
 
 def gather_secrets(raw: Any, known: Collection[str]) -> Secrets:

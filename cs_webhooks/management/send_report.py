@@ -11,6 +11,7 @@ from ..intake.addresses import endpoint_path, find_hiding_route
 from ..models import Burst, Call, CallState, Delivery, Status
 from ..models.choices import PARKED_STATES
 from ..operations.control import waits_for
+from ..operations.error_text import find_heading
 from ..operations.findings import about_processes
 from ..operations.health import live_processes, paused_receivers
 from ..operations.receivers import failing_calls
@@ -74,7 +75,7 @@ def describe_delivery(delivery: Delivery) -> Iterator[str]:
         )
     for attempt in delivery.attempts.all():
         for result in attempt.results:
-            error = result["traceback"].strip().rpartition("\n")[2]
+            error = find_heading(result["traceback"])
             yield _with_note(f"{result['receiver']}: {result['outcome']}", error)
     yield from _describe_work_to_come(delivery)
     yield from _describe_uncalled_receivers(delivery)

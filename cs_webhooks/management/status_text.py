@@ -71,7 +71,7 @@ def _describe_errors(receiver: ReceiverFigures) -> Iterator[str]:
     for error in receiver["errors"]:
         count = f"{error['count']}{'+' if error['capped'] else ''}"
         what = " at ".join(filter(None, (error["type"], error["place"]))) or "no error recorded"
-        period = f"from {format_time(error['first'])} to {format_time(error['last'])}"
+        period = f"received from {format_time(error['first'])}, last {format_time(error['last'])}"
         yield f"    {count} x {what}, {period}"
         if error["message"]:
             yield f"      {error['message']}"

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from datetime import datetime
 from io import StringIO
-from typing import NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 from django.core.serializers.json import DjangoJSONEncoder
 from django.db.models import QuerySet
@@ -15,6 +15,7 @@ from django.db.models import QuerySet
 from ..common.text import printable
 from ..models import Attempt, Delivery
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
+from .error_text import mask_error
 from .receivers import FailingCall, failing_calls
 
 COLUMNS = (
@@ -114,10 +115,15 @@ def _read_attempts(delivery_ids: list[int]) -> dict[int | None, list[_ExportedAt
             started_at=attempt.started_at,
             trigger=attempt.trigger,
             username=attempt.username,
-            results=attempt.results,
+            results=[_mask_traceback(result) for result in attempt.results],
         )
         by_delivery[attempt.delivery_id].append(exported)
     return by_delivery
+
+
+def _mask_traceback(result: dict[str, Any]) -> dict[str, Any]:
+    traceback = result.get("traceback")
+    return {**result, "traceback": mask_error(traceback)} if traceback else result
 
 
 def _describe_failures(calls: list[FailingCall]) -> _FailureColumns:

@@ -13,6 +13,7 @@ from ..processing.host import peers
 from ..processing.planning.matching import list_options_here
 from ..processing.queues import busy_threads, gate_checks, gates, outages
 from ..receivers.registry import all_receivers
+from .error_text import mask_error
 from .findings import Finding
 from .records import Actor, audit
 
@@ -118,7 +119,7 @@ def _build_report(gate: Gate) -> GateReport:
 
 
 def _read_error(gate: Gate) -> str:
-    return outages.read_latest_error(gate) or _("the error is no longer in the log")
+    return mask_error(outages.read_latest_error(gate)) or _("the error is no longer in the log")
 
 
 def _is_still_in_use(gate: Gate) -> bool:

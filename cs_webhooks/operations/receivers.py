@@ -11,11 +11,13 @@ from datetime import datetime
 from statistics import median
 from typing import NamedTuple
 
-from django.db.models import Count, IntegerField, Q, QuerySet, Subquery
+from django.db.models import Count, IntegerField, OuterRef, Q, QuerySet, Subquery
+from django.db.models.functions import Coalesce
 
 from ..models import Call, CallState, Delivery, Receiver, memberships
 from ..processing.rules.transitions import FAILURES
 from ..receivers.description import PlainOptions, describe_connected, describe_stored
+from .error_text import mask_error
 from .health import live_processes, paused_receivers
 
 #: Counting stops one past this, and errors are grouped among as many calls in each state.
@@ -72,7 +74,11 @@ class ErrorGroup:
     #: The message of the latest error.
     message: str
     count: int
+    #: When the oldest of the deliveries arrived. Unlike a failure's time, no retry moves this.
     first: datetime
+    #: When the newest of them arrived.
+    last_received: datetime
+    #: When the latest error happened.
     last: datetime
     #: Whether there were more calls than were read, so that `count` and `first` may fall short.
     capped: bool
@@ -105,6 +111,8 @@ class _LatestTry(NamedTuple):
     error_type: str
     error_place: str
     error_message: str
+    #: When the delivery arrived, or the last one of the burst.
+    received_at: datetime
 
 
 def capped(count: int) -> str:
@@ -176,8 +184,8 @@ def failing_calls(ids: Sequence[int]) -> dict[int, list[FailingCall]]:
     own = failing.filter(delivery__in=ids).values_list("delivery", *columns)
     shared = failing.filter(burst__deliveries__in=ids).values_list("burst__deliveries", *columns)
     found = defaultdict(list)
-    for delivery_id, _call_id, *values in sorted(own.union(shared, all=True)):
-        found[delivery_id].append(FailingCall(*values))
+    for delivery_id, _call_id, *values, message in sorted(own.union(shared, all=True)):
+        found[delivery_id].append(FailingCall._make([*values, mask_error(message)]))
     return dict(found)
 
 
@@ -252,7 +260,12 @@ def _count_all(calls: QuerySet[Call]) -> dict[str, int]:
 
 
 def _read_tries(calls: QuerySet[Call], order: str, limit: int) -> list[_LatestTry]:
-    rows = calls.order_by(order).values_list(*_LatestTry._fields)
+    members = memberships().filter(burst=OuterRef("burst")).order_by("-delivery")
+    last_arrival = Subquery(members.values("delivery__received_at")[:1])
+    dated = calls.annotate(
+        received_at=Coalesce("delivery__received_at", last_arrival, "changed_at")
+    )
+    rows = dated.order_by(order).values_list(*_LatestTry._fields)
     return [_LatestTry(*row) for row in rows[:limit]]
 
 
@@ -278,9 +291,10 @@ def _group_errors(failures: Iterable[_LatestTry], has_unread_failures: bool) -> 
         ErrorGroup(
             error_type,
             place,
-            message=tries[-1].error_message,
+            message=mask_error(tries[-1].error_message),
             count=len(tries),
-            first=tries[0].changed_at,
+            first=min(each.received_at for each in tries),
+            last_received=max(each.received_at for each in tries),
             last=tries[-1].changed_at,
             capped=has_unread_failures,
         )

@@ -97,7 +97,7 @@ def _find_obstacle(receiver: ConnectedReceiver, delivery: Any) -> str | None:
             refusal = _explain_refusal(options, event, delivery.endpoint)
         except Exception as error:
             return _("Its when= raised %(error)s. That counts as the receiver's failure.") % {
-                "error": f"{type(error).__name__}: {error}"[:300]
+                "error": get_config().secrets.mask_within(f"{type(error).__name__}: {error}")[:300]
             }
         if not refusal:
             return None

@@ -6,14 +6,13 @@ from functools import lru_cache
 from django.http import HttpRequest, QueryDict
 
 from ..common.text import storable
-from ..conf.secrets import MASK, Secrets, header_name
+from ..conf.secrets import MASK, URL_PASSWORD, Secrets, header_name
 
 _SECRET_NAME = re.compile(
     "auth|cookie|token|secret|key|pass|pwd|credential|session|jwt|bearer|assertion|signature|hmac"
 )
 # These signatures cannot be verified, so they let nobody in, and they help to recognise a repeat.
 _HARMLESS_HEADERS = {"x-contentstack-signature", "contentstack-signature"}
-_URL_PASSWORD = re.compile(r"//[^/@\s]*@")
 _HEADERS_WITHOUT_PREFIX = ("CONTENT_TYPE", "CONTENT_LENGTH")
 _MAX_QUERY_PARTS = 20
 
@@ -85,7 +84,7 @@ def _redact_value(value: str, secrets: Secrets) -> str:
         return MASK
     if query:
         value = f"{start}?{_redact_query(query, secrets)}"
-    return _URL_PASSWORD.sub(f"//{MASK}@", value) if "@" in value else value
+    return URL_PASSWORD.sub(f"//{MASK}@", value) if "@" in value else value
 
 
 def _redact_query(query: str, secrets: Secrets) -> str:

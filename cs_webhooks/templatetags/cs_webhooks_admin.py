@@ -3,6 +3,7 @@
 from django.template import Library
 
 from ..admin.shared import formatting
+from ..operations import error_text
 
 register = Library()
 
@@ -11,8 +12,11 @@ register.filter("cs_version", formatting.format_version)
 register.filter("cs_shorten", lambda text, length: formatting.shorten(text or "", length))
 register.filter("cs_age", formatting.render_age)
 register.filter("cs_time_until", formatting.render_time_until)
+register.filter("cs_next_minute", formatting.round_up_to_minute, expects_localtime=True)
 register.filter("cs_badge", formatting.render_badge)
 register.filter("cs_duration", formatting.format_duration)
 register.filter("cs_error_name", formatting.format_error_type)
+register.filter("cs_error_heading", error_text.find_heading)
+register.filter("cs_masked", error_text.mask_error)
 register.filter("cs_exact_time", formatting.format_exact_time)
 register.filter("cs_last_name", formatting.strip_module)

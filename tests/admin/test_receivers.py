@@ -25,16 +25,17 @@ def behind(admin, page, label):
 def test_a_receiver_shows_its_filters_figures_and_errors(admin, connect):
     connect("entry_published entry_deleted", dispatch_uid="shop.index", locale=["de", "fr"])
     call(duration=0.01), call(duration=0.02), call(duration=3, changed_at=ago(hours=2))
-    first = localtime(ago(hours=5, minutes=1))
-    for time in (first, ago(hours=3, minutes=1)):
-        call(state="failed", changed_at=time, **TIMEOUT)
+    for time in ("2026-03-01T14:00:30+05:30", "2026-03-01T15:59:30+05:30"):
+        row = DeliveryFactory(received_at=time)
+        call(state="failed", delivery=row, changed_at=ago(hours=3, minutes=1), **TIMEOUT)
     page = text(admin.get(RECEIVERS))
     for words in (
         "shop. index",
         "entry_published",
         "locale=de, fr",
         "3 Succeeded 2 Failed Typical 20.0 ms Slowest 3.0 s Last success just now",
-        f"TimeoutError no answer search.py:12 in index 2 5 hours ago {first:%F %R} 3 hours ago",
+        "TimeoutError no answer search.py:12 in index 2",
+        "From 2026-03-01 14:00 To 2026-03-01 16:00 3 hours ago",
     ):
         assert words in page
 

@@ -31,8 +31,9 @@ def test_a_receiver_is_known_from_here_a_live_process_a_pause_or_the_log(connect
 def test_a_report_has_counts_durations_and_groups_of_errors():
     first, last, success = ago(hours=3), ago(hours=1), ago(hours=2)
     call(duration=0.1, changed_at=ago(hours=9)), call(duration=0.2, changed_at=success)
-    call(state="failed", duration=9, changed_at=first, **TIMEOUT)
-    call(state="paused", changed_at=last, **{**TIMEOUT, "error_message": "latest"})
+    older, newer = DeliveryFactory(received_at=ago(hours=5)), DeliveryFactory(received_at=first)
+    call(state="failed", duration=9, changed_at=first, delivery=newer, **TIMEOUT)
+    call(state="paused", changed_at=last, delivery=older, **{**TIMEOUT, "error_message": "latest"})
     call(state="paused"), call(state="retrying", **KEY_ERROR), call(state="discarded", **KEY_ERROR)
     call("other", "failed", duration=99, **TIMEOUT)
     _, report = receivers.reports()
@@ -46,7 +47,14 @@ def test_a_report_has_counts_durations_and_groups_of_errors():
     assert (report.typical, report.slowest, report.last_success) == (0.2, 9, success)
     timeout, key_error = report.errors
     assert timeout == receivers.ErrorGroup(
-        "TimeoutError", "search.py:12 in index", "latest", 2, first, last, capped=False
+        "TimeoutError",
+        "search.py:12 in index",
+        "latest",
+        2,
+        older.received_at,
+        first,
+        last,
+        capped=False,
     )
     assert (key_error.type, key_error.count) == ("KeyError", 1)
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from django.utils import timezone
 from django.utils.formats import number_format
@@ -87,6 +87,11 @@ def format_clock_time(time: datetime) -> str:
     if local.date() == _to_local(timezone.now()).date():
         return gettext("at %(time)s") % values
     return gettext("on %(date)s at %(time)s") % values
+
+
+def round_up_to_minute(time: datetime) -> datetime:
+    """Return the end of the shortest period in whole minutes that takes in `time`."""
+    return time.replace(second=0, microsecond=0) + timedelta(minutes=1)
 
 
 def _to_local(time: datetime) -> datetime:

@@ -12,6 +12,7 @@ from types import TracebackType
 from django.db import DatabaseError, transaction
 
 from ...common.text import storable
+from ...conf import get_config
 from ...exceptions import DoNotRetry, RetryAfter
 from ...models import database, in_transaction
 from ...receivers.calling.connections import connections_restored as connections_restored
@@ -57,7 +58,7 @@ def failure(error: BaseException, duration: float | None) -> TryResult:
     frames = _skip_our_frames(error.__traceback__)
     message = ""
     with suppress(Exception):
-        message = str(error)
+        message = get_config().secrets.mask_within(str(error))
     error_type = storable(type(error).__name__, 200)
     location = storable(_locate_error(frames), 200)
     return TryResult(
@@ -81,6 +82,7 @@ def _skip_our_frames(frames: TracebackType | None) -> TracebackType | None:
 
 def _format_traceback(error: BaseException, frames: TracebackType | None) -> str:
     text = "".join(traceback.format_exception(type(error), error, frames))
+    text = get_config().secrets.mask_within(text)
     if len(text) > _MAX_TRACEBACK_CHARACTERS:
         half = _MAX_TRACEBACK_CHARACTERS // 2 - 5
         text = f"{text[:half]}\n[...]\n{text[-half:]}"
