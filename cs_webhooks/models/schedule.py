@@ -19,7 +19,7 @@ class TaskOutcome(models.TextChoices):
 
 
 class ScheduledTask(models.Model):
-    """Reconcile, backfill or prune. Only processing/schedule/records.py writes this table."""
+    """Reconcile, backfill or prune. Only processing/schedule/task_rows.py writes this table."""
 
     name = fields.CharField(max_length=32, primary_key=True)
     # A task that has never run has been due since then.
@@ -44,8 +44,9 @@ class ScheduledTask(models.Model):
     started_by = fields.CharField(max_length=16, blank=True)
     outcome = fields.CharField(max_length=16, blank=True)
     found = fields.TextField(blank=True)
-    error = fields.TextField(blank=True)
 
+    # A line for each error of any run, until a later run has done the same work without it.
+    error = fields.TextField(blank=True)
     last_success_at = models.DateTimeField(null=True)
     # Backfill has read Contentstack's log up to this time, for every endpoint and with no gap.
     read_until = models.DateTimeField(null=True)

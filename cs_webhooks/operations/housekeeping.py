@@ -29,6 +29,7 @@ def run_reconcile(
 ) -> ReconcileOutcome:
     outcome = reconcile(endpoint, options, on_progress)
     _note_outcome(run, outcome)
+    run.redone_labels += [each.label for each in outcome.environments]
     return outcome
 
 
@@ -41,8 +42,11 @@ def run_backfill(
     dry_run: bool = False,
     on_progress: OnProgress,
 ) -> BackfillOutcome:
+    reads_whole_log = until is None and (since is None or since <= run.started_at - LOG_LIFETIME)
     outcome = backfill(endpoint, since=since, until=until, dry_run=dry_run, on_progress=on_progress)
     _note_outcome(run, outcome)
+    if reads_whole_log:
+        run.redone_labels += [each.endpoint for each in outcome.endpoints]
     # An unusable execution is an error too, but reading it again would not help.
     if any(each.failure for each in outcome.endpoints):
         run.left_a_gap = True

@@ -26,7 +26,7 @@ def report_tasks() -> dict[str, TaskFigures]:
     for name in TASK_NAMES:
         row = rows.get(name)
         if name in schedule:
-            tasks[name] = _describe_task(row or _start_watching(name), schedule[name])
+            tasks[name] = _describe_task(_prepare_row(name, row), schedule[name])
         elif row and (row.started_at or row.running_since):
             tasks[name] = _describe_task(row, None)
     return tasks
@@ -48,12 +48,12 @@ def list_warnings(tasks: dict[str, TaskFigures]) -> list[str]:
     ]
 
 
-def _start_watching(name: str) -> ScheduledTask:
-    """Make the task's row, so that a task that no process ever runs is seen to miss its times."""
+def _prepare_row(name: str, row: ScheduledTask | None) -> ScheduledTask:
+    """Make or correct the row, so that a task that no process runs is seen to miss its times."""
     # The report may be made with a database user that can only read.
     with suppress(DatabaseError):
-        return task_rows.load_task(name)
-    return ScheduledTask(name=name, created_at=timezone.now())
+        return task_rows.correct_future_times(row) if row else task_rows.load_task(name)
+    return row or ScheduledTask(name=name, created_at=timezone.now())
 
 
 def _describe_task(row: ScheduledTask, interval_seconds: float | None) -> TaskFigures:
@@ -93,13 +93,16 @@ def _describe_last_run(row: ScheduledTask, is_running: bool) -> TaskRunFigures |
         started_by=row.started_by,
         outcome=row.outcome,
         found=row.found,
-        error=row.error,
+        error=row.error if row.outcome == TaskOutcome.FAILED else "",
     )
 
 
 def _find_problem(row: ScheduledTask, interval_seconds: float, is_running: bool) -> str | None:
-    if row.outcome == TaskOutcome.FAILED:
-        text = _("The last run of the scheduled task {name} failed: {error}")
+    if row.error:
+        if row.outcome == TaskOutcome.FAILED:
+            text = _("The last run of the scheduled task {name} failed: {error}")
+        else:
+            text = _("The scheduled task {name} failed, and no run has made up for it: {error}")
         return text.format(name=row.name, error=row.error.partition("\n")[0])
     now = timezone.now()
     allowed = timedelta(seconds=_MISSED_TIMES * interval_seconds)

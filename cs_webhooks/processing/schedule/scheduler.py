@@ -105,6 +105,8 @@ class Scheduler:
             # With DEBUG on, Django keeps the text of every query.
             reset_queries()
             seconds = (come_back_at - timezone.now()).total_seconds()
+            # The clock may have been put back since that time was worked out.
+            seconds = min([seconds, *get_config().schedule.values()])
             if self._is_last_pass.wait(max(seconds, _SHORTEST_SLEEP_SECONDS)):
                 return
 
@@ -155,7 +157,7 @@ def _run_and_log_failure(run: TaskRun) -> None:
             raise
         raised = error
     if run.errors:
-        errors = printable(get_config().secrets.mask("; ".join(run.errors)))
+        errors = printable(get_config().secrets.mask_within("; ".join(run.errors)))
         logger.error("The scheduled task %s failed: %s", run.name, errors, exc_info=raised)
 
 

@@ -1,5 +1,6 @@
 """When a scheduled task is due, and every write to its row."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Literal
@@ -7,14 +8,19 @@ from typing import Literal
 from django.db.models import F, QuerySet
 from django.utils import timezone
 
-from ...common.text import storable
+from ...common.text import printable, storable
 from ...conf import get_config
 from ...models import ScheduledTask, TaskOutcome
 from ..storage.job_writer import lease_expiry
 
 TaskStarter = Literal["schedule", "command"]
 
+#: In `TaskRecord.redone`, the start of every error.
+EVERYTHING = ""
+
 _LONGEST_TEXT = 2000
+#: The clocks of two hosts may differ by this much.
+_CLOCK_TOLERANCE = timedelta(minutes=1)
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,9 @@ class TaskRecord:
     started_by: TaskStarter
     outcome: TaskOutcome
     found: str = ""
-    error: str = ""
+    errors: Collection[str] = ()
+    #: The earlier errors that begin with one of these are over, because the run did their work.
+    redone: tuple[str, ...] = ()
     #: When the interval until the next run begins. None leaves the task's due time as it is.
     interval_started_at: datetime | None = None
     #: None leaves the stored time as it is.
@@ -48,6 +56,26 @@ class TaskRecord:
 def load_task(name: str) -> ScheduledTask:
     """Return the task's row, which is made when it is first needed."""
     row, _ = ScheduledTask.objects.get_or_create(name=name, defaults={"created_at": timezone.now()})
+    return correct_future_times(row)
+
+
+def correct_future_times(row: ScheduledTask) -> ScheduledTask:
+    """Undo what a clock that was ahead has stored, which would otherwise put off the task."""
+    now = timezone.now()
+    corrections: dict[str, datetime | None] = {}
+    for column in ("created_at", "running_since", "last_success_at"):
+        if _is_after(getattr(row, column), now):
+            corrections[column] = now
+    if _is_after(row.lease_until, lease_expiry()):
+        corrections["lease_until"] = now
+    if _is_after(row.read_until, now):
+        corrections["read_until"] = None
+    if _is_after(row.interval_started_at, now):
+        # Nobody knows when the last run really was, so the task is due like a new one.
+        corrections.update(interval_started_at=None, created_at=now)
+    if corrections:
+        ScheduledTask.objects.filter(name=row.name, revision=row.revision).update(**corrections)
+        row.refresh_from_db()
     return row
 
 
@@ -100,14 +128,18 @@ def release_claim(claim: TaskClaim, record: TaskRecord) -> bool:
         running_since=None,
         running_by="",
         lease_until=None,
-        **_list_columns(record),
+        **_list_columns(claim.name, record),
     )
     return bool(was_held)
 
 
 def store_record(name: str, record: TaskRecord) -> None:
     """Store the record of a command that ran beside the claim's holder."""
-    ScheduledTask.objects.filter(name=name).update(**_list_columns(record))
+    ScheduledTask.objects.filter(name=name).update(**_list_columns(name, record))
+
+
+def _is_after(stored: datetime | None, limit: datetime) -> bool:
+    return stored is not None and stored > limit + _CLOCK_TOLERANCE
 
 
 def _describe_crash(row: ScheduledTask) -> dict[str, object]:
@@ -118,22 +150,33 @@ def _describe_crash(row: ScheduledTask) -> dict[str, object]:
         "ended_at": None,
         "outcome": TaskOutcome.CRASHED.value,
         "found": "",
-        "error": "",
     }
 
 
-def _list_columns(record: TaskRecord) -> dict[str, object]:
+def _list_open_errors(name: str, record: TaskRecord) -> list[str]:
+    """Return a line for each of the run's errors, and for each earlier one that it leaves open."""
+    stored = ScheduledTask.objects.filter(name=name).values_list("error", flat=True).first() or ""
+    still_open = [line for line in stored.splitlines() if not line.startswith(record.redone)]
+    if len(stored) == _LONGEST_TEXT and EVERYTHING not in record.redone:
+        still_open.append("There were more errors than can be stored.")
+    mask = get_config().secrets.mask_within
+    new = [printable(mask(error)) for error in record.errors]
+    return list(dict.fromkeys([*new, *still_open]))
+
+
+def _list_columns(name: str, record: TaskRecord) -> dict[str, object]:
     now = timezone.now()
     mask = get_config().secrets.mask
+    open_errors = _list_open_errors(name, record)
     columns: dict[str, object] = {
         "started_at": record.started_at,
         "started_by": record.started_by,
         "ended_at": now,
         "outcome": record.outcome.value,
         "found": storable(mask(record.found), _LONGEST_TEXT),
-        "error": storable(mask(record.error), _LONGEST_TEXT),
+        "error": storable("\n".join(open_errors), _LONGEST_TEXT),
     }
-    if record.outcome is TaskOutcome.SUCCEEDED:
+    if record.outcome is TaskOutcome.SUCCEEDED and not open_errors:
         columns["last_success_at"] = now
     if record.interval_started_at:
         columns["interval_started_at"] = record.interval_started_at

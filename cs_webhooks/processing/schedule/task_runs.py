@@ -18,7 +18,7 @@ from ...models.locks import retry_on_db_error
 from ..host.databases import DatabaseTarget, close_connections, leave_the_pool
 from ..run.heartbeat import RENEWALS_PER_LEASE
 from . import task_rows
-from .task_rows import TaskClaim, TaskRecord, TaskStarter
+from .task_rows import EVERYTHING, TaskClaim, TaskRecord, TaskStarter
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -49,6 +49,9 @@ class TaskRun:
     found: list[str] = field(default_factory=list)
     #: Any error makes the run a failure.
     errors: list[str] = field(default_factory=list)
+    #: For a run that is not usual, what it has done as fully as a usual one: the labels with
+    #: which the errors of those endpoints or environments begin.
+    redone_labels: list[str] = field(default_factory=list)
     #: Whether the next run has to read again what this one should have read.
     left_a_gap: bool = False
     #: The deliveries that the run has stored. The runner is told of them afterwards.
@@ -103,7 +106,10 @@ def record_run(run: TaskRun) -> Iterator[None]:
 def record_interruption(run: TaskRun) -> None:
     """Give up the run's claim and leave the task due, so that another process takes it at once."""
     record = TaskRecord(
-        started_at=run.started_at, started_by=run.started_by, outcome=TaskOutcome.INTERRUPTED
+        started_at=run.started_at,
+        started_by=run.started_by,
+        outcome=TaskOutcome.INTERRUPTED,
+        errors=run.errors,
     )
     with suppress(Error):
         _store(run, record)
@@ -116,7 +122,8 @@ def _store_result(run: TaskRun) -> None:
         started_by=run.started_by,
         outcome=run.outcome,
         found="\n".join(filter(None, run.found)),
-        error="\n".join(run.errors),
+        errors=run.errors,
+        redone=(EVERYTHING,) if run.is_usual else tuple(f"{each}: " for each in run.redone_labels),
         interval_started_at=_choose_start_of_interval(run),
         read_until=run.started_at if has_read_everything else None,
     )
