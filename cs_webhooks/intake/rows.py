@@ -11,6 +11,9 @@ from ..events import Event
 from ..events.lookup import dig, first_text
 from ..models import Delivery, sql
 
+#: The start of the id of each request that `cs_webhooks_send` makes to a server.
+OWN_REQUEST_ID_PREFIX = "cs-webhooks-send-"
+
 _MAX_NAME_CHARS = 255
 # This limit leaves room for the count of the rest within 10,000 characters.
 _MAX_JOINED_CHARS = 9_970

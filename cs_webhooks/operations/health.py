@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from django.db.models import Count, Max, QuerySet
 from django.utils import timezone
 
+from ..intake.rows import OWN_REQUEST_ID_PREFIX
 from ..models import Burst, Call, CallState, Delivery, Job, Origin, Process, Receiver, Status
 from ..processing.host import peers
 
@@ -91,14 +92,18 @@ def looping_resources() -> list[Loop]:
 
 
 def requests_to(endpoint: str) -> QuerySet[Delivery]:
-    """Return the endpoint's rows, newest first, without those that this app fetched itself."""
+    """Return the endpoint's rows, newest first, without those that this app fetched or made."""
     rows = Delivery.objects.filter(endpoint=endpoint)
-    return rows.exclude(origin__in=[Origin.BACKFILL, Origin.SYNC]).order_by("-received_at")
+    return rows.exclude(origin__in=[Origin.BACKFILL, Origin.SYNC, Origin.LOCAL]).order_by(
+        "-received_at"
+    )
 
 
 def posts_to(endpoint: str) -> QuerySet[Delivery]:
     """Return the endpoint's POSTs, newest first. Contentstack sends no other requests."""
-    return requests_to(endpoint).filter(method="POST")
+    # That the site accepts its own sample says nothing about Contentstack's credentials.
+    posts = requests_to(endpoint).filter(method="POST")
+    return posts.exclude(request_id__startswith=OWN_REQUEST_ID_PREFIX, response_status=200)
 
 
 def age(time: datetime | None) -> float | None:

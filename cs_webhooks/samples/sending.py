@@ -13,6 +13,7 @@ from django.test import RequestFactory
 from ..common.fetch import fetch
 from ..conf import Endpoint, get_config
 from ..intake.addresses import endpoint_path
+from ..intake.rows import OWN_REQUEST_ID_PREFIX
 from ..models import Delivery
 from ..security import hmac_signature
 from ..views import LOCAL, WebhookView
@@ -46,6 +47,7 @@ def send_locally(body: bytes, endpoint: str, headers: Mapping[str, str] | None =
 def send_over_http(body: bytes, endpoint: Endpoint, url: str) -> Sent:
     """Post a signed body to a server. Raise `OSError` if no answer comes."""
     headers = signed_headers(body, endpoint)
+    headers[REQUEST_ID] = OWN_REQUEST_ID_PREFIX + headers[REQUEST_ID]
     reply = fetch(url, headers, timeout=30, limit=2**24, body=body)
     try:
         stored = Delivery.objects.filter(

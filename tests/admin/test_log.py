@@ -1,6 +1,7 @@
 from urllib.parse import quote
 
 import pytest
+from django.core.management import CommandError
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from django.utils.timezone import localtime
@@ -10,7 +11,7 @@ from cs_webhooks.admin.log import page as log
 from cs_webhooks.models import AuditRecord, Delivery
 from cs_webhooks.testing import build_payload
 from cs_webhooks.testing.factories import DeliveryFactory
-from tests.support.running import ago
+from tests.support.running import ago, command
 from tests.support.sending import body_of, post, send
 
 from .pages import LOG, act, listed, press, text
@@ -117,6 +118,23 @@ def test_a_run_of_rejections_brings_a_warning(admin):
     assert warned()
     send()
     assert not warned()
+
+
+def test_a_local_send_does_not_clear_the_warning_about_rejections(admin):
+    for _ in range(3):
+        post(body_of(), {})
+    command("send", "entry_published")
+    assert "were all rejected" in text(admin.get(LOG))
+    with pytest.raises(CommandError, match="has accepted no request yet"):
+        command("status", "--max-silence=1h")
+
+
+@pytest.mark.django_db(transaction=True)
+def test_nor_does_a_send_to_the_running_server(django_db_setup, live_server, admin):
+    for _ in range(3):
+        post(body_of(), {})
+    assert "HTTP 200" in command("send", "entry_published", f"--url={live_server.url}")
+    assert "were all rejected" in text(admin.get(LOG))
 
 
 def queries_of(client):
