@@ -288,6 +288,7 @@ class AuditRecord(Record):
         RESUME = "resume", _("Resume")
         DISCARD = "discard", _("Discard")
         ERASE = "erase", _("Erase")
+        PRUNE = "prune", _("Prune")
 
     created_at = models.DateTimeField(_("time"), default=timezone.now)
     action = fields.CharField(_("action"), max_length=8, choices=Action)

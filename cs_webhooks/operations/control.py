@@ -33,7 +33,7 @@ from ..processing.rules.formats import build_progress
 from ..processing.rules.transitions import CallSnapshot, Outcome
 from ..processing.storage import job_writer, notices, run_requests
 from ..processing.storage.job_writer import JobChanges
-from .records import Actor, audit
+from .records import Actor, audit, correct_count
 
 #: A call in one of these states has nothing left to discard.
 _SETTLED_STATES = (CallState.SUCCEEDED, CallState.SKIPPED, CallState.DISCARDED, CallState.GATHERED)
@@ -74,9 +74,12 @@ def discard(
 ) -> Discarded:
     """Discard all work on the deliveries, or one receiver's. A used `token` discards nothing."""
     ids = list(discardable(deliveries, receiver).order_by("pk").values_list("pk", flat=True))
-    if not ids or not audit(AuditRecord.Action.DISCARD, actor, len(ids), scope, token):
+    record = audit(AuditRecord.Action.DISCARD, actor, len(ids), scope, token) if ids else None
+    if record is None:
         return Discarded(0, [])
-    return _discard_each(ids, receiver, plan_first=load_project_code())
+    done = _discard_each(ids, receiver, plan_first=load_project_code())
+    correct_count(record, done.count)
+    return done
 
 
 def retire(ids: Collection[int]) -> list[int]:

@@ -16,7 +16,7 @@ from ..models.locks import own_transaction, retry_on_db_error
 from ..processing.storage.erasure import clear_burst_errors
 from ..remote.tombstones import remember
 from . import control
-from .records import Actor, audit
+from .records import LONGEST_SCOPE_CHARACTERS, Actor, audit
 
 CANNOT_FIND = gettext_lazy(
     "Erasing cannot find copies inside other entries, comments or releases, or in the errors of "
@@ -26,8 +26,6 @@ CANNOT_FIND = gettext_lazy(
 
 _BATCH_SIZE = 500
 _BATCH_SIZE_WITH_BODIES = 100
-#: The length of `AuditRecord.scope`.
-_LONGEST_SCOPE_CHARACTERS = 500
 _MOST_UNPACKED_BYTES = 2**24
 
 
@@ -92,7 +90,7 @@ def _record_erasure(ids_by_uid: dict[str, set[int]], actor: Actor, token: str | 
     """Write as many audit records as it takes to name every uid. False if `token` has been used."""
     groups: list[list[str]] = [[]]
     for uid in ids_by_uid:
-        if len(" ".join([*groups[-1], uid])) > _LONGEST_SCOPE_CHARACTERS:
+        if len(" ".join([*groups[-1], uid])) > LONGEST_SCOPE_CHARACTERS:
             groups.append([])
         groups[-1].append(uid)
     for group in groups:

@@ -10,7 +10,7 @@ from ..models import (
     CallState,
     Receiver,
 )
-from ..models.choices import TIMED_STATES
+from ..models.choices import FINISHED_STATES, TIMED_STATES
 from ..models.locks import own_transaction, retry_on_db_error
 from ..processing.host import peers
 from ..processing.queues import gates, labels
@@ -54,6 +54,7 @@ def resume(name: str, actor: Actor) -> list[int] | None:
         was_paused, _ = Receiver.objects.filter(key=hash_name(name)).delete()
         if not was_paused:
             return None
+        waiting_count = _count_waiting_calls(name)
         ids = job_writer.wake_jobs_of(Call.objects.filter(receiver=name, state=CallState.PAUSED))
         gate = gates.lock_gate(name)
         gate.opened_at = timezone.now()
@@ -62,10 +63,16 @@ def resume(name: str, actor: Actor) -> list[int] | None:
             gate.next_probe_at = gate.opened_at
             gate.check_at = gate.opened_at
         gate.save()
-        audit(AuditRecord.Action.RESUME, actor, len(ids), name)
+        audit(AuditRecord.Action.RESUME, actor, waiting_count, name)
         return ids
 
     return retry_on_db_error(delete_pause_and_wake)
+
+
+def _count_waiting_calls(name: str) -> int:
+    """Count the calls behind others in their lines too, because they all run in turn."""
+    waiting_states = set(CallState) - {*FINISHED_STATES, CallState.RUNNING}
+    return Call.objects.filter(receiver=name, state__in=waiting_states).count()
 
 
 def _check_that_it_has_calls(name: str) -> None:

@@ -12,6 +12,9 @@ from ..models import AuditRecord
 from ..models.locks import own_transaction
 from ..processing.storage.attempts import user_key
 
+#: The length of `AuditRecord.scope`.
+LONGEST_SCOPE_CHARACTERS = 500
+
 
 @dataclass(frozen=True)
 class Actor:
@@ -35,22 +38,34 @@ class Actor:
         return cls(None, storable(f"{name} (command line)", 255))
 
 
-def audit(action: str, actor: Actor, count: int, scope: str, token: str | None = None) -> bool:
-    """Record what was asked for. False if that `token` has been used before."""
+def audit(
+    action: str, actor: Actor, count: int, scope: str, token: str | None = None
+) -> AuditRecord | None:
+    """Record an action before it is done. Return None if that `token` has been used before."""
     try:
         with own_transaction():
-            AuditRecord.objects.create(
+            return AuditRecord.objects.create(
                 action=action,
                 # The INSERT itself looks the user up. SQLite refuses a transaction that reads
                 # before it writes, if another is writing.
                 user_id=Subquery(user_key(actor.user_id)) if actor.user_id else None,
                 username=actor.username,
                 count=count,
-                scope=storable(scope, 500),
+                scope=storable(scope, LONGEST_SCOPE_CHARACTERS),
                 token=token,
             )
     except IntegrityError:
-        if token is None or not AuditRecord.objects.filter(token=token).exists():
+        if find_record(token) is None:
             raise
-        return False
-    return True
+        return None
+
+
+def correct_count(record: AuditRecord, count: int) -> None:
+    """Once the action is done, store how many deliveries it has really affected."""
+    if count != record.count:
+        AuditRecord.objects.filter(pk=record.pk).update(count=count)
+
+
+def find_record(token: str | None) -> AuditRecord | None:
+    """Return the record of the action that has used this token."""
+    return AuditRecord.objects.filter(token=token).first() if token else None

@@ -22,7 +22,7 @@ from ..processing.planning.matching import DeliveryAdapter
 from ..processing.rules.formats import RunRequest
 from ..processing.storage import old_rows, run_requests
 from . import control
-from .records import Actor, audit
+from .records import Actor, audit, correct_count
 
 _BATCH_SIZE = 500
 _BATCH_SIZE_WITH_BODIES = 100
@@ -52,6 +52,13 @@ class Selection:
     @property
     def current(self) -> list[int]:
         return [pk for pk in self.ids if pk not in self.superseded]
+
+
+@dataclass(frozen=True)
+class QueuedOne:
+    is_queued: bool
+    #: Whether the delivery could be run, and a later one has made it out of date.
+    is_superseded: bool
 
 
 def select(
@@ -95,7 +102,8 @@ def queue_again(
         batches = [batch.exclude(control.DISCARDED_UNPLANNED) for batch in batches]
     # One transaction, so that nothing runs off the record and nothing is recorded in vain.
     with own_transaction():
-        if not audit(trigger.value, actor, len(ids), scope, token):
+        record = audit(trigger.value, actor, len(ids), scope, token)
+        if record is None:
             return 0
         count = 0
         for batch in batches:
@@ -105,8 +113,29 @@ def queue_again(
                 # A request for one receiver would keep the first run from calling the others.
                 eligible = eligible.exclude(control.AWAITS_FIRST_RUN)
             count += run_requests.request_run(eligible, request)
+        correct_count(record, count)
         transaction.set_rollback(not count, database())
     return count
+
+
+def queue_one(
+    pk: int,
+    trigger: Trigger,
+    actor: Actor,
+    *,
+    receiver: str | None = None,
+    even_if_superseded: bool = False,
+    token: str | None = None,
+) -> QueuedOne:
+    """Queue a retry or replay of one delivery, with an audit record. The caller wakes the runner.
+
+    Nothing is queued if the delivery has nothing to run, or if the `token` has been used before.
+    """
+    selection = select(Delivery.objects.filter(pk=pk), trigger, receiver)
+    ids = selection.ids if even_if_superseded else selection.current
+    scope = f"only {receiver}: #{pk}" if receiver else f"#{pk}"
+    count = queue_again(ids, trigger, actor, scope, token, receiver)
+    return QueuedOne(is_queued=bool(count), is_superseded=bool(selection.superseded))
 
 
 def run_again(delivery: Delivery, trigger: Trigger, user: AbstractBaseUser | None) -> bool:

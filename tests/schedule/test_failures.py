@@ -5,7 +5,7 @@ from django.core.management import CommandError
 from django.utils import timezone
 
 from cs_webhooks.operations import housekeeping, schedule_report
-from cs_webhooks.processing.databases import DatabaseTarget
+from cs_webhooks.processing.host.databases import DatabaseTarget
 from cs_webhooks.processing.schedule import scheduler, task_rows
 from cs_webhooks.processing.schedule.task_runs import TaskInterrupted
 from tests.remote.syncing import page

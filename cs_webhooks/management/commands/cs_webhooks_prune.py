@@ -6,8 +6,10 @@ from django.core.management import CommandError
 from django.db import reset_queries
 
 from ...conf import get_config
+from ...models import AuditRecord
 from ...operations.housekeeping import run_prune
 from ...operations.prune import expired
+from ...operations.records import Actor, audit, correct_count
 from ...processing.schedule.task_runs import record_command
 from ..base import WebhooksCommand
 from ..progress_bar import ProgressBar
@@ -37,7 +39,13 @@ class Command(WebhooksCommand):
             bar.show("Deleting", deleted, max(total, deleted))
             reset_queries()
 
+        scope = f"deliveries older than {days:g} days"
+        if options["include_failed"]:
+            scope += ", failed ones too"
+        record = audit(AuditRecord.Action.PRUNE, Actor.at_the_shell(), total, scope)
         is_usual = options["days"] is None
         with record_command("prune", is_usual=is_usual, dry_run=False) as run, closing(bar):
             deleted = run_prune(run, days, failed=options["include_failed"], on_batch=show_progress)
+        if record:
+            correct_count(record, deleted)
         self.stdout.write(f"Deleted: {deleted}")
