@@ -4,7 +4,9 @@
     model.py       what the manual says must, may and must not happen
     deliveries.py  the model's part for one delivery and its calls
     gates.py       the model's part for outages and limits
-    system.py      the real app, with a clock to move and a process to kill
+    bursts.py      the model's part for bursts
+    clock.py       a story's time
+    system.py      the real app, with a process to kill
     steps.py       each thing that can happen, done to both
     stories.py     choosing steps from a seed, playing them, and shortening a story that fails
 

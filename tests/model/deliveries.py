@@ -35,6 +35,8 @@ class ExpectedCall:
     #: Whether an operator's request lets the call be a probe, whenever the next one is due.
     may_probe_at_once: bool = False
     is_probe: bool = False
+    #: Whether the call has waited for a retry, or been a probe, while its receiver was down.
+    has_met_an_outage: bool = False
     #: Whether the receiver's limit has been reached at any moment since the call's last try.
     may_be_throttled: bool = False
     #: Whether an idle worker has left the call for no other reason than that limit.

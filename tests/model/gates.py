@@ -1,6 +1,7 @@
 """What the manual promises about one receiver's outages, and about its `concurrency` limit."""
 
 from dataclasses import dataclass, field
+from math import inf
 
 from .scenario import ReceiverSpec
 
@@ -29,6 +30,11 @@ class ExpectedGate:
     receiver: ReceiverSpec
     #: The resources whose first tries have failed since the last success.
     failed_uids: set[str] = field(default_factory=set)
+    #: The resources whose calls have waited out an outage, and have failed again since the last
+    #: success. The service may be down again, or the entries may be bad, so these may count too.
+    doubtful_uids: set[str] = field(default_factory=set)
+    #: The time and the `RetryAfter` of the last failure, if it may have begun an outage.
+    possible_outage: tuple[int, int | None] | None = None
     is_down: bool = False
     down_since: int = 0
     owed_signals: list[OwedSignal] = field(default_factory=list)
@@ -47,13 +53,31 @@ class ExpectedGate:
 
     def note_first_try_failed(self, uid, now, retry_after):
         self.failed_uids.add(uid)
-        outage_after = self.receiver.outage_after
-        if outage_after and len(self.failed_uids) >= outage_after:
-            self.is_down = True
-            self.down_since = now
-            self.failed_probes = 0
-            self.owed_signals.append(OwedSignal(DOWN, now))
-            self._expect_probe(now, retry_after)
+        self._count_failures(now, retry_after)
+
+    def note_released_call_failed(self, uid, now, retry_after):
+        self.doubtful_uids.add(uid)
+        self._count_failures(now, retry_after)
+
+    def _count_failures(self, now, retry_after):
+        outage_after = self.receiver.outage_after or inf
+        if len(self.failed_uids) >= outage_after:
+            self._begin_outage(now, retry_after)
+        elif len(self.failed_uids | self.doubtful_uids) >= outage_after:
+            self.possible_outage = (now, retry_after)
+
+    def settle_possible_outage(self, *, is_down):
+        """Follow the app, where the manual leaves it the choice."""
+        if is_down:
+            self._begin_outage(*self.possible_outage)
+        self.possible_outage = None
+
+    def _begin_outage(self, now, retry_after):
+        self.is_down = True
+        self.down_since = now
+        self.failed_probes = 0
+        self.owed_signals.append(OwedSignal(DOWN, now))
+        self._expect_probe(now, retry_after)
 
     def note_probe_began(self, now):
         """These times hold if the probe neither fails nor succeeds."""
@@ -75,6 +99,7 @@ class ExpectedGate:
             self.owed_signals.append(OwedSignal(RECOVERED, self.down_since))
         self.is_down = False
         self.failed_uids.clear()
+        self.doubtful_uids.clear()
 
     def note_state(self, now, *, has_a_probe, holds_calls_back):
         """A gate that had nothing to wake need not notice at once that this has changed."""

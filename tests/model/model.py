@@ -22,21 +22,22 @@ from .deliveries import (
     ExpectedDelivery,
 )
 from .gates import REPAIR_SECONDS, ExpectedGate
-from .scenario import LEASE_SECONDS, RECEIVERS
+from .scenario import LEASE_SECONDS
 
 #: The app gives a signal up once this many processes have died in sending it.
 MAX_DEATHS_FOR_A_SIGNAL = 3
 
 
 class Model:
-    def __init__(self):
+    def __init__(self, receivers):
+        self.receivers = receivers
         self.now = 0
         #: The deliveries that the log should have, by number, in order of arrival.
         self.deliveries = {}
         self.paused = set()
         #: The receivers whose service does not answer, so that every try fails.
         self.broken = set()
-        self.gates = {name: ExpectedGate(receiver) for name, receiver in RECEIVERS.items()}
+        self.gates = {name: ExpectedGate(receiver) for name, receiver in receivers.items()}
         #: The scheduled prune may run from `prune_earliest`, and must have by `prune_latest`.
         self.prune_earliest = 0
         self.prune_latest = 0
@@ -160,7 +161,7 @@ class Model:
     def receive(self, number, webhook):
         delivery = ExpectedDelivery(number, webhook, self.now)
         self.deliveries[number] = delivery
-        for receiver in RECEIVERS.values():
+        for receiver in self.receivers.values():
             if receiver.takes(webhook) and not delivery.is_copy:
                 due = self.now + receiver.delay
                 deadline = self.now + receiver.max_wait if receiver.max_wait else None
@@ -238,6 +239,7 @@ class Model:
         if call.last_try_failed and self.is_down(receiver):
             # Any call can be the probe, and all are due when the outage ends.
             call.make_due(min(call.earliest, self.now))
+            call.has_met_an_outage = True
         if self.is_at_limit(receiver):
             call.may_be_throttled = True
         if self.find_own_blocker(call) or self.is_down(receiver):
@@ -299,6 +301,8 @@ class Model:
             gate.note_probe_failed(self.now, retry_after)
         elif not call.tries and not call.last_try_failed:
             gate.note_first_try_failed(call.delivery.webhook.uid, self.now, retry_after)
+        elif call.has_met_an_outage:
+            gate.note_released_call_failed(call.delivery.webhook.uid, self.now, retry_after)
 
     def _end_try(self, call, ending):
         call.last_try_failed = ending not in (scenario.SUCCEED, scenario.POSTPONE)
@@ -389,8 +393,10 @@ class Model:
 
     # What must hold once a worker has found nothing more to do
 
-    def check_nothing_is_stuck(self):
+    def check_prune_has_run(self):
         self.require(self.prune_latest > self.now, "Prune is due, and was not run.")
+
+    def check_nothing_is_stuck(self):
         for gate in self.gates.values():
             for call in self.open_calls_of(gate.receiver):
                 self._check_call_may_wait(call, gate)

@@ -17,6 +17,10 @@ UPDATED = "entry_updated"
 DELETED = "entry_deleted"
 #: No receiver takes this type.
 CREATED = "entry_created"
+# Only the receivers of bursts take these types.
+ASSET_PUBLISHED = "asset_published"
+ASSET_DELETED = "asset_deleted"
+BURST_TYPES = (ASSET_PUBLISHED, ASSET_DELETED)
 
 # How a try can end.
 SUCCEED = "succeed"
@@ -59,6 +63,8 @@ class ReceiverSpec:
     max_wait: int | None = None
     outage_after: int | None = None
     concurrency: int | None = None
+    #: Only a receiver of bursts has this.
+    quiet: int | None = None
     #: Whether the receiver has a `when` that lets in only webhooks with an even number.
     even_only: bool = False
 
@@ -79,3 +85,11 @@ RECEIVERS = {
         ReceiverSpec("render", EDITS, (10, 90), outage_after=3, concurrency=1),
     )
 }
+BURST_RECEIVERS = {
+    spec.name: spec
+    for spec in (
+        ReceiverSpec("rebuild", (ASSET_PUBLISHED,), (10, 30), quiet=15, max_wait=35),
+        ReceiverSpec("sitemap", (ASSET_DELETED,), (20,), quiet=10, max_wait=25, outage_after=1),
+    )
+}
+ALL_RECEIVERS = {**RECEIVERS, **BURST_RECEIVERS}

@@ -63,7 +63,8 @@ class Send(Step):
             webhook.type, uid=webhook.uid, environment=webhook.environment, title=str(number)
         )
         system.bodies[number] = body
-        system.model.receive(number, webhook)
+        model = system.bursts if webhook.type in scenario.BURST_TYPES else system.model
+        model.receive(number, webhook)
         if self.runs_at_once:
             deliver(body, headers={REQUEST_ID_HEADER: str(number)}, raise_errors=False)
         else:
@@ -138,7 +139,7 @@ class Pause(Step):
 
     def act(self, system):
         system.model.paused.add(self.receiver)
-        system.model.note_state()
+        system.model_of(self.receiver).note_state()
         command("pause", self.receiver)
 
 
@@ -147,7 +148,7 @@ class Resume(Step):
     receiver: str
 
     def act(self, system):
-        system.model.resume(self.receiver)
+        system.model_of(self.receiver).resume(self.receiver)
         command("pause", self.receiver, "--resume")
 
 
@@ -249,6 +250,36 @@ class Discard(Step):
         row = system.find_row(self.number)
         system.model.discard(system.model.deliveries[self.number], self.receiver)
         command("discard", row.pk, "--no-input", *receiver_flag(self.receiver))
+
+
+@dataclass
+class RetryBurst(Step):
+    """Retrying any delivery of a failed burst retries the whole burst."""
+
+    member: int
+
+    def is_possible(self, system):
+        member = system.bursts.members.get(self.member)
+        if member is None or member.state != FAILED:
+            return False
+        return not member.burst.awaits_run and not member.burst.crashed_call
+
+    def act(self, system):
+        system.bursts.request_run(system.bursts.members[self.member].burst, RETRY, None)
+        assert system.find_row(self.member).retry()
+
+
+@dataclass
+class DiscardMember(Step):
+    member: int
+
+    def is_possible(self, system):
+        member = system.bursts.members.get(self.member)
+        return member is not None and member.state in (OPEN, FAILED)
+
+    def act(self, system):
+        system.bursts.discard_member(self.member)
+        command("discard", system.find_row(self.member).pk, "--no-input")
 
 
 @dataclass

@@ -3,17 +3,17 @@
 from contextlib import contextmanager
 from random import Random
 
-import time_machine
 from django.core.management import call_command
-from django.utils import timezone
 
 from . import scenario, steps
+from .clock import stopped_clock
 from .deliveries import OPEN, REPLAY, RETRY
-from .scenario import LEASE_SECONDS, RECEIVERS, Webhook
+from .scenario import ALL_RECEIVERS, LEASE_SECONDS, RECEIVERS, Webhook
 from .system import System
 
 UIDS = "aaabbcd"
-RECEIVERS_WITH_OUTAGES = [name for name, receiver in RECEIVERS.items() if receiver.outage_after]
+ASSET_UIDS = "xy"
+RECEIVERS_WITH_OUTAGES = [name for name, spec in ALL_RECEIVERS.items() if spec.outage_after]
 TYPE_WEIGHTS = {
     scenario.PUBLISHED: 10,
     scenario.UNPUBLISHED: 3,
@@ -42,20 +42,24 @@ class Author:
     def __init__(self, seed):
         self.random = Random(seed)
         self.last_number = 0
+        self.members = []
 
     def write_steps(self, system, count):
         weights = {
             self.send: 28,
+            self.send_to_a_burst: 12,
             self.send_copy: 3,
-            self.work: 22,
+            self.work: 26,
             self.work_and_die: 6,
             self.wait: 3,
-            self.pause_or_resume: 8,
+            self.pause_or_resume: 10,
             self.break_or_mend: 5,
             self.ask_status: 2,
             self.run_again: 40,
             self.retry_in_vain: 5,
             self.discard: 14,
+            self.retry_burst: 15,
+            self.discard_member: 2,
             self.erase: 1,
             self.prune: 1,
         }
@@ -82,7 +86,17 @@ class Author:
             self.random.choice(UIDS),
             self.pick({"production": 4, "staging": 1}),
         )
-        for name, receiver in RECEIVERS.items():
+        return self.write_script_and_send(webhook)
+
+    def send_to_a_burst(self, model):
+        self.last_number += 1
+        self.members.append(self.last_number)
+        event_type = self.random.choice(scenario.BURST_TYPES)
+        webhook = Webhook(self.last_number, event_type, self.random.choice(ASSET_UIDS))
+        return self.write_script_and_send(webhook)
+
+    def write_script_and_send(self, webhook):
+        for name, receiver in ALL_RECEIVERS.items():
             if receiver.takes(webhook) and self.random.random() < 0.45:
                 length = self.random.randint(1, 4)
                 weights = ENDING_WEIGHTS_WITH_A_LIMIT if receiver.concurrency else ENDING_WEIGHTS
@@ -108,7 +122,7 @@ class Author:
     def pause_or_resume(self, model):
         if model.paused and self.random.random() < 0.6:
             return steps.Resume(self.random.choice(sorted(model.paused)))
-        return steps.Pause(self.random.choice(list(RECEIVERS)))
+        return steps.Pause(self.random.choice(list(ALL_RECEIVERS)))
 
     def break_or_mend(self, model):
         name = self.random.choice(RECEIVERS_WITH_OUTAGES)
@@ -131,6 +145,15 @@ class Author:
     def discard(self, model):
         return steps.Discard(self.pick_delivery(model), self.pick_receiver_or_all())
 
+    def pick_member(self):
+        return self.random.choice(self.members[-RECENT_DELIVERIES:] or [0])
+
+    def retry_burst(self, model):
+        return steps.RetryBurst(self.pick_member())
+
+    def discard_member(self, model):
+        return steps.DiscardMember(self.pick_member())
+
     def erase(self, model):
         return steps.Erase(self.random.choice(UIDS))
 
@@ -140,7 +163,7 @@ class Author:
 
 @contextmanager
 def start_system():
-    with time_machine.travel(timezone.now(), tick=False) as clock:
+    with stopped_clock() as clock:
         system = System(clock)
         with system.connect_receivers():
             yield system
@@ -153,17 +176,19 @@ def play_step(system, step):
 
 
 def play_to_the_end(system):
-    """Mend and resume every receiver, and let time pass until all work has ended."""
+    """Once faults stop, all work ends: mend and resume every receiver, and let time pass."""
     system.model.broken.clear()
     for name in sorted(system.model.paused):
         play_step(system, steps.Resume(name))
-    deliveries = system.model.deliveries.values()
     for _ in range(MAX_CLOSING_ROUNDS):
         play_step(system, steps.Work(LEASE_SECONDS))
-        if not system.has_died and not any(each.calls_in(OPEN) for each in deliveries):
+        jobs = [job for model in system.models for job in model.deliveries.values()]
+        if not system.has_died and not any(job.calls_in(OPEN) for job in jobs):
             break
     else:
         raise AssertionError("The work never ended.")
+    assert system.list_unfinished_work() == []
+    system.check_status_report()
     system.check_attempts()
     assert not system.model.violations, " ".join(system.model.violations)
 
