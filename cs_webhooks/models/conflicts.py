@@ -11,8 +11,8 @@ T = TypeVar("T")
 
 #: PostgreSQL's serialization_failure and deadlock_detected.
 _POSTGRESQL_STATES = ("40001", "40P01")
-#: MariaDB's "record has changed since last read" and "deadlock found".
-_MARIADB_CODES = (1020, 1213)
+#: MySQL's and MariaDB's "record has changed since last read" and "deadlock found".
+_MYSQL_CODES = (1020, 1213)
 _SQLITE_BUSY = 5
 
 _GIVE_UP_AFTER_SECONDS = 5.0
@@ -36,7 +36,7 @@ def is_conflict(error: BaseException) -> bool:
     state = getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
     if state in _POSTGRESQL_STATES:
         return True
-    return bool(error.args) and error.args[0] in _MARIADB_CODES
+    return bool(error.args) and error.args[0] in _MYSQL_CODES
 
 
 def retry_on_conflict(work: Callable[[], T], alias: str) -> T:

@@ -74,11 +74,14 @@ def lock_timeout(*, outwait: bool = False) -> Iterator[None]:
             "set_config('enable_bitmapscan', 'off', true), "
             f"set_config('idle_in_transaction_session_timeout', '{_IDLE_SECONDS}s', true)"
         )
-    if not getattr(connection, "mysql_is_mariadb", False):
+    if connection.vendor != "mysql":
         yield
         return
-    # MariaDB has no setting that lasts for just a transaction, so the session's are put back.
-    limits = {"innodb_lock_wait_timeout": wait_seconds, "idle_transaction_timeout": _IDLE_SECONDS}
+    # MySQL has no limit for an idle transaction, but its limit for an idle session does the same.
+    is_mariadb = getattr(connection, "mysql_is_mariadb", False)
+    idle_limit = "idle_transaction_timeout" if is_mariadb else "wait_timeout"
+    # Neither has a setting that lasts for just a transaction, so the session's are put back.
+    limits = {"innodb_lock_wait_timeout": wait_seconds, idle_limit: _IDLE_SECONDS}
     changes = [f"@cs_{name} = @@{name}, {name} = {seconds}" for name, seconds in limits.items()]
     _execute("SET " + ", ".join(changes))
     session = connection.connection

@@ -123,9 +123,10 @@ def test_a_search_by_address_reads_through_the_indexes(admin):
 
 def explain(sql):
     with connection.cursor() as cursor:
-        cursor.execute(f"{connection.ops.explain_query_prefix()} {sql}")
         if connection.vendor != "mysql":
+            cursor.execute(f"{connection.ops.explain_query_prefix()} {sql}")
             return str(cursor.fetchall())
+        cursor.execute(f"EXPLAIN {sql}")
         # Another column lists the indexes that were only considered.
         chosen = [column[0] for column in cursor.description].index("key")
         return str([row[chosen] for row in cursor.fetchall()])

@@ -86,8 +86,10 @@ def _join_requests(requests: Sequence[RunRequest]) -> RunRequest:
 def _find_unsuccessful_bursts(
     deliveries: QuerySet[Delivery], request: RunRequest
 ) -> QuerySet[Burst]:
-    their_bursts = memberships().filter(delivery__in=deliveries.values("pk")).values("burst")
-    unsuccessful = Burst.objects.filter(pk__in=their_bursts, status__in=UNSUCCESSFUL)
+    members = memberships().filter(delivery__in=deliveries.values("pk"))
+    # The ids are read first, because MySQL refuses an UPDATE whose subquery reads the same table.
+    burst_ids = set(members.values_list("burst", flat=True))
+    unsuccessful = Burst.objects.filter(pk__in=burst_ids, status__in=UNSUCCESSFUL)
     if "receiver" in request:
         return unsuccessful.filter(resource=hash_name(request["receiver"]))
     return unsuccessful

@@ -72,8 +72,18 @@ def _restore_connection(connection: Any) -> bool:
 def _has_transaction(connection: Any, autocommit_is_off: bool) -> bool:
     if connection.vendor == "postgresql":
         return connection.connection.info.transaction_status in _POSTGRESQL_IN_TRANSACTION
-    if autocommit_is_off and getattr(connection, "mysql_is_mariadb", False):
-        with connection.cursor() as cursor:
-            cursor.execute("SELECT @@in_transaction")
-            return bool(cursor.fetchone()[0])
+    if autocommit_is_off and connection.vendor == "mysql":
+        return _has_mysql_transaction(connection)
     return bool(getattr(connection.connection, "in_transaction", autocommit_is_off))
+
+
+def _has_mysql_transaction(connection: Any) -> bool:
+    """MySQL has no variable for this, but refuses SET TRANSACTION while a transaction is open."""
+    try:
+        with connection.cursor() as cursor:
+            cursor.execute("SET TRANSACTION READ WRITE")
+    except Error:
+        return True
+    # Otherwise the statement would apply to the next transaction.
+    connection.rollback()
+    return False
