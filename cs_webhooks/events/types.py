@@ -76,6 +76,16 @@ _BY_MEANING = {meaning: name for name, meaning in TYPES.items()}
 _JOB_ENDINGS = ("publish", "complete", "completed")
 
 
+def get_action(event_type: str) -> str | None:
+    """Return the action of a known event type, such as "publish"."""
+    return TYPES[event_type][1] if event_type in TYPES else None
+
+
+def get_phase(event_type: str) -> str | None:
+    """Return whether a known event type reports a start, a success or a failure."""
+    return TYPES[event_type][2] if event_type in TYPES else None
+
+
 def phase_of(status: str | None) -> str | None:
     """The phase that a status stands for. No status is a success, and an unknown one gives None."""
     return SUCCESS if status is None else _PHASES.get(status.lower())

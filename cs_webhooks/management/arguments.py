@@ -11,8 +11,8 @@ from ..conf import Endpoint, get_config
 from ..conf.clock import moment
 from ..conf.validation import suggestion
 from ..operations import receivers
-from .times import Ambiguous, read_time
-from .times import seconds as seconds
+from ..operations.times import Ambiguous, read_time
+from ..operations.times import seconds as seconds
 
 
 def add_time_range(parser: ArgumentParser) -> None:

@@ -1,99 +1,26 @@
 """The arguments by which retry, discard and export choose deliveries."""
 
 from argparse import ArgumentParser, ArgumentTypeError
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
-from datetime import datetime
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any
 
 from django.core.management import CommandError
-from django.db.models import QuerySet
-from django.utils import timezone
 
 from ..common.text import printable, storable
 from ..conf.validation import suggestion
-from ..events.types import TYPES, UNKNOWN
-from ..models import Delivery, Status
+from ..models import Delivery
+from ..operations.choosing import COLUMN_OPTIONS, ChosenDeliveries, ColumnOption
 from .arguments import add_time_range, endpoint_named, receiver_named, time_range
-from .times import format_time
 
-
-class _ColumnOption(NamedTuple):
-    """An option that may be repeated, and that chooses the rows with any of its values."""
-
-    name: str
-    column: str
-    #: What comes before the values in the audit trail.
-    words: str
-    help: str
-    choices: tuple[str, ...] = ()
-
-
-_COLUMN_OPTIONS = (
-    _ColumnOption("status", "status", "with status", "Such as failed.", tuple(Status.values)),
-    _ColumnOption("type", "event_type", "of type", "An event type.", (*TYPES, UNKNOWN)),
-    _ColumnOption("endpoint", "endpoint", "to endpoint", "An endpoint's name."),
-    _ColumnOption("uid", "uid", "with uid", "The uid of an entry, asset or other subject."),
-    _ColumnOption("release", "release_uid", "from release", "A release's uid, for its items."),
-)
 _UID_OPTIONS = ("uid", "release")
 _LONGEST_UID_CHARACTERS = 255
 #: A longer number may not fit the id column.
 _LONGEST_ID_DIGITS = 18
 
 
-@dataclass(frozen=True)
-class ChosenDeliveries:
-    """What the arguments ask for. A delivery has to pass all of the conditions."""
-
-    ids: list[int]
-    #: The values of each option that was given.
-    values: dict[_ColumnOption, list[str]]
-    since: datetime | None
-    until: datetime | None
-    #: The whole name of the only receiver to act on. `rows` does not filter by it.
-    receiver: str | None
-
-    @property
-    def rows(self) -> QuerySet[Delivery]:
-        rows = Delivery.objects.all()
-        if self.ids:
-            rows = rows.filter(pk__in=self.ids)
-        for option, values in self.values.items():
-            rows = rows.filter(**{f"{option.column}__in": values})
-        if self.since:
-            rows = rows.filter(received_at__gte=self.since)
-        if self.until:
-            rows = rows.filter(received_at__lte=self.until)
-        return rows
-
-    def require_a_condition(self) -> None:
-        """Keep a command that changes rows from acting on the whole log by accident."""
-        if not any([self.ids, self.values, self.since, self.until, self.receiver]):
-            raise CommandError("Give delivery ids, or a filter such as --status failed.")
-
-    def describe(self) -> str:
-        """The choice in words, for the audit trail."""
-        conditions = ", ".join(self._describe_conditions())
-        if self.ids:
-            subject = ", ".join(f"#{pk}" for pk in self.ids)
-        else:
-            subject = "deliveries" if conditions else "all deliveries"
-        description = f"{subject} {conditions}".rstrip()
-        return f"only {self.receiver}: {description}" if self.receiver else description
-
-    def _describe_conditions(self) -> Iterator[str]:
-        for option, values in self.values.items():
-            yield f"{option.words} {' or '.join(values)}"
-        if self.since:
-            yield f"received since {_format_local_time(self.since)}"
-        if self.until:
-            yield f"received until {_format_local_time(self.until)}"
-
-
 def add_delivery_options(parser: ArgumentParser) -> None:
     parser.add_argument("ids", nargs="*", type=_read_delivery_id, help="Delivery ids.")
-    for option in _COLUMN_OPTIONS:
+    for option in COLUMN_OPTIONS:
         parser.add_argument(
             f"--{option.name}",
             action="append",
@@ -116,7 +43,7 @@ def read_delivery_options(options: dict[str, Any], warn: Callable[[str], None]) 
     since, until = time_range(options)
     _check_ids_exist(options["ids"])
     values = {}
-    for option in _COLUMN_OPTIONS:
+    for option in COLUMN_OPTIONS:
         given = _list_values(options[option.name])
         if option.name == "endpoint":
             _check_endpoints_exist(given)
@@ -125,6 +52,12 @@ def read_delivery_options(options: dict[str, Any], warn: Callable[[str], None]) 
         if given:
             values[option] = given
     return ChosenDeliveries(list(options["ids"]), values, since, until, receiver)
+
+
+def require_a_condition(chosen: ChosenDeliveries) -> None:
+    """Keep a command that changes rows from acting on the whole log by accident."""
+    if not chosen.has_a_condition:
+        raise CommandError("Give delivery ids, or a filter such as --status failed.")
 
 
 def _list_values(value: Any) -> list[str]:
@@ -148,7 +81,7 @@ def _check_endpoints_exist(names: list[str]) -> None:
             endpoint_named(name)
 
 
-def _read_uid(option: _ColumnOption, text: str, warn: Callable[[str], None]) -> str:
+def _read_uid(option: ColumnOption, text: str, warn: Callable[[str], None]) -> str:
     uid = storable(text.strip(), _LONGEST_UID_CHARACTERS)
     if not uid:
         # An empty shell variable would otherwise choose every row that has no such uid.
@@ -156,10 +89,6 @@ def _read_uid(option: _ColumnOption, text: str, warn: Callable[[str], None]) -> 
     if not Delivery.objects.filter(**{option.column: uid}).exists():
         warn(printable(f"No delivery has the {option.name} {uid}."))
     return uid
-
-
-def _format_local_time(time: datetime) -> str:
-    return format_time(timezone.localtime(time) if timezone.is_aware(time) else time)
 
 
 def _read_delivery_id(text: str) -> int:

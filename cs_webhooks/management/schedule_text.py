@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..operations.status_figures import TaskFigures
-from .times import format_time
+from ..operations.times import format_time
 
 
 def list_task_lines(tasks: dict[str, TaskFigures]) -> Iterator[str]:

@@ -15,9 +15,9 @@ from ..operations.error_text import find_heading
 from ..operations.findings import about_processes
 from ..operations.health import live_processes, paused_receivers
 from ..operations.receivers import failing_calls
+from ..operations.times import format_time
 from ..receivers.explain import advice, explain
 from ..receivers.registry import signals_for
-from .times import format_time
 
 _MOST_UNCALLED_RECEIVERS = 20
 _MANAGE = "python manage.py cs_webhooks_"

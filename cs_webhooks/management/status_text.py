@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from ..operations.status_figures import EndpointFigures, ReceiverFigures, StatusFigures
+from ..operations.times import format_time
 from ..remote.management_api import WebhookState
 from .schedule_text import list_task_lines
-from .times import format_time
 
 
 def describe_status(figures: StatusFigures) -> Iterator[str]:

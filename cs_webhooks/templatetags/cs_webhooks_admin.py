@@ -2,12 +2,14 @@
 
 from django.template import Library
 
-from ..admin.shared import formatting
+from ..admin.shared import event_text, formatting
 from ..operations import error_text
 
 register = Library()
 
 register.filter("cs_visible", formatting.spell_out_controls, is_safe=True)
+register.filter("cs_event", event_text.describe_event)
+register.filter("cs_handled", event_text.describe_handling)
 register.filter("cs_version", formatting.format_version)
 register.filter("cs_shorten", lambda text, length: formatting.shorten(text or "", length))
 register.filter("cs_age", formatting.render_age)

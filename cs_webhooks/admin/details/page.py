@@ -8,18 +8,17 @@ from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext_lazy as _
 
 from ...events import InvalidPayload
-from ...events.types import FAIL
+from ...events.types import FAIL, get_action, get_phase
 from ...models import Attempt, Burst, Delivery, Status, memberships
+from ...operations.answers.publish_states import load_publish_states
 from ...operations.control import discardable
 from ...operations.reruns import ELIGIBLE
 from ...receivers.explain import advice
 from ..actions.reruns import LABELS
 from ..shared import columns
 from ..shared.base import ModelAdmin, delivery_url, preserve_filters, render
-from ..shared.event_text import get_action, get_phase
 from ..shared.formatting import format_exact_time, format_names
 from ..shared.permissions import has_permission
-from ..shared.publish_states import load_publish_states
 from ..shared.reasons import REASONS
 from ..shared.releases import ReleasePanel, build_release_panel, read_release_name
 from . import related

@@ -8,8 +8,8 @@ from django.utils.translation import gettext_lazy as _
 from ...conf import get_config
 from ...events import InvalidPayload
 from ...models import Delivery, Status
+from ...operations.answers.versions import fill_in_versions
 from ..shared.base import ModelAdmin, delivery_url, log_url
-from ..shared.versions import fill_in_versions
 
 HISTORY_ROWS = 10
 # The page of each module's subject in Contentstack's app.

@@ -7,10 +7,10 @@ from django.db.models import Q, QuerySet
 from django.utils.translation import gettext
 
 from ...events import Event, InvalidPayload
+from ...events.types import get_action
 from ...models import Delivery, Status
+from ...operations.answers.versions import fill_in_versions
 from ...operations.joined_columns import has_value
-from ..shared.event_text import get_action
-from ..shared.versions import fill_in_versions
 from .field_diff import FieldDifference, find_differences
 
 MAX_BODY_BYTES = 1024 * 1024

@@ -8,13 +8,13 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ...models import Delivery
+from ...operations.answers.publish_states import PublishStates, load_publish_states
+from ...operations.answers.versions import fill_in_versions
 from ..shared import columns
 from ..shared.checked_changelist import BadLookup, CheckedChangeList
 from ..shared.filter_text import REFRESH_PARAM, describe_filters, get_exact_value, look_up_names
 from ..shared.period import Period
-from ..shared.publish_states import PublishStates, load_publish_states
 from ..shared.releases import ReleasePanel, build_release_panel
-from ..shared.versions import fill_in_versions
 from .search import is_address
 
 

@@ -13,12 +13,11 @@ from django.utils.timesince import timeuntil
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
-from ...events.types import FAIL, START
+from ...events.types import FAIL, START, get_phase
 from ...models import Delivery, Origin, Status, Trigger
 from ...operations.control import waits_for
 from ...operations.receivers import FailingCall, failing_calls
 from .base import ModelAdmin, delivery_url, preserve_filters
-from .event_text import get_phase
 from .formatting import format_names, format_version, render_age, shorten, state_label, strip_module
 from .permissions import has_permission
 from .reasons import SHORT_REASONS

@@ -5,7 +5,7 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ...events.types import FAIL, START, SUCCESS, TYPES
-from ...models import Delivery
+from ...models import Delivery, Status
 from .formatting import format_names, shorten
 
 _SUBJECTS_BY_MODULE = {
@@ -41,14 +41,18 @@ _SENTENCES = {
 }
 
 
-def get_action(event_type: str) -> str | None:
-    """Return the action of a known event type, such as "publish"."""
-    return TYPES[event_type][1] if event_type in TYPES else None
+#: For the column "Handled by every matching receiver?". Any other status gives "No".
+_ANSWERS_BY_STATUS: dict[str, object] = {
+    Status.SUCCEEDED: _("Yes"),
+    Status.PENDING: _("Not yet"),
+    Status.PROCESSING: _("Not yet"),
+    Status.RETRYING: _("Not yet"),
+    Status.UNHANDLED: _("No receiver matched"),
+}
 
 
-def get_phase(event_type: str) -> str | None:
-    """Return whether a known event type reports a start, a success or a failure."""
-    return TYPES[event_type][2] if event_type in TYPES else None
+def describe_handling(row: Delivery) -> str:
+    return str(_ANSWERS_BY_STATUS.get(row.status, gettext("No")))
 
 
 def describe_event(row: Delivery, environment: str | None = None) -> str:

@@ -8,7 +8,12 @@ from ...operations import control
 from ...operations.records import Actor
 from ..base import WebhooksCommand
 from ..confirmation import add_confirmation_options, confirm
-from ..delivery_options import add_delivery_options, add_receiver_option, read_delivery_options
+from ..delivery_options import (
+    add_delivery_options,
+    add_receiver_option,
+    read_delivery_options,
+    require_a_condition,
+)
 from ..progress_bar import ProgressBar
 from ..running import run_stored
 
@@ -23,7 +28,7 @@ class Command(WebhooksCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         chosen = read_delivery_options(options, self.warn)
-        chosen.require_a_condition()
+        require_a_condition(chosen)
         receiver = chosen.receiver
         discardable = control.discardable(chosen.rows, receiver)
         found = discardable.aggregate(count=Count("pk"), last_id=Max("pk"))

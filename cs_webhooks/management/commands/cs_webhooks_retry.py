@@ -5,16 +5,17 @@ from typing import Any
 from ...common.text import printable
 from ...models import Delivery, Status, Trigger
 from ...operations import findings, health, reruns
+from ...operations.choosing import ChosenDeliveries
 from ...operations.left_out import count_left_out
 from ...operations.records import Actor
 from ...processing.dispatch.backlog import finish, run_queued
 from ..base import WebhooksCommand
 from ..confirmation import add_confirmation_options, confirm
 from ..delivery_options import (
-    ChosenDeliveries,
     add_delivery_options,
     add_receiver_option,
     read_delivery_options,
+    require_a_condition,
 )
 from ..progress_bar import ProgressBar
 
@@ -36,7 +37,7 @@ class Command(WebhooksCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         chosen = read_delivery_options(options, self.warn)
-        chosen.require_a_condition()
+        require_a_condition(chosen)
         trigger = Trigger.REPLAY if options["replay"] else Trigger.RETRY
         skips_superseded = options["skip_superseded"]
         selection = reruns.select(chosen.rows, trigger, chosen.receiver)

@@ -6,14 +6,11 @@ from itertools import product
 from typing import NamedTuple
 
 from django.db.models import QuerySet
-from django.utils.translation import gettext
-from django.utils.translation import gettext_lazy as _
 
 from ...events.superseding import scope_of
-from ...events.types import FAIL, SUCCESS, TYPES
+from ...events.types import FAIL, SUCCESS, TYPES, get_action, get_phase
 from ...models import Delivery, Status
 from ...models.history import COLUMNS
-from .event_text import describe_event, get_action, get_phase
 from .versions import fill_in_versions
 
 #: The table is made from no more than this many of the resource's latest publishing events.
@@ -26,14 +23,6 @@ _PUBLISHING_TYPES = [
     for event_type, (module, action, _phase) in TYPES.items()
     if module in _PUBLISHABLE_MODULES and action in ("publish", "unpublish", "delete")
 ]
-#: For the column "Handled by every matching receiver?". Any other status gives "No".
-_ANSWERS_BY_STATUS: dict[str, object] = {
-    Status.SUCCEEDED: _("Yes"),
-    Status.PENDING: _("Not yet"),
-    Status.PROCESSING: _("Not yet"),
-    Status.RETRYING: _("Not yet"),
-    Status.UNHANDLED: _("No receiver matched"),
-}
 
 
 class _Destination(NamedTuple):
@@ -52,22 +41,8 @@ class PublishState:
     still_in_effect: Delivery | None
 
     @property
-    def latest_text(self) -> str:
-        return describe_event(self.latest, self.destination.environment)
-
-    @property
-    def still_in_effect_text(self) -> str:
-        if self.still_in_effect is None:
-            return ""
-        return describe_event(self.still_in_effect, self.destination.environment)
-
-    @property
     def failed_in_contentstack(self) -> bool:
         return get_phase(self.latest.event_type) == FAIL
-
-    @property
-    def handled_text(self) -> str:
-        return str(_ANSWERS_BY_STATUS.get(self.latest.status, gettext("No")))
 
 
 class PublishStates(NamedTuple):

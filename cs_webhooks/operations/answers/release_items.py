@@ -10,9 +10,8 @@ from django.db.models import Q
 
 from ...events import ReleaseItem
 from ...events.superseding import scope_of
-from ...events.types import START, SUCCESS, TYPES
+from ...events.types import START, SUCCESS, TYPES, get_phase
 from ...models import Delivery, Origin, Status
-from .event_text import get_phase
 
 MAX_LISTED_ITEMS = 500
 _MAX_LATER_DELIVERIES = 2000
