@@ -36,10 +36,10 @@ def _escape_text(text: str, connection: BaseDatabaseWrapper, limit: int | None =
 
 
 def _escape_json(value: Any, connection: BaseDatabaseWrapper) -> Any:
-    if connection.vendor == "postgresql":
-        return _change_strings(value, partial(_escape_text, connection=connection))
-    # The other databases keep JSON as it is written, which is in ASCII.
-    return _change_strings(value, lambda text: storable(text, len(text)))
+    if connection.vendor == "sqlite" or getattr(connection, "mysql_is_mariadb", False):
+        # These databases keep JSON as it is written, which is in ASCII.
+        return _change_strings(value, lambda text: storable(text, len(text)))
+    return _change_strings(value, partial(_escape_text, connection=connection))
 
 
 def _unescape_text(text: str) -> str:
