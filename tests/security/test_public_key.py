@@ -1,9 +1,8 @@
-import time
-
 import pytest
 
 from cs_webhooks.common import throttle
 from cs_webhooks.security import public_key
+from tests.support.running import wait_for
 from tests.support.sending import STACK, body_of, post
 
 from .keys import KEY, OTHER_KEY, certified, pem
@@ -32,15 +31,31 @@ def later(configure, contentstack, monkeypatch):
         PUBLIC_KEY_URL=f"{contentstack.url}/keys",
     )
     offsets = []
-    monkeypatch.setattr(public_key, "TIMEOUT", 0.5)
+    # However busy the machine is, no fetch times out and no time passes unless a test says so.
+    monkeypatch.setattr(public_key, "TIMEOUT", 60)
     for module in (public_key, throttle):
-        monkeypatch.setattr(module, "monotonic", lambda: time.monotonic() + sum(offsets))
+        monkeypatch.setattr(module, "monotonic", lambda: sum(offsets))
     return offsets.append
 
 
 def status(key=KEY):
     body = body_of()
     return post(body, certified(body, key)).status_code
+
+
+@pytest.fixture(params=FAULTS)
+def status_during_a_fault(request, contentstack, monkeypatch):
+    def status_during_a_fault():
+        contentstack.script = [FAULTS[request.param]]
+        with monkeypatch.context() as patch:
+            if request.param in ("hang", "trickle"):
+                patch.setattr(public_key, "TIMEOUT", 0.2)
+            answer = status()
+        # The fetch may have given up before the server had read its request.
+        wait_for(lambda: not contentstack.script)
+        return answer
+
+    return status_during_a_fault
 
 
 def test_the_key_is_fetched_once_and_only_for_a_signature(contentstack):
@@ -70,20 +85,14 @@ def test_a_withdrawn_key_expires(contentstack, later):
     assert status() == 401
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.slow
-def test_with_no_key_the_answer_is_503_until_a_fetch_works(contentstack, fault):
-    contentstack.script = [FAULTS[fault]]
-    assert (status(), status()) == (503, 200)
+def test_with_no_key_the_answer_is_503_until_a_fetch_works(status_during_a_fault):
+    assert (status_during_a_fault(), status()) == (503, 200)
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.slow
-def test_the_last_good_key_outlasts_a_failed_fetch(contentstack, later, fault):
+def test_the_last_good_key_outlasts_a_failed_fetch(contentstack, later, status_during_a_fault):
     assert status() == 200
-    contentstack.script = [FAULTS[fault]]
     later(3601)
-    assert (status(), status(OTHER_KEY), status()) == (200, 401, 200)
+    assert (status_during_a_fault(), status(OTHER_KEY), status()) == (200, 401, 200)
     assert len(contentstack.requests) == 2
 
 
