@@ -6,11 +6,13 @@ WITH ?=
 ARGS ?=
 # How many processes run the tests. `auto` is one for each core, and 0 runs them in pytest's own.
 JOBS ?= auto
+# The server for `make test-postgres`. The tests create a database of their own on it.
+POSTGRES_URL ?= postgres://127.0.0.1:5432/postgres
 
 PYTEST = $(VENV)/bin/python -m pytest --numprocesses=$(JOBS) --dist=worksteal
-QUICK = not (processes or needs or example or heavy or slow or hypothesis)
+QUICK = not (processes or example or heavy or slow or hypothesis)
 
-.PHONY: demo test test-quick lint docs bench soak
+.PHONY: demo test test-quick test-postgres lint docs bench soak
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/python manage.py demo --port $(PORT)
@@ -19,7 +21,10 @@ test: $(VENV)/installed
 	$(PYTEST) $(ARGS)
 
 test-quick: $(VENV)/installed
-	$(PYTEST) -m '$(QUICK)' $(ARGS)
+	$(PYTEST) -m '$(QUICK) and not needs' $(ARGS)
+
+test-postgres: $(VENV)/installed
+	TEST_DATABASE_URL='$(POSTGRES_URL)' $(PYTEST) -m '$(QUICK) and (not needs or needs(service="postgresql"))' $(ARGS)
 
 lint: $(VENV)/installed
 	$(VENV)/bin/python -m pip install --quiet --editable '.[lint]' $(WITH)

@@ -23,6 +23,8 @@ from tests.settings import CS_WEBHOOKS, NOWHERE
 from tests.support.contentstack import Contentstack
 from tests.support.processes import Processes
 
+pytest_plugins = ["tests.support.second_run"]
+
 hypothesis_settings.register_profile(
     "seeded",
     derandomize=True,
