@@ -20,6 +20,8 @@ Json = dict[str, Any]
 
 #: The branch that a request or a body means when it names none.
 MAIN_BRANCH = "main"
+#: The length of the longest URL that the API takes.
+MAX_URL_BYTES = 8192
 
 # The HTTP status and the `error_code` with which the API says "not published".
 _ENTRY_NOT_PUBLISHED = (422, 141)

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 from uuid import uuid4
 
@@ -25,13 +26,15 @@ from .stack_settings import choose_locales, point_settings_at
 
 
 class FakeStack:
-    """Each change sends its webhook through `deliver` and returns the row, unless it is dropped."""
+    """Each change sends its webhook through `deliver` and returns the row, unless it is dropped.
 
-    def __init__(self, api: StackApi, endpoint: str, alias: str | None, concise: bool) -> None:
+    The first error of a receiver is raised again, unless `raise_errors` is false.
+    """
+
+    def __init__(self, api: StackApi, endpoint: str, concise: bool) -> None:
         self._api = api
         self._endpoint = endpoint
-        self._alias = alias
-        self._changes = StackChanges(api, alias, concise)
+        self._changes = StackChanges(api, concise)
         #: The bodies of the webhooks that were not sent, oldest first.
         self.dropped: list[Json] = []
 
@@ -49,6 +52,7 @@ class FakeStack:
         variant: str | None = None,
         branch: str | None = None,
         webhook: bool = True,
+        raise_errors: bool = True,
     ) -> Delivery | None:
         """Publish a new version, or else an earlier `version`, which is a rollback."""
         place = self._place(uid, environment, locale, variant)
@@ -66,7 +70,7 @@ class FakeStack:
         self._changes.register(uid, content_type, asset)
         self._changes.put_online(place, version, branch)
         body = self._changes.build_body("published", place, version, branch)
-        return self._send_or_drop(body, webhook)
+        return self._send_or_drop(body, webhook, raise_errors)
 
     def unpublish(
         self,
@@ -77,6 +81,7 @@ class FakeStack:
         variant: str | None = None,
         branch: str | None = None,
         webhook: bool = True,
+        raise_errors: bool = True,
     ) -> Delivery | None:
         place = self._place(uid, environment, locale, variant)
         online = self._changes.get_branch(branch).online
@@ -85,63 +90,86 @@ class FakeStack:
         version = publish.data["_version"] if publish else 0
         self._changes.record_removal("unpublished", place, branch)
         body = self._changes.build_body("unpublished", place, version, branch)
-        return self._send_or_drop(body, webhook)
+        return self._send_or_drop(body, webhook, raise_errors)
 
     def delete(
         self,
         uid: str,
         *,
         locale: str | None = None,
+        keep_translations: bool = False,
         variant: str | None = None,
         branch: str | None = None,
         webhook: bool = True,
+        raise_errors: bool = True,
     ) -> Delivery | None:
-        """From every environment. In the master locale, which is the default, from every locale."""
-        master = self._api.master_locale
-        place = Place(uid, None, locale or master, variant)
+        """From every environment. In the master locale, which is the default, from every locale.
+
+        With `keep_translations`, the other locales stay online, although the webhook is the same.
+        """
+        place = Place(uid, None, self._locale(locale), variant)
+        reaches_all_locales = place.locale == self._api.master_locale and not keep_translations
         online = self._changes.get_branch(branch).online
         for each in online.places():
-            is_in_locale = place.locale in (master, each.locale)
+            is_in_locale = reaches_all_locales or each.locale == place.locale
             if each.uid == uid and is_in_locale and variant in (None, each.variant):
                 online.remove(each)
         version = len(self._changes.get_branch(branch).versions_of(place))
         self._changes.record_removal("deleted", place, branch)
         body = self._changes.build_body("deleted", place, version, branch)
-        return self._send_or_drop(body, webhook)
+        return self._send_or_drop(body, webhook, raise_errors)
 
     def delete_content_type(
-        self, content_type: str, *, branch: str | None = None, webhook: bool = True
+        self,
+        content_type: str,
+        *,
+        branch: str | None = None,
+        webhook: bool = True,
+        raise_errors: bool = True,
     ) -> Delivery | None:
         """Take its entries offline, with no webhook for them. A later publish creates it again."""
         body = self._changes.delete_content_type(content_type, branch)
-        return self._send_or_drop(body, webhook)
+        return self._send_or_drop(body, webhook, raise_errors)
+
+    def remove_locale(self, code: str) -> None:
+        """Take all that is in this locale offline, with no webhook. The settings stay the same."""
+        known = self._api.locale_codes
+        if code == self._api.master_locale:
+            raise ValueError(f"{code!r} is the master locale, which cannot be removed.")
+        if code not in known:
+            raise ValueError(f"The fake stack has no locale {code!r}. {suggestion(code, known)}")
+        known.remove(code)
+        for branch in self._api.branches.values():
+            for place in branch.online.places():
+                if place.locale == code:
+                    branch.online.remove(place)
 
     def create_branch(self, uid: str) -> None:
         """Make a copy of the branch that is in use, with all that is published in it."""
-        if uid in self._api.branches or uid == self._alias:
+        if uid in self._api.branches or uid == self._api.alias:
             raise ValueError(f"The fake stack already has a branch or an alias {uid!r}.")
-        self._api.branches[uid] = deepcopy(self._changes.get_branch(None))
+        self._api.branches[uid] = replace(deepcopy(self._changes.get_branch(None)), uid=uid)
 
     def move_alias(self, branch: str) -> None:
         """Have the alias name another branch. No webhook is sent."""
-        if not self._alias:
+        if not self._api.alias:
             raise ValueError('The fake stack has no alias. Start it with fake_stack(alias="live").')
         self._changes.get_branch(branch)
         self._api.current_branch = branch
 
-    def send(self, body: Mapping[str, Any]) -> Delivery:
+    def send(self, body: Mapping[str, Any], *, raise_errors: bool = True) -> Delivery:
         """Send a webhook late or once more, with a new time, as Contentstack's retries have."""
         # The id is made from the body with its first time, so that a second sending is a duplicate.
         headers = {REQUEST_ID: short_hash(ascii(body).encode())}
         stamped = {**body, "triggered_at": fresh_timestamp()}
-        return deliver(stamped, endpoint=self._endpoint, headers=headers)
+        return deliver(stamped, endpoint=self._endpoint, headers=headers, raise_errors=raise_errors)
 
     def lag(self) -> None:
         """Have the CDN go on serving what is published now."""
         for branch in self._api.branches.values():
             branch.cached = deepcopy(branch.online)
 
-    def catch_up(self) -> None:
+    def catch_up(self, *, raise_errors: bool = True) -> None:
         """End the lag, and run the calls that were postponed or delayed."""
         for branch in self._api.branches.values():
             branch.cached = None
@@ -153,7 +181,7 @@ class FakeStack:
             done.update(ids)
             waiting.filter(pk__in=ids).update(next_attempt_at=timezone.now())
             errors = [error for run in run_deliveries(ids) for error in run.errors]
-            if errors:
+            if errors and raise_errors:
                 raise errors[0]
 
     def published(
@@ -191,13 +219,17 @@ class FakeStack:
     def _place(
         self, uid: str, environment: str | None, locale: str | None, variant: str | None
     ) -> Place:
-        return Place(
-            uid, self._environment(environment), locale or self._api.master_locale, variant
-        )
+        return Place(uid, self._environment(environment), self._locale(locale), variant)
 
-    def _send_or_drop(self, body: Json, webhook: bool) -> Delivery | None:
+    def _locale(self, code: str | None) -> str:
+        """A change in a locale that the stack lacks creates that locale."""
+        code = code or self._api.master_locale
+        self._api.locale_codes.add(code)
+        return code
+
+    def _send_or_drop(self, body: Json, webhook: bool, raise_errors: bool) -> Delivery | None:
         if webhook:
-            return self.send(body)
+            return self.send(body, raise_errors=raise_errors)
         self.dropped.append(body)
         return None
 
@@ -224,11 +256,12 @@ def fake_stack(
     names = [environments] if isinstance(environments, str) else environments
     tokens = {name: uuid4().hex for name in names or known.delivery_tokens or ["production"]}
     branch = known.branch if known.branch and not alias else "main"
-    with StackApi(stack_key(endpoint), tokens, choose_locales(locales, known), branch) as api:
+    stack_locales = choose_locales(locales, known)
+    with StackApi(stack_key(endpoint), tokens, stack_locales, branch, alias) as api:
         threading.Thread(target=api.serve_forever, args=[0.005], daemon=True).start()
         try:
             with override_settings(CS_WEBHOOKS=point_settings_at(api, known, alias)):
-                yield FakeStack(api, endpoint, alias, concise)
+                yield FakeStack(api, endpoint, concise)
         finally:
             api.shutdown()
 

@@ -1,40 +1,28 @@
-"""The Delivery and Sync APIs of a fake stack, on loopback. Its threads use no database."""
+"""A fake stack's server on loopback, which checks and routes requests. It uses no database."""
 
 import json
 import re
-from dataclasses import dataclass
-from datetime import datetime
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 from urllib.parse import parse_qs, unquote, urlsplit
-from uuid import uuid4
 
 from ..conf.locales import Locales
-from .stack_content import Branch, Json, Place, SyncItem
+from ..remote.delivery_api import MAX_URL_BYTES
+from .stack_content import DEFAULT_CONTENT_TYPE, Branch, Json
+from .stack_entries import ContentReader
+from .stack_requests import Refusal, Request, Unsupported
+from .stack_sync import SyncApi
 
-Query = dict[str, list[str]]
-#: An HTTP status and a body.
-Response = tuple[int, Json]
-
-_PAGE_SIZE = 100
-_ENTRY_OR_ASSET_PATH = re.compile(r"/v3/(?:content_types/([^/]+)/entries|assets)/([^/]+)")
-
-
-@dataclass(frozen=True)
-class _SyncPosition:
-    """What a sync or pagination token stands for."""
-
-    branch: Branch
-    #: The items that have yet to be listed, and how many the whole sync has.
-    remaining: list[SyncItem]
-    total: int
-    #: How much of the branch's history the sync covers.
-    history_length: int
+_CONTENT_PATH = re.compile(
+    r"/v3/(?:content_types/(?P<content_type>[^/]+)/entries|assets)(?:/(?P<uid>[^/]+))?/?"
+)
 
 
 class StackApi(ThreadingHTTPServer):
-    def __init__(self, api_key: str, tokens: dict[str, str], locales: Locales, branch: str) -> None:
+    def __init__(
+        self, api_key: str, tokens: dict[str, str], locales: Locales, branch: str, alias: str | None
+    ) -> None:
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.api_key = api_key
@@ -42,111 +30,73 @@ class StackApi(ThreadingHTTPServer):
         self.tokens = tokens
         self.locales = locales
         self.master_locale = str(locales.master)
-        self.branches = {branch: Branch()}
-        #: The branch that the alias names. It also serves a request that names no known branch.
+        #: The locales and content types that exist. A change creates those that it names.
+        self.locale_codes = {self.master_locale, *locales.fallbacks}
+        self.content_types = {DEFAULT_CONTENT_TYPE}
+        self.branches = {branch: Branch(branch)}
+        self.alias = alias
+        #: The branch that the alias names. It also serves a request that names no branch.
         self.current_branch = branch
-        self._sync_positions: dict[str, _SyncPosition] = {}
+        self._sync = SyncApi()
 
-    def answer(self, path: str, query: Query, headers: Message) -> Response:
+    def answer(self, target: str, headers: Message) -> Json:
+        """Return the content for a URL's path and query, or raise `Refusal`."""
+        if len(target) > MAX_URL_BYTES:
+            raise Refusal(414, 414, None, "The URL is too long.")
+        url = urlsplit(target)
+        request = self._accept(parse_qs(url.query), headers)
+        if url.path == "/v3/stacks/sync":
+            self._check_content_type(request.get("content_type_uid"), request.branch)
+            return self._sync.answer(request)
+        route = _CONTENT_PATH.fullmatch(url.path)
+        if not route:
+            raise Unsupported(f"the route {url.path}")
+        content_type = unquote(route["content_type"]) if route["content_type"] else None
+        self._check_content_type(content_type, request.branch)
+        locale = request.get("locale") or self.master_locale
+        follows_fallbacks = request.get("include_fallback") == "true"
+        locales = self.locales.chain(locale) if follows_fallbacks else [locale]
+        reader = ContentReader(request, locales, unquote(headers["x-cs-variant-uid"] or "") or None)
+        if route["uid"]:
+            return reader.get_one(content_type, unquote(route["uid"]))
+        return reader.get_list(content_type)
+
+    def _accept(self, query: dict[str, list[str]], headers: Message) -> Request:
         if headers["api_key"] != self.api_key:
-            return _error(412, 109, "api_key", "We can't find that stack.")
+            raise Refusal(412, 109, "api_key", "We can't find that stack.")
         environments = {token: name for name, token in self.tokens.items()}
         environment = environments.get(headers["access_token"] or "")
-        if environment is None or _value(query, "environment") not in (None, environment):
-            return _error(401, 105, "access_token", "You're not allowed in here.")
-        branch = self.branches.get(headers["branch"] or "") or self.branches[self.current_branch]
-        if path == "/v3/stacks/sync":
-            return self._sync(branch, environment, query)
-        route = _ENTRY_OR_ASSET_PATH.fullmatch(path)
-        if not route:
-            return _error(404, 404, "path", "The fake stack has no such route.")
-        content_type = unquote(route[1]) if route[1] else None
-        locale = _value(query, "locale") or self.master_locale
-        place = Place(unquote(route[2]), environment, locale, headers["x-cs-variant-uid"])
-        return self._get_one(branch, content_type, place, query)
+        if environment is None or query.get("environment", [environment]) != [environment]:
+            raise Refusal(401, 105, "access_token", "You're not allowed in here.")
+        request = Request(self._find_branch(headers["branch"]), environment, query)
+        locale = request.get("locale")
+        if locale and locale not in self.locale_codes:
+            advice = "Give the fake stack its locales in LOCALES, or in fake_stack(locales=...)."
+            raise Refusal(422, 141, None, f"Language was not found. {advice}")
+        return request
 
-    def _get_one(
-        self, branch: Branch, content_type: str | None, place: Place, query: Query
-    ) -> Response:
-        served = branch.cached or branch.online
-        if content_type in served.deleted_content_types:
-            return _error(422, 118, "content_type_uid", "The content type was not found.")
-        follows_fallbacks = _value(query, "include_fallback") == "true"
-        locales = self.locales.chain(place.locale) if follows_fallbacks else [place.locale]
-        publish = served.find(place, locales)
-        if publish is None or publish.content_type != content_type:
-            status, code = (422, 141) if content_type else (404, 145)
-            return _error(status, code, "uid", "The requested object doesn't exist.")
-        data = _select_fields(served.render(publish, place.variant), query)
-        return 200, {"entry" if content_type else "asset": data}
+    def _find_branch(self, name: str | None) -> Branch:
+        uid = name if name and name != self.alias else self.current_branch
+        if uid not in self.branches:
+            # Contentstack gives the code of an unknown content type for this too.
+            raise Refusal(422, 118, "branch", f"The branch {uid!r} was not found.")
+        return self.branches[uid]
 
-    def _sync(self, branch: Branch, environment: str, query: Query) -> Response:
-        parameter = "pagination_token" if "pagination_token" in query else "sync_token"
-        token = _value(query, parameter)
-        position = self._sync_positions.get(token) if token else _SyncPosition(branch, [], 0, 0)
-        if position is None or position.branch is not branch:
-            return _error(422, 141, parameter, "The token is not valid.")
-        if parameter == "sync_token":
-            changes = branch.history[position.history_length :]
-            items = _list_changes(changes, environment, _value(query, "start_from"))
-            history_length = position.history_length + len(changes)
-            position = _SyncPosition(branch, items, len(items), history_length)
-        return 200, self._next_page(position)
-
-    def _next_page(self, position: _SyncPosition) -> Json:
-        token = uuid4().hex
-        later_items = position.remaining[_PAGE_SIZE:]
-        self._sync_positions[token] = _SyncPosition(
-            position.branch, later_items, position.total, position.history_length
-        )
-        return {
-            "items": [_describe_item(item) for item in position.remaining[:_PAGE_SIZE]],
-            "skip": position.total - len(position.remaining),
-            "limit": _PAGE_SIZE,
-            "total_count": position.total,
-            "pagination_token" if later_items else "sync_token": token,
-        }
-
-
-def _list_changes(changes: list[SyncItem], environment: str, start: str | None) -> list[SyncItem]:
-    """The last change of each place, newest first."""
-    last_changes: dict[Place, SyncItem] = {}
-    for item in reversed(changes):
-        if item.place.environment in (None, environment):
-            last_changes.setdefault(item.place, item)
-    since = datetime.fromisoformat(start) if start else None
-    return [item for item in last_changes.values() if not since or item.time >= since]
-
-
-def _describe_item(item: SyncItem) -> Json:
-    return {
-        "type": item.event_type,
-        "event_at": item.time.isoformat(),
-        "content_type_uid": item.content_type or "sys_assets",
-        "data": item.data,
-    }
-
-
-def _select_fields(data: Json, query: Query) -> Json:
-    wanted = {"uid", *query.get("only[BASE][]", data)} - set(query.get("except[BASE][]", ()))
-    return {name: value for name, value in data.items() if name in wanted}
-
-
-def _value(query: Query, parameter: str) -> str | None:
-    return query[parameter][-1] if parameter in query else None
-
-
-def _error(status: int, code: int, parameter: str, message: str) -> Response:
-    errors = {parameter: ["is not valid."]}
-    return status, {"error_message": message, "error_code": code, "errors": errors}
+    def _check_content_type(self, uid: str | None, branch: Branch) -> None:
+        if uid and (uid not in self.content_types or uid in branch.served.deleted_content_types):
+            raise Refusal(422, 118, "content_type_uid", f"The content type {uid!r} was not found.")
 
 
 class _Handler(BaseHTTPRequestHandler):
     server: StackApi
 
     def do_GET(self) -> None:
-        url = urlsplit(self.path)
-        status, content = self.server.answer(url.path, parse_qs(url.query), self.headers)
+        status = 200
+        try:
+            content = self.server.answer(self.path, self.headers)
+        except Refusal as refusal:
+            status = refusal.status
+            content = refusal.content
         body = json.dumps(content, default=str).encode()
         self.send_response(status)
         self.send_header("Content-Type", "application/json")

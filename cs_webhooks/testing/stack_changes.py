@@ -6,26 +6,22 @@ from datetime import UTC, datetime
 from django.utils import timezone
 
 from ..conf.validation import suggestion
+from ..events.encoding import timestamp
 from ..samples.payloads import build_payload, fresh_timestamp
 from .stack_api import StackApi
-from .stack_content import Branch, Json, Place, SyncItem
-
-_DEFAULT_CONTENT_TYPE = "blog_post"
+from .stack_content import DEFAULT_CONTENT_TYPE, Branch, Json, Place, PublishDetails, SyncItem
 
 
 class StackChanges:
-    def __init__(self, api: StackApi, alias: str | None, concise: bool) -> None:
+    def __init__(self, api: StackApi, concise: bool) -> None:
         self._api = api
-        self._alias = alias
         self._concise = concise
         # The content type of each uid, which is None for an asset.
         self._content_types: dict[str, str | None] = {}
 
     def register(self, uid: str, content_type: str | None, asset: bool) -> None:
         """A uid keeps the content type of its first publish."""
-        self._content_types.setdefault(
-            uid, None if asset else content_type or _DEFAULT_CONTENT_TYPE
-        )
+        self._content_types.setdefault(uid, None if asset else content_type or DEFAULT_CONTENT_TYPE)
 
     def get_branch(self, uid: str | None) -> Branch:
         known = self._api.branches
@@ -34,7 +30,7 @@ class StackChanges:
         return known[uid or self._api.current_branch]
 
     def content_type_of(self, uid: str) -> str | None:
-        return self._content_types.get(uid, _DEFAULT_CONTENT_TYPE)
+        return self._content_types.get(uid, DEFAULT_CONTENT_TYPE)
 
     def _module_of(self, place: Place) -> str:
         if place.variant:
@@ -44,7 +40,9 @@ class StackChanges:
     def put_online(self, place: Place, version: int, branch: str | None) -> None:
         content = self.get_branch(branch)
         content_type = self.content_type_of(place.uid)
-        content.online.deleted_content_types.discard(content_type or "")
+        if content_type:
+            self._api.content_types.add(content_type)
+            content.online.deleted_content_types.discard(content_type)
         if place.variant:
             # The Sync API does not list variants, so the history gets nothing.
             fields = content.versions_of(place)[version - 1]
@@ -53,8 +51,9 @@ class StackChanges:
         module = self._module_of(place)
         now = _now()
         described = self.build_body("published", place, version, branch, in_full=True)["data"]
-        # The details have no time, so that publishing a version again leaves an equal entry.
-        details = {"environment": described["environment"]["uid"], "locale": place.locale}
+        details = PublishDetails(
+            environment=described["environment"]["uid"], locale=place.locale, time=timestamp(now)
+        )
         data = {**described[module], "publish_details": details}
         publish = SyncItem(f"{module}_published", now, content_type, place, data)
         content.online.publishes[place] = publish
@@ -93,8 +92,8 @@ class StackChanges:
 
     def _describe_branch(self, uid: str | None) -> Json:
         uid = uid or self._api.current_branch
-        has_the_alias = self._alias and uid == self._api.current_branch
-        return {"uid": uid, "source": "", "alias": [{"uid": self._alias}] if has_the_alias else []}
+        alias = self._api.alias if uid == self._api.current_branch else None
+        return {"uid": uid, "source": "", "alias": [{"uid": alias}] if alias else []}
 
     def delete_content_type(self, content_type: str, branch: str | None) -> Json:
         """Return the webhook's body."""

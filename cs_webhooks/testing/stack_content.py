@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 Json = dict[str, Any]
 
+DEFAULT_CONTENT_TYPE = "blog_post"
+
 
 class Place(NamedTuple):
     """Where an entry, an asset or a variant is published."""
@@ -29,6 +31,19 @@ class SyncItem:
     content_type: str | None
     place: Place
     data: Json
+
+
+class PublishDetails(dict[str, Any]):
+    """An entry's `publish_details`, which equal others that differ only in their `time`.
+
+    Publishing a version again changes nothing but that time, so a copy from before is still right.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, dict) and {**self, "time": None} == {**other, "time": None}
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 @dataclass
@@ -69,12 +84,17 @@ class OnlineContent:
 
 @dataclass
 class Branch:
+    uid: str
     online: OnlineContent = field(default_factory=OnlineContent)
     #: What the CDN serves while it lags.
     cached: OnlineContent | None = None
     history: list[SyncItem] = field(default_factory=list)
     #: The title and fields of each version, by uid, locale and variant.
     versions: dict[tuple[str, str, str | None], list[Json]] = field(default_factory=dict)
+
+    @property
+    def served(self) -> OnlineContent:
+        return self.cached or self.online
 
     def versions_of(self, place: Place) -> list[Json]:
         return self.versions.setdefault((place.uid, place.locale, place.variant), [])
