@@ -44,6 +44,7 @@ nav:
       - explanation/security.md
       - explanation/contentstack.md
       - explanation/published.md
+      - explanation/reconcile.md
       - explanation/architecture.md
   - Reference:
       - reference/signals.md

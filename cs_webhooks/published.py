@@ -1,6 +1,7 @@
 """An entry or asset as it is published now, whatever order its events came in."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 from django.utils import timezone
@@ -11,10 +12,10 @@ from .events.superseding import scope_of
 from .exceptions import Postpone
 from .models import Delivery, Origin
 from .remote.answers import PublishedAnswer
-from .remote.delivery_api import MAIN_BRANCH, DeliveryClient, UnknownContentType
+from .remote.delivery_api import MAIN_BRANCH, DeliveryClient, UnknownContentType, UnknownLocale
 from .remote.field_selection import FieldSelection
 from .remote.http import RECEIVER_BACKOFF, RateLimited, RemoteError, require_settings
-from .remote.staleness import is_stale
+from .remote.staleness import is_stale, is_variant_online_in_log
 from .remote.states import load_states, named_locales, state_of, was_content_type_deleted
 from .remote.timing import CDN_LAG_SECONDS
 
@@ -73,11 +74,12 @@ class _Lookup:
         self.follows_fallbacks = str(query.get("include_fallback")).lower() == "true"
 
     def fetch(self, locale: str | None) -> dict[str, Any] | None:
-        answer = PublishedAnswer(self._request(locale), self._list_chain(locale))
-        self._postpone_if_stale(answer)
         variant = self.event.variant_uid
-        # The API gives the base entry in place of a variant that is not published.
-        if answer.found is None or (variant and not answer.has_variant(variant)):
+        answer = PublishedAnswer(self._request(locale, variant), self._list_chain(locale))
+        if variant and answer.found is not None and not answer.lists_variants:
+            answer = replace(answer, base=self._request(locale, None))
+        self._postpone_if_stale(answer)
+        if answer.found is None or (variant and not self._is_variant_online(answer, variant)):
             return None
         return self.selection.trim(answer.found)
 
@@ -119,11 +121,20 @@ class _Lookup:
             return self.endpoint.locales.chain(locale)
         return [locale or ""]
 
-    def _request(self, locale: str | None) -> dict[str, Any] | None:
+    def _is_variant_online(self, answer: PublishedAnswer, variant: str) -> bool:
+        """The API gives the base entry in place of a variant that is not published."""
+        if answer.has_variant(variant):
+            return True
+        if answer.lists_variants:
+            return False
+        # A published variant may equal its base entry too, so only the log can tell.
+        return is_variant_online_in_log(self.delivery, self.environment, answer.shown_locale)
+
+    def _request(self, locale: str | None, variant: str | None) -> dict[str, Any] | None:
         event = self.event
         try:
             return self.client.published(
-                event.content_type, str(event.uid), locale, self.selection.query, event.variant_uid
+                event.content_type, str(event.uid), locale, self.selection.query, variant
             )
         except RateLimited as limited:
             # A release of many entries is no outage, and should use up no tries.
@@ -131,6 +142,11 @@ class _Lookup:
             raise Postpone(seconds) from limited
         except UnknownContentType:
             if self._may_have_lost_its_content_type():
+                return None
+            raise
+        except UnknownLocale:
+            # A locale that the stack has once published in was removed. Any other is a mistake.
+            if locale in (*event.locales, *self._list_logged_locales()):
                 return None
             raise
 
@@ -143,7 +159,7 @@ class _Lookup:
 
     def _postpone_if_stale(self, answer: PublishedAnswer) -> None:
         event = self.event
-        age = (timezone.now() - self.delivery.received_at).total_seconds()
+        age = timezone.now().timestamp() - self.delivery.received_time
         names_of_branch = (None, event.branch, *event.branch_aliases)
         asked_the_events_branch = not event.branch or self.branch in names_of_branch
         if age >= CDN_LAG_SECONDS or not asked_the_events_branch:

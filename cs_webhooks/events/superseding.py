@@ -1,6 +1,6 @@
 """When a later delivery makes an earlier one out of date.
 
-Every rule here reads a delivery's columns and never its body. The rules that take `later` and
+Every rule here reads a delivery's columns and not its event. The rules that take `later` and
 `earlier` assume that order, which `comes_after` decides.
 """
 
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .types import SUCCESS, TYPES, UNKNOWN
 
-#: A delivery, or anything with its `pk`, its `master_locale` and the columns that are read here.
+#: A delivery, or anything with its `pk`, `master_locale`, `received_time` and the same columns.
 Row = Any
 
 # Each of these actions replaces the other of its pair, and the other way round.
@@ -107,8 +107,8 @@ def is_backdated(row: Row) -> bool:
 def comes_after(one: Row, other: Row) -> bool:
     """Ids give the order of arrival whatever the clocks say, but not for a backdated row."""
     ordered_by_time = is_backdated(one) or is_backdated(other)
-    if ordered_by_time and one.received_at != other.received_at:
-        return bool(one.received_at > other.received_at)
+    if ordered_by_time and one.received_time != other.received_time:
+        return bool(one.received_time > other.received_time)
     return bool(one.pk and other.pk and one.pk > other.pk)
 
 

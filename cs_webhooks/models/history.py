@@ -6,6 +6,7 @@ from typing import Any
 
 from django.db.models import Q, QuerySet
 
+from ..conf.clock import repeated_length
 from ..events.superseding import Row, comes_after, supersedes
 from .batches import in_batches
 
@@ -32,7 +33,8 @@ def rows_after(rows: Sequence[Row], log: QuerySet[Any]) -> QuerySet[Any]:
 
     A duplicate says nothing new, and a delivery for one receiver tells the others nothing.
     """
-    is_later = Q(received_at__gt=min(row.received_at for row in rows))
+    earliest = min(row.received_at for row in rows)
+    is_later = Q(received_at__gt=earliest - repeated_length(earliest))
     ids = [row.pk for row in rows if row.pk]
     if ids:
         is_later |= Q(pk__gt=min(ids))

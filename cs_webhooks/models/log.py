@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -11,7 +12,8 @@ from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
 from ..conf import get_config
-from ..events import Event, parse_event
+from ..conf.clock import nearest_instant, repeated_length
+from ..events import Event, InvalidPayload, parse_event
 from . import fields
 from .choices import Origin, Status, Trigger
 from .history import superseded_among
@@ -177,6 +179,16 @@ class Delivery(Job):
     @property
     def master_locale(self) -> str | None:
         return get_config().master_locale(self.endpoint)
+
+    @property
+    def received_time(self) -> float:
+        """`received_at` in seconds since the epoch."""
+        if self.pk and repeated_length(self.received_at):
+            # Without USE_TZ, the column does not tell the two passes of a repeated hour apart.
+            with suppress(InvalidPayload, Delivery.DoesNotExist):
+                if self.event.triggered_at:
+                    return nearest_instant(self.received_at, self.event.triggered_at.timestamp())
+        return self.received_at.timestamp()
 
     @property
     def is_superseded(self) -> bool:

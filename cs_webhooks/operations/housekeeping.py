@@ -6,9 +6,8 @@ Each function notes in its `TaskRun` what it found. None of them runs a receiver
 from collections.abc import Callable
 from datetime import datetime, timedelta
 
-from django.utils import timezone
-
 from ..conf import Endpoint, get_config
+from ..conf.clock import ago, moment
 from ..models import Delivery, Status
 from ..processing.host.databases import DatabaseTarget
 from ..processing.schedule.task_runs import TaskRun
@@ -73,9 +72,10 @@ def reconcile_on_schedule(run: TaskRun) -> None:
 
 
 def backfill_on_schedule(run: TaskRun) -> None:
-    since = timezone.now() - LOG_LIFETIME
+    since = ago(LOG_LIFETIME)
     if run.read_until:
-        since = max(since, run.read_until - BACKFILL_OVERLAP)
+        overlap_start = run.read_until.timestamp() - BACKFILL_OVERLAP.total_seconds()
+        since = moment(max(since.timestamp(), overlap_start))
     for endpoint in _choose_endpoints(lambda endpoint: bool(endpoint.webhook_uid)):
         run_backfill(run, endpoint, since=since, on_progress=run.stop_if_asked)
 

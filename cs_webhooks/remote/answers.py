@@ -7,7 +7,6 @@ from typing import Any
 
 from ..events.lookup import dig, first_dict, first_text, integer, several
 from ..events.parsing import parse_time
-from .content_marks import mark_content
 from .states import State
 
 Json = dict[str, Any]
@@ -20,6 +19,8 @@ class PublishedAnswer:
     #: The locale that was asked for, and then its fallbacks if those were asked for too.
     #: The empty string stands for a request that named no locale.
     chain: Sequence[str]
+    #: The entry without the variant that was asked for. Only needed if `found` lists no variants.
+    base: Json | None = None
 
     @property
     def shown_locale(self) -> str | None:
@@ -51,11 +52,22 @@ class PublishedAnswer:
         if state.deleted and state.scope.locales:
             # Deleting a translation leaves the locale published, with its fallback's text.
             return first_text(self.found.get("locale")) not in (None, locale)
-        version = integer(self.found.get("_version"))
-        return state.agrees_with(online=True, version=version, mark=mark_content(self.found))
+        return state.agrees_with_answer(self.found)
+
+    @property
+    def version(self) -> int | None:
+        return integer(dig(self.found, "_version"))
+
+    @property
+    def lists_variants(self) -> bool:
+        """Contentstack's sources disagree on whether a variant that is asked by uid is listed."""
+        return bool(self._variants)
 
     def has_variant(self, uid: str) -> bool:
-        return uid in self._variants
+        if self.lists_variants or self.found is None or self.base is None:
+            return uid in self._variants
+        # An empty list of variants may come with the header alone.
+        return {**self.found, "publish_details": None} != {**self.base, "publish_details": None}
 
     def variant_published_at(self, uid: str) -> datetime | None:
         return parse_time(dig(self._variants.get(uid), "time"))

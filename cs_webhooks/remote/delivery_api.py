@@ -1,7 +1,7 @@
 """The Delivery API: one entry or asset as it is published, and the Sync API's list of changes."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
@@ -13,7 +13,7 @@ from ..conf import Endpoint
 from ..conf.validation import suggestion
 from ..events.encoding import timestamp
 from ..events.lookup import dig, first_text, integer
-from .http import COMMAND_BACKOFF, Answer, Api, Backoff, RemoteError, require_settings
+from .http import COMMAND_BACKOFF, Answer, Api, Backoff, Pace, RemoteError, require_settings
 from .states import CHANGE_TYPES
 
 Json = dict[str, Any]
@@ -22,6 +22,9 @@ Json = dict[str, Any]
 MAIN_BRANCH = "main"
 #: The length of the longest URL that the API takes.
 MAX_URL_BYTES = 8192
+ENTRIES_PER_REQUEST = 100
+# A tenth of the limit, which the whole organisation shares, its live sites included.
+_COMMAND_REQUESTS_PER_SECOND = 10
 
 # The HTTP status and the `error_code` with which the API says "not published".
 _ENTRY_NOT_PUBLISHED = (422, 141)
@@ -34,8 +37,16 @@ class TokenRefused(RemoteError):
     """The Sync API no longer knows a token that it gave."""
 
 
-class UnknownContentType(RemoteError):
+class NotInStack(RemoteError):
+    """The request names something that the stack does not have."""
+
+
+class UnknownContentType(NotInStack):
     """The content type was deleted, or else the branch or the token is wrong."""
+
+
+class UnknownLocale(NotInStack):
+    """The stack does not have a locale, and the settings do not say that it should."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,6 +79,7 @@ class DeliveryClient:
         if branch:
             headers["branch"] = branch
         self._environment = environment
+        self._configured_locales = {endpoint.master_locale, *endpoint.locales.fallbacks}
         self._api = Api(
             name="Delivery API",
             url=f"{endpoint.cdn_url}/v3",
@@ -79,6 +91,8 @@ class DeliveryClient:
             environment_advice=(
                 f"Check that the token is for the environment {environment!r}. {_RENAMING_ADVICE}"
             ),
+            # A receiver must not hold its thread to wait. It has options that limit its calls.
+            pace=Pace(_COMMAND_REQUESTS_PER_SECOND) if backoff is COMMAND_BACKOFF else None,
         )
 
     def published(
@@ -98,13 +112,26 @@ class DeliveryClient:
         if variant:
             api = replace(api, headers={**api.headers, "x-cs-variant-uid": _path_segment(variant)})
         answer = api.get(self._add_query(path, {**query, "locale": locale}))
-        error_code = integer(dig(answer.content, "error_code"))
-        if content_type and error_code == _UNKNOWN_CONTENT_TYPE_CODE:
-            raise UnknownContentType(api.describe_refusal(answer))
+        self._raise_if_not_in_stack(answer, content_type, locale)
         if _says_not_published(answer, is_entry=bool(content_type)):
             return None
         found: Json = self._api.read(answer, "entry" if content_type else "asset", dict)
         return found
+
+    def published_entries(
+        self, content_type: str, uids: Sequence[str], locale: str | None
+    ) -> dict[str | None, Json]:
+        """Those of at most `ENTRIES_PER_REQUEST` entries that are published, by uid."""
+        query = {"locale": locale, "query": {"uid": {"$in": uids}}, "limit": ENTRIES_PER_REQUEST}
+        path = self._add_query(f"/content_types/{_path_segment(content_type)}/entries", query)
+        if len(self._api.url + path) > MAX_URL_BYTES and len(uids) > 1:
+            half = len(uids) // 2
+            first_half = self.published_entries(content_type, uids[:half], locale)
+            return first_half | self.published_entries(content_type, uids[half:], locale)
+        answer = self._api.get(path)
+        self._raise_if_not_in_stack(answer, content_type, locale)
+        entries = self._api.read(answer, "entries", list)
+        return {first_text(dig(entry, "uid")): entry for entry in entries}
 
     def sync(self, token: str | None, since: datetime | None) -> Iterator[SyncPage]:
         """List what has changed after `token`, or else after `since`, or else ever."""
@@ -138,6 +165,18 @@ class DeliveryClient:
             raise TokenRefused("The Sync API refuses a token that it has just given.")
         return answer
 
+    def _raise_if_not_in_stack(
+        self, answer: Answer, content_type: str | None, locale: str | None
+    ) -> None:
+        error_code = integer(dig(answer.content, "error_code"))
+        if content_type and error_code == _UNKNOWN_CONTENT_TYPE_CODE:
+            raise UnknownContentType(self._api.describe_refusal(answer))
+        if locale and _refuses_locale(answer):
+            fault = f"The stack has no locale {locale!r}, says the Delivery API (HTTP 422)."
+            if locale in self._configured_locales:
+                raise NotInStack(f"{fault} If it was removed, remove it from LOCALES too.")
+            raise UnknownLocale(fault)
+
     def _add_query(self, path: str, query: Mapping[str, Any]) -> str:
         # A parameter with a new value is Contentstack's advice for getting past its cache. With
         # the environment, the API can refuse a token that belongs to another one.
@@ -150,6 +189,13 @@ def _says_not_published(answer: Answer, *, is_entry: bool) -> bool:
     if is_entry:
         return error == _ENTRY_NOT_PUBLISHED and _blames(answer, "uid")
     return error == _ASSET_NOT_PUBLISHED
+
+
+def _refuses_locale(answer: Answer) -> bool:
+    """The status and the code are those of an entry that is not published, and of other faults."""
+    message = first_text(dig(answer.content, "error_message")) or ""
+    names_the_locale = "language was not found" in message.lower() or _blames(answer, "locale")
+    return answer.status == 422 and names_the_locale
 
 
 def _refuses_token(answer: Answer) -> bool:

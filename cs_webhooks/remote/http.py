@@ -1,9 +1,10 @@
 """GET requests to Contentstack's APIs, with backoff and with errors that name their cause."""
 
 import json
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from time import sleep
+from time import monotonic, sleep
 from typing import Any
 
 from ..common.fetch import Reply, fetch
@@ -42,6 +43,20 @@ COMMAND_BACKOFF = Backoff(60, pause_seconds=(0.5, 1, 2, 4, 8, 16), max_pause_sec
 RECEIVER_BACKOFF = Backoff(10, pause_seconds=(0.5,), max_pause_seconds=1)
 
 
+class Pace:
+    """Spreads one client's requests, so that no second has more than `per_second` of them."""
+
+    def __init__(self, per_second: int) -> None:
+        self._sent_at: deque[float] = deque(maxlen=per_second)
+
+    def wait(self) -> None:
+        if len(self._sent_at) == self._sent_at.maxlen:
+            seconds = self._sent_at[0] + 1 - monotonic()
+            if seconds > 0:
+                sleep(seconds)
+        self._sent_at.append(monotonic())
+
+
 @dataclass(frozen=True, repr=False)
 class Answer:
     status: int
@@ -71,9 +86,13 @@ class Api:
     backoff: Backoff = COMMAND_BACKOFF
     #: What to add when the token or the environment is refused.
     environment_advice: str = ""
+    pace: Pace | None = None
 
     def get(self, path: str) -> Answer:
         """Return the first answer that is not a passing fault, or raise `RemoteError`."""
+        # A repeat has a pause of its own.
+        if self.pace:
+            self.pace.wait()
         result = self._get_once(path)
         for pause in self.backoff.pause_seconds:
             if isinstance(result, Answer):

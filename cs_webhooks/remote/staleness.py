@@ -3,14 +3,12 @@
 An answer is stale if it disagrees with the delivery, and with every later delivery too.
 """
 
-from datetime import timedelta
-
 from ..events import InvalidPayload
 from ..events.superseding import comes_after, scope_of
 from ..models import Delivery, Status
-from ..models.history import rows_after
+from ..models.history import COLUMNS, rows_after
 from .answers import PublishedAnswer
-from .states import CHANGE_TYPES, load_states, state_of
+from .states import CHANGE_TYPES, last_of, load_states, state_of
 from .timing import CLOCK_SKEW_SECONDS
 
 _VARIANT_PUBLISHED = "entry_variant_published"
@@ -32,6 +30,12 @@ def is_stale(answer: PublishedAnswer, delivery: Delivery, environment: str) -> b
         for locale in answer.tried_locales
         if scope.concerns(environment=environment, locale=locale)
     )
+
+
+def is_variant_online_in_log(delivery: Delivery, environment: str, locale: str | None) -> bool:
+    """Whether the last that the log has of the delivery's variant is a publish."""
+    last = last_of(_load_variant_events(delivery, environment, locale))
+    return last is not None and last.event_type == _VARIANT_PUBLISHED
 
 
 def _is_entry_stale(
@@ -74,25 +78,38 @@ def _is_variant_stale(
 def _shows_an_earlier_publish(
     answer: PublishedAnswer, delivery: Delivery, environment: str, locale: str
 ) -> bool:
-    """Whether the variant was published well before this webhook, or before the previous one."""
+    """Whether the answer may be of a publish of the variant before this delivery's."""
+    earlier_publishes = [
+        row
+        for row in _load_variant_events(delivery, environment, locale)
+        if row.event_type == _VARIANT_PUBLISHED and row.pk < delivery.pk
+    ]
     published_at = answer.variant_published_at(str(delivery.event.variant_uid))
     if published_at is None:
-        return False
-    margin = timedelta(seconds=CLOCK_SKEW_SECONDS)
-    if published_at.timestamp() < (delivery.received_at - margin).timestamp():
+        return bool(earlier_publishes) and answer.version != delivery.event.version
+    if published_at.timestamp() < delivery.received_time - CLOCK_SKEW_SECONDS:
         return True
-    earlier_publishes = Delivery.objects.filter(
-        resource=delivery.resource,
-        event_type=_VARIANT_PUBLISHED,
-        variant_uid=delivery.variant_uid,
-        pk__lt=delivery.pk,
-        received_at__gte=delivery.received_at - 2 * margin,
-    ).exclude(status__in=[Status.DUPLICATE, Status.REJECTED])
     return any(
         published_at.timestamp() <= _read_sending_time(row)
         for row in earlier_publishes
-        if scope_of(row).concerns(environment=environment, locale=locale)
+        if row.received_time >= delivery.received_time - 2 * CLOCK_SKEW_SECONDS
     )
+
+
+def _load_variant_events(
+    delivery: Delivery, environment: str, locale: str | None
+) -> list[Delivery]:
+    """The publishes and withdrawals of the delivery's variant in one place, in order of arrival."""
+    rows = Delivery.objects.filter(
+        resource=delivery.resource,
+        event_type__in=[_VARIANT_PUBLISHED, *_VARIANT_WITHDRAWALS],
+        variant_uid=delivery.variant_uid,
+    ).exclude(status__in=[Status.DUPLICATE, Status.REJECTED])
+    return [
+        row
+        for row in rows.only(*COLUMNS).order_by("pk")
+        if scope_of(row).concerns(environment=environment, locale=locale)
+    ]
 
 
 def _read_sending_time(delivery: Delivery) -> float:
@@ -101,4 +118,4 @@ def _read_sending_time(delivery: Delivery) -> float:
         sent_at = delivery.event.triggered_at
     except InvalidPayload:
         sent_at = None
-    return (sent_at or delivery.received_at).timestamp()
+    return sent_at.timestamp() if sent_at else delivery.received_time

@@ -6,15 +6,17 @@ of the alias. They then replace one another, as they do in an index that follows
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import Any
+from typing import Any, TypeVar
 
 from django.db.models import QuerySet
 
 from ..common.hashing import short_hash
 from ..conf import Endpoint, get_config
+from ..conf.clock import moment, repeated_length
 from ..events import InvalidPayload
+from ..events.lookup import dig, first_text, integer
 from ..events.superseding import Scope, comes_after, scope_of
 from ..intake.rows import resource_of
 from ..models import Delivery, LastState, Origin, Status
@@ -48,6 +50,8 @@ TOMBSTONE_COLUMNS = (*SHARED_COLUMNS, "version")
 _BODY_BATCH_SIZE = 100
 _UID_BATCH_SIZE = 2000
 _NO_MARK = ContentMark()
+
+_Row = TypeVar("_Row", bound="State | Delivery")
 
 
 @dataclass(slots=True, kw_only=True)
@@ -85,6 +89,9 @@ class State:
         """`received_at` in seconds since the epoch."""
         return self.received_at.timestamp()
 
+    #: The name that a delivery has for it.
+    received_time = time
+
     @property
     def master_locale(self) -> str | None:
         return get_config().master_locale(self.endpoint)
@@ -97,6 +104,15 @@ class State:
     def replacement_key(self) -> tuple[str, str, str, bool]:
         """A later state with the same key leaves nothing of this one, so only the last is kept."""
         return self.resource, self.environment, self.locale, self.deleted
+
+    @property
+    def tombstone_key(self) -> str:
+        return hash_key(self.replacement_key, self.event_type, self.time, self.version)
+
+    def agrees_with_answer(self, found: dict[str, Any] | None) -> bool:
+        """`found` is what the Delivery API has, or None if it has nothing."""
+        version = integer(dig(found, "_version"))
+        return self.agrees_with(online=found is not None, version=version, mark=mark_content(found))
 
     def agrees_with(self, *, online: bool, version: int | None, mark: ContentMark) -> bool:
         if self.online != online:
@@ -116,7 +132,11 @@ def state_of(delivery: Delivery) -> State:
 
 def refill_resource_of(endpoint: Endpoint, uid: str) -> str:
     """The resource of the tombstones that say that a refill has published this uid."""
-    parts = ("refill", endpoint.name, endpoint.stack_api_keys[0], endpoint.branch, uid)
+    return hash_key("refill", endpoint.name, endpoint.stack_api_keys[0], endpoint.branch, uid)
+
+
+def hash_key(*parts: object) -> str:
+    """A key for a row. Results are stored, so the way of hashing must never change."""
     return short_hash(ascii(parts).encode())
 
 
@@ -133,11 +153,17 @@ def load_states(resources: Collection[str]) -> dict[str, list[State]]:
 
 def load_tombstones(resources: Collection[str]) -> list[State]:
     tombstones = LastState.objects.filter(resource__in=resources)
-    rows: Iterable[Any] = tombstones.values(*TOMBSTONE_COLUMNS, "content_mark")
+    rows: Iterable[Any] = tombstones.values(*TOMBSTONE_COLUMNS, "content_mark", "key")
     states = []
     for row in rows:
         mark = ContentMark.from_column(row.pop("content_mark"))
-        states.append(State(**row, mark=mark))
+        key = row.pop("key")
+        state = State(**row, mark=mark)
+        if repeated_length(state.received_at):
+            # The key was made from the instant, which the column of a repeated hour has lost.
+            second_pass = replace(state, received_at=state.received_at.replace(fold=1))
+            state = second_pass if second_pass.tombstone_key == key else state
+        states.append(state)
     return states
 
 
@@ -146,16 +172,18 @@ def load_logged_states(log: QuerySet[Delivery]) -> list[State]:
     changes = _changes_among(log).order_by()
     rows: Iterable[Any] = changes.values(*SHARED_COLUMNS, "pk", "origin", "branch")
     plain = []
-    # Only the body tells whether BRANCH was an alias of these states' branch.
-    maybe_aliased = []
+    # Only the body tells whether BRANCH was an alias of these states' branch, or in which pass of
+    # a repeated hour they arrived.
+    incomplete = []
     for row in rows:
-        if _is_not_the_setting(row.pop("branch"), row["endpoint"]):
-            maybe_aliased.append(State(**row))
+        may_be_aliased = _is_not_the_setting(row.pop("branch"), row["endpoint"])
+        if may_be_aliased or repeated_length(row["received_at"]):
+            incomplete.append(State(**row))
         else:
             plain.append(State(**row))
     plain = drop_replaced_states(plain)
-    _read_bodies([*maybe_aliased, *(state for state in plain if state.online)])
-    return drop_replaced_states([*plain, *maybe_aliased])
+    _read_bodies([*incomplete, *(state for state in plain if state.online)])
+    return drop_replaced_states([*plain, *incomplete])
 
 
 def uids_ever_published(
@@ -218,7 +246,7 @@ def drop_replaced_states(states: Iterable[State]) -> list[State]:
     return list(latest.values())
 
 
-def last_of(states: Sequence[State]) -> State | None:
+def last_of(states: Sequence[_Row]) -> _Row | None:
     last = None
     for state in states:
         if last is None or comes_after(state, last):
@@ -246,7 +274,7 @@ def _is_not_the_setting(branch: str | None, endpoint: str) -> bool:
 def _read_bodies(states: Sequence[State]) -> None:
     for some_states in split(states, _BODY_BATCH_SIZE):
         by_id = {state.pk: state for state in some_states if state.pk}
-        rows = list(with_small_bodies(Delivery.objects.filter(pk__in=by_id).only("pk")))
+        rows = list(with_small_bodies(Delivery.objects.filter(pk__in=by_id).only("received_at")))
         load_small_bodies(rows)
         # Each row is let go once it is read, so that only one large body is in memory.
         while rows:
@@ -260,8 +288,14 @@ def _complete_from_body(state: State, delivery: Delivery) -> None:
     except (InvalidPayload, Delivery.DoesNotExist):
         # The delivery has been erased, or has just been pruned.
         return
+    if repeated_length(state.received_at):
+        state.received_at = moment(delivery.received_time)
     if state.online:
         state.mark = mark_content(event.subject, is_listed=state.origin == Origin.SYNC)
+        # The body names the hash of the listed fields if it has the Delivery API's instead.
+        listed_fields = first_text(dig(event.payload, "source", "listed_fields"))
+        if listed_fields and state.origin == Origin.SYNC:
+            state.mark = state.mark._replace(listed_fields=listed_fields)
     if event.version is not None and 0 <= event.version < 2**63:
         state.version = event.version
     if _is_not_the_setting(event.branch, state.endpoint):

@@ -6,15 +6,15 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
 from django.db.models import QuerySet
-from django.utils import timezone
 
-from ..common.hashing import short_hash
 from ..conf import get_config
+from ..conf.clock import ago
 from ..models import Delivery, HandledExecution, LastState, Origin, Status
 from .states import (
     TOMBSTONE_COLUMNS,
     State,
     drop_replaced_states,
+    hash_key,
     load_logged_states,
     load_tombstones,
 )
@@ -48,7 +48,7 @@ def remember_executions(executions: Iterable[tuple[str, str | None, datetime]]) 
 
 
 def forget_old_executions() -> None:
-    HandledExecution.objects.filter(sent_at__lt=timezone.now() - _EXECUTION_LIFETIME).delete()
+    HandledExecution.objects.filter(sent_at__lt=ago(_EXECUTION_LIFETIME)).delete()
 
 
 def handled_among(endpoint: str, execution_uids: Iterable[str]) -> set[str]:
@@ -64,8 +64,8 @@ def remember_states(states: Sequence[State]) -> None:
     """
     states = [state for state in states if not state.is_of_another_branch]
     old_states = load_tombstones({state.resource for state in states})
-    old_keys = {_key_of_state(state) for state in old_states}
-    kept = {_key_of_state(state): state for state in drop_replaced_states([*old_states, *states])}
+    old_keys = {state.tombstone_key for state in old_states}
+    kept = {state.tombstone_key: state for state in drop_replaced_states([*old_states, *states])}
     tombstones = [
         _build_tombstone(key, state) for key, state in kept.items() if key not in old_keys
     ]
@@ -73,14 +73,9 @@ def remember_states(states: Sequence[State]) -> None:
     LastState.objects.filter(key__in=old_keys - kept.keys()).delete()
 
 
-def hash_key(*parts: object) -> str:
-    """A key for a row. Results are stored, so the way of hashing must never change."""
-    return short_hash(ascii(parts).encode())
-
-
 def _remember_arrivals(rows: QuerySet[Delivery]) -> None:
     """Contentstack may have seen no success for a webhook that we got, and lists it as missed."""
-    listed_since = timezone.now() - _EXECUTION_LIFETIME
+    listed_since = ago(_EXECUTION_LIFETIME)
     recent = rows.filter(origin=Origin.HTTP, received_at__gt=listed_since)
     originals = recent.exclude(status=Status.DUPLICATE).exclude(fingerprint="").order_by()
     arrivals = originals.values_list("received_at", "resource", "fingerprint")
@@ -99,7 +94,3 @@ def _remember_arrivals(rows: QuerySet[Delivery]) -> None:
 def _build_tombstone(key: str, state: State) -> LastState:
     columns = {column: getattr(state, column) for column in TOMBSTONE_COLUMNS}
     return LastState(key=key, content_mark=state.mark.to_column(), **columns)
-
-
-def _key_of_state(state: State) -> str:
-    return hash_key(state.replacement_key, state.event_type, state.time, state.version)

@@ -71,8 +71,7 @@ class StackApi(ThreadingHTTPServer):
         request = Request(self._find_branch(headers["branch"]), environment, query)
         locale = request.get("locale")
         if locale and locale not in self.locale_codes:
-            advice = "Give the fake stack its locales in LOCALES, or in fake_stack(locales=...)."
-            raise Refusal(422, 141, None, f"Language was not found. {advice}")
+            raise Refusal(422, 141, None, "Language was not found. Please try again.")
         return request
 
     def _find_branch(self, name: str | None) -> Branch:

@@ -218,3 +218,82 @@ def test_the_advice_names_a_renamed_environment(use_api, contentstack, environme
     contentstack.script = [refusal]
     with pytest.raises(RemoteError, match=r"renamed.*DELIVERY_TOKENS"):
         get_published(send(environment=environment))
+
+
+NO_LANGUAGE = (422, {"error_code": 141, "error_message": "Language was not found."}, {})
+
+
+@pytest.mark.parametrize("asset", [False, True])
+def test_a_removed_language_that_only_the_log_knows_is_not_published(stack, advance, asset):
+    stack.publish("a", asset=asset)
+    publish = stack.publish("a", locale="it-it")
+    stack.remove_locale("it-it")
+    assert titles(stack.delete("a")) == dict.fromkeys([*LOCALES, "it-it"])
+    advance(300)
+    assert get_published(publish) is None
+
+
+@pytest.mark.parametrize("locale", ["de-de", "en-us", "fr_FR"])
+def test_an_unknown_language_from_the_settings_or_the_caller_is_an_error_that_names_it(
+    use_api, contentstack, locale
+):
+    use_api(LOCALES=LOCALES)
+    send(locale="de-de")
+    contentstack.script = [NO_LANGUAGE]
+    with pytest.raises(RemoteError, match=f"no locale '{locale}'"):
+        get_published(send("entry_deleted"), locale=locale)
+
+
+def overlaid(title, version=1):
+    """An answer for a variant's uid as two SDKs describe it, with no list of variants."""
+    status, content, headers = answer(version=version)
+    return status, {"entry": {**content["entry"], "title": title}}, headers
+
+
+BASE, FOR_MEMBERS = overlaid("Tart"), overlaid("For members")
+
+
+@pytest.fixture
+def ask_variant(use_api, contentstack):
+    def ask_variant(delivery, with_header):
+        contentstack.script = [with_header, BASE]
+        try:
+            return (get_published(delivery) or {}).get("title")
+        except Postpone:
+            return "postponed"
+
+    return ask_variant
+
+
+def test_a_variant_that_is_not_listed_is_known_by_differing_from_its_base(
+    ask_variant, contentstack, advance
+):
+    assert ask_variant(send("entry_variant_published"), FOR_MEMBERS) == "For members"
+    asked_for = [headers["x-cs-variant-uid"] for _, _, headers in contentstack.requests]
+    assert [bool(uid) for uid in asked_for] == [True, False]
+    unpublish = send("entry_variant_unpublished")
+    assert ask_variant(unpublish, BASE) is None
+    assert ask_variant(unpublish, FOR_MEMBERS) == "postponed"
+    advance(300)
+    assert ask_variant(unpublish, FOR_MEMBERS) == "For members"
+
+
+def test_a_variant_that_equals_its_base_is_withdrawn_only_if_the_log_says_so(ask_variant, advance):
+    publish = send("entry_variant_published")
+    assert ask_variant(publish, BASE) == "postponed"
+    advance(300)
+    send("entry_variant_unpublished", locale="fr-fr")
+    send("entry_variant_unpublished", fields={"_variant": {"_uid": "another"}})
+    assert ask_variant(publish, BASE) == "Tart"
+    send("entry_variant_deleted")
+    assert ask_variant(publish, BASE) is None
+
+
+def test_a_variant_without_a_time_may_be_its_previous_publish(ask_variant, advance):
+    send("entry_variant_published", version=1)
+    advance(3600)
+    publish = send("entry_variant_published", version=2)
+    assert ask_variant(publish, FOR_MEMBERS) == "postponed"
+    assert ask_variant(publish, overlaid("Newer", version=2)) == "Newer"
+    advance(300)
+    assert ask_variant(publish, overlaid("Newer")) == "Newer"

@@ -21,10 +21,11 @@ PRESENT = (200, {"entry": {"uid": "a", "_version": 1}}, {})
 @pytest.fixture
 def queries(contentstack):
     def queries():
-        """Each request's query, without the parameters that all requests have."""
+        """The query of each request but those for whole entries, without what all of them have."""
         return [
             {name: value for name, value in query.items() if name not in ("cb", "environment")}
-            for _, query, _ in contentstack.requests
+            for path, query, _ in contentstack.requests
+            if not path.endswith("/entries")
         ]
 
     return queries

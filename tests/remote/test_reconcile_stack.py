@@ -114,7 +114,8 @@ def test_a_refused_pagination_token_is_asked_again_first(
 ):
     first = page(item(60), pagination_token="p")
     reconcile(first, *[REFUSED_PAGE] * refusals, page(item(60), item(50, uid="b")))
-    asked = [query.get("pagination_token") for _, query, _ in contentstack.requests]
+    syncs = [query for path, query, _ in contentstack.requests if path.endswith("/sync")]
+    asked = [query.get("pagination_token") for query in syncs]
     assert asked == ([None, "p", "p"] if refusals == 1 else [None, "p", "p", "p", None])
     assert made() == ["publish a en-us", "publish b en-us"]
 

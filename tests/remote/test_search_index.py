@@ -15,6 +15,7 @@ from django.utils import timezone
 from cs_webhooks.models import Delivery
 from cs_webhooks.processing.host.databases import DatabaseTarget
 from cs_webhooks.processing.schedule.scheduler import Scheduler
+from cs_webhooks.remote import http
 from cs_webhooks.remote.http import RemoteError
 from cs_webhooks.samples.payloads import fresh_timestamp
 from cs_webhooks.signals import entry_deleted, entry_published, entry_unpublished
@@ -281,3 +282,34 @@ def test_a_reference_that_is_kept_by_uid_follows_its_entry(index, stack):
     assert author_names() == []
     stack.unpublish("post")
     assert load_post("post", "fr-ca") is None
+
+
+def test_a_reference_may_be_a_plain_uid(index, stack):
+    load_post = run_example("def load_post", index)["load_post"]
+    stack.publish("ada", title="Ada", content_type="author")
+    stack.publish("post", fields={"author": ["ada"]})
+    assert [author["title"] for author in load_post("post", "en-us")["author"]] == ["Ada"]
+
+
+def test_the_manual_has_the_number_of_requests(configure, index, monkeypatch):
+    def count_requests(action, *arguments, **options):
+        with patch.object(http, "fetch", wraps=http.fetch) as fetch:
+            action(*arguments, **options)
+        return fetch.call_count
+
+    monkeypatch.setattr(http, "sleep", lambda seconds: None)
+    locales = ["en-us", *(f"l{number}" for number in range(9))]
+    with fake_stack(locales=locales) as stack:
+        for number in range(10):
+            for locale in locales:
+                stack.publish(f"e{number}", locale=locale, webhook=False)
+        counts = {
+            "Refill": count_requests(command, "reconcile", "--refill=update_index"),
+            "A publish in the master": count_requests(stack.publish, "e0"),
+            "A publish in another": count_requests(stack.publish, "e0", locale="l1"),
+            "A delete of the master": count_requests(stack.delete, "e0"),
+        }
+    lines = manual.PAGES["explanation/published"].splitlines()
+    for start, count in counts.items():
+        [row] = [line for line in lines if line.startswith(f"| {start}")]
+        assert f"| {count} |" in row, counts

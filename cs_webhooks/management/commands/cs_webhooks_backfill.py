@@ -4,9 +4,9 @@ from datetime import timedelta
 from typing import Any
 
 from django.core.management import CommandError
-from django.utils import timezone
 
 from ...common.text import printable
+from ...conf.clock import ago
 from ...operations.housekeeping import run_backfill
 from ...processing.schedule.task_runs import record_command
 from ...remote.backfill.backfiller import LOG_LIFETIME
@@ -26,7 +26,7 @@ class Command(WebhooksCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         since, until = time_range({**options, "since": options["since"] or f"{LOG_LIFETIME.days}d"})
-        if since and since < timezone.now() - LOG_LIFETIME - timedelta(days=1):
+        if since and since < ago(LOG_LIFETIME + timedelta(days=1)):
             self.stderr.write("Contentstack keeps its log for 30 days only.")
         endpoint = endpoint_named(options["endpoint"]) if options["endpoint"] else None
         dry_run = options["dry_run"]

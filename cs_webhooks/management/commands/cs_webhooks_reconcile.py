@@ -81,14 +81,17 @@ class Command(WebhooksCommand):
             raise CommandError("\n".join(map(printable, outcome.errors)))
 
     def _report(self, outcome: EnvironmentOutcome, *, dry_run: bool) -> None:
-        for note in outcome.notes:
-            self.stderr.write(printable(f"{outcome.label}: {note}"))
+        self._write_notes(outcome)
         for change in outcome.named:
             self.stdout.write(f"  {printable(change)}")
         if 0 < len(outcome.named) < outcome.decisions[Decision.TO_STORE]:
             self.stdout.write("  and more, which --verbosity 2 lists")
         remark = " (dry run)" if dry_run else ""
         self.stdout.write(f"{outcome.label}{remark}: {outcome.summary}")
+
+    def _write_notes(self, outcome: EnvironmentOutcome | RefillOutcome) -> None:
+        for note in outcome.notes:
+            self.stderr.write(printable(f"{outcome.label}: {note}"))
 
     def _refill(self, environments: list[tuple[Endpoint, str]], options: dict[str, Any]) -> None:
         target = _read_refill_target(options["refill"])
@@ -119,6 +122,7 @@ class Command(WebhooksCommand):
             bar.show(step, done, max(done, total))
 
     def _report_refill(self, outcome: RefillOutcome, *, dry_run: bool) -> None:
+        self._write_notes(outcome)
         remark = " (dry run)" if dry_run else ""
         self.stdout.write(f"{outcome.label}{remark}: {outcome.summary}")
         if outcome.fates[Fate.CHANGED]:

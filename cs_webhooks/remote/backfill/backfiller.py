@@ -13,6 +13,7 @@ from django.db import IntegrityError
 from django.utils import timezone
 
 from ...conf import Endpoint
+from ...conf.clock import ago, moment
 from ...events.superseding import is_outdated
 from ...models import Delivery, Status, sql
 from ...models.history import rows_after
@@ -93,11 +94,12 @@ def backfill(
 
     An endpoint whose API fails has the error in its outcome, and the others go on.
     """
-    since = since or timezone.now() - LOG_LIFETIME
+    since_time = (since or ago(LOG_LIFETIME)).timestamp()
+    until_time = until.timestamp() if until else None
     outcomes = []
     for each in [endpoint] if endpoint else endpoints_with_management_api():
         try:
-            outcome = _Backfiller(each, dry_run, on_progress).backfill(since, until)
+            outcome = _Backfiller(each, dry_run, on_progress).backfill(since_time, until_time)
         except RemoteError as error:
             outcome = EndpointOutcome(each.name, failure=str(error))
         outcomes.append(outcome)
@@ -105,7 +107,7 @@ def backfill(
 
 
 class _Backfiller:
-    """The backfill of one endpoint."""
+    """The backfill of one endpoint. Its times are in seconds since the epoch."""
 
     def __init__(self, endpoint: Endpoint, dry_run: bool, on_progress: OnProgress) -> None:
         self.endpoint = endpoint
@@ -114,8 +116,8 @@ class _Backfiller:
         self.client = ManagementClient(endpoint)
         self.outcome = EndpointOutcome(endpoint.name)
 
-    def backfill(self, since: datetime, until: datetime | None) -> EndpointOutcome:
-        now = timezone.now()
+    def backfill(self, since: float, until: float | None) -> EndpointOutcome:
+        now = timezone.now().timestamp()
         executions, self.outcome.unusable = self._read(since, until or now)
         in_range = [each for each in executions if each.is_between(since, until)]
         missed = [each for each in in_range if not each.delivered]
@@ -129,11 +131,11 @@ class _Backfiller:
             forget_old_executions()
         return self.outcome
 
-    def _read(self, since: datetime, until: datetime) -> tuple[list[Execution], dict[str, str]]:
+    def _read(self, since: float, until: float) -> tuple[list[Execution], dict[str, str]]:
         """Return the usable executions, and for the uid of each missed unusable one the reason."""
         executions = []
         unusable = {}
-        for done, listed in enumerate(self.client.executions(since, until), 1):
+        for done, listed in enumerate(self.client.executions(moment(since), moment(until)), 1):
             try:
                 execution = read_execution(listed, self.endpoint.name)
                 if execution.api_key not in (None, *self.endpoint.stack_api_keys):
@@ -146,7 +148,7 @@ class _Backfiller:
         return executions, unusable
 
     def _store_missed(
-        self, missed: Sequence[Execution], executions: Sequence[Execution], until: datetime | None
+        self, missed: Sequence[Execution], executions: Sequence[Execution], until: float | None
     ) -> None:
         # The log lists the newest first. Reversed, executions of one millisecond keep their order.
         by_resource: dict[str, dict[str, Execution]] = defaultdict(dict)
@@ -164,7 +166,9 @@ class _Backfiller:
             else:
                 self._store(_build_delivery(execution, histories[resource]))
             if not self.dry_run:
-                remember_executions([(execution.endpoint, execution.uid, execution.sent_at)])
+                remember_executions(
+                    [(execution.endpoint, execution.uid, moment(execution.sent_at))]
+                )
             self.on_progress("Storing", done, len(missed))
 
     def _store(self, delivery: Delivery) -> None:
@@ -198,5 +202,5 @@ def _build_delivery(missed: Execution, history: ResourceHistory) -> Delivery:
     # The log goes by arrival, so the delivery has to be dated after those that were sent before it.
     for row in later_arrivals:
         if row.pk in history.sent_at and history.sent_at[row.pk] <= missed.sent_at:
-            delivery.received_at = max(delivery.received_at, row.received_at)
+            delivery.received_at = moment(max(delivery.received_time, row.received_time))
     return delivery

@@ -21,12 +21,14 @@ from ...processing.planning.duplicates import fingerprint
 
 @dataclass(frozen=True, slots=True)
 class Execution:
+    """Its times are in seconds since the epoch."""
+
     uid: str
     #: When the first try left, which is the order of events.
-    sent_at: datetime
+    sent_at: float
     #: When the first try ended, which is what the API selects by.
-    created_at: datetime
-    updated_at: datetime
+    created_at: float
+    updated_at: float
     #: Whether Contentstack saw a 2xx. The status is null when no connection was made.
     delivered: bool
     endpoint: str
@@ -38,7 +40,7 @@ class Execution:
     #: A month of executions is in memory at once, so only a missed one has a body, compressed.
     packed_body: bytes
 
-    def is_between(self, since: datetime, until: datetime | None) -> bool:
+    def is_between(self, since: float, until: float | None) -> bool:
         return since <= self.created_at and (until is None or self.created_at <= until)
 
     def as_row(self) -> Delivery:
@@ -64,14 +66,13 @@ def read_execution(raw: dict[str, Any], endpoint: str) -> Execution:
     sent_at = _read_first_try_time(raw) or created_at
     body = encode({"triggered_at": timestamp(sent_at), **payload})
     uid = storable(raw["uid"], 255)
-    time = moment(sent_at.timestamp())
-    delivery = _new_delivery(body, endpoint, uid, time)
+    delivery = _new_delivery(body, endpoint, uid, sent_at.timestamp())
     delivered = 200 <= (integer(raw.get("status")) or 0) < 300
     return Execution(
         uid=uid,
-        sent_at=time,
-        created_at=moment(created_at.timestamp()),
-        updated_at=moment((parse_time(raw.get("updated_at")) or created_at).timestamp()),
+        sent_at=sent_at.timestamp(),
+        created_at=created_at.timestamp(),
+        updated_at=(parse_time(raw.get("updated_at")) or created_at).timestamp(),
         delivered=delivered,
         endpoint=endpoint,
         api_key=delivery.event.api_key,
@@ -92,6 +93,6 @@ def _read_first_try_time(raw: dict[str, Any]) -> datetime | None:
     return None
 
 
-def _new_delivery(body: bytes, endpoint: str, uid: str, time: datetime) -> Delivery:
-    values = {"origin": Origin.BACKFILL.value, "received_at": time, "execution_uid": uid}
+def _new_delivery(body: bytes, endpoint: str, uid: str, time: float) -> Delivery:
+    values = {"origin": Origin.BACKFILL.value, "received_at": moment(time), "execution_uid": uid}
     return new_delivery(parse_event(body), body, endpoint, method="", **values)

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime, timedelta
 
+from ...conf.clock import moment, nearest_instant, repeated_length
 from ...events import InvalidPayload
 from ...models import Delivery, HandledExecution, Origin, Status
 from ...models.history import COLUMNS
@@ -15,7 +15,7 @@ from ..tombstones import handled_among
 from .executions import Execution
 
 # The margin covers the difference between the clocks, and the time that a last try may take.
-_MARGIN = timedelta(seconds=CLOCK_SKEW_SECONDS)
+_MARGIN_SECONDS = CLOCK_SKEW_SECONDS
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,12 +25,12 @@ class ResourceHistory:
     #: The executions that were backfilled before, or stored although Contentstack saw no success.
     held_uids: set[str]
     #: For the id of each delivery that has an execution, when that was first sent.
-    sent_at: dict[int, datetime]
+    sent_at: dict[int, float]
     #: The executions that this backfill will not store. Their deliveries may have been pruned.
     settled: list[Execution]
 
 
-def read_history(of_one_resource: Iterable[Execution], until: datetime | None) -> ResourceHistory:
+def read_history(of_one_resource: Iterable[Execution], until: float | None) -> ResourceHistory:
     executions = sorted(of_one_resource, key=lambda each: each.sent_at)
     delivery_ids = _match_deliveries(executions)
     matched = [each for each in executions if each.uid in delivery_ids]
@@ -69,33 +69,38 @@ def _match_deliveries(executions: Sequence[Execution]) -> dict[str | None, int]:
 def _load_arrivals(executions: Sequence[Execution]) -> dict[str, list[Delivery]]:
     """The deliveries that came over HTTP while these executions were tried, by fingerprint."""
     resource = executions[0].resource
-    start = executions[0].sent_at - _MARGIN
-    end = max(each.updated_at for each in executions) + _MARGIN
+    start = moment(executions[0].sent_at - _MARGIN_SECONDS)
+    end = moment(max(each.updated_at for each in executions) + _MARGIN_SECONDS)
+    period = (start - repeated_length(start), end + repeated_length(end))
     webhooks = Delivery.objects.filter(resource=resource, origin=Origin.HTTP)
-    originals = webhooks.filter(received_at__range=(start, end)).exclude(status=Status.DUPLICATE)
+    originals = webhooks.filter(received_at__range=period).exclude(status=Status.DUPLICATE)
     arrivals = defaultdict(list)
     for row in originals.only(*COLUMNS, "fingerprint").order_by("pk"):
         # A delivery has no fingerprint before its first run.
         with suppress(InvalidPayload):
             arrivals[row.fingerprint or fingerprint(row.event, row.resource)].append(row)
-    for tombstone in HandledExecution.objects.filter(
-        resource=resource, sent_at__range=(start, end)
-    ):
+    sent_at = {each.fingerprint: each.sent_at for each in executions}
+    for tombstone in HandledExecution.objects.filter(resource=resource, sent_at__range=period):
+        time = nearest_instant(tombstone.sent_at, sent_at.get(tombstone.fingerprint or "", 0))
         # Whatever superseded the deleted delivery may be gone too, so that has to be assumed.
-        stand_in = Delivery(received_at=tombstone.sent_at, known_superseded=True)
+        stand_in = Delivery(received_at=moment(time), known_superseded=True)
         arrivals[tombstone.fingerprint].append(stand_in)
     return arrivals
 
 
 def _choose_arrival(execution: Execution, candidates: Sequence[Delivery]) -> Delivery | None:
     """Of the deliveries with this execution's body, the one that it brought."""
-    start = execution.sent_at - _MARGIN
-    end = execution.updated_at + _MARGIN
-    near = [row for row in candidates if start <= row.received_at <= end]
+    start = execution.sent_at - _MARGIN_SECONDS
+    end = execution.updated_at + _MARGIN_SECONDS
+    near = [row for row in candidates if start <= row.received_time <= end]
     if execution.delivered:
-        return min(near, key=lambda row: abs(row.received_at - execution.updated_at), default=None)
+        return min(
+            near, key=lambda row: abs(row.received_time - execution.updated_at), default=None
+        )
     for row in near:
         # A row from before the event is this event only if the clocks differ. In doubt, store.
-        if row.received_at >= execution.sent_at or not (row.known_superseded or row.is_superseded):
+        if row.received_time >= execution.sent_at or not (
+            row.known_superseded or row.is_superseded
+        ):
             return row
     return None

@@ -188,7 +188,7 @@ def _was_published_since(
     """Whether the listing or the log has a later publish that the removal would reach."""
     if any(change.online and share_a_locale(removal, change) for change in later_changes):
         return True
-    return any(state.online and state.received_at > removal.received_at for state in reached)
+    return any(state.online and state.time > removal.time for state in reached)
 
 
 def _log_has_removal(reached: Sequence[State], removal: Change) -> bool:

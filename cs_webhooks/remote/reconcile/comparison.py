@@ -17,6 +17,7 @@ from .outcomes import ReconcileOptions
 from .payload_builder import PayloadBuilder
 from .sync_changes import Change, latest_changes
 from .sync_listing import SyncListing
+from .translations import find_translations
 
 
 class Comparison:
@@ -40,12 +41,11 @@ class Comparison:
             lists_everything=options.everything,
             is_current=live_check.is_current,
         )
-        self._erasures: Erasures | None = None
+        self._erasures = Erasures() if options.everything else None
         self._old_tombstones: OldTombstones | None = None
         if options.everything and builder.may_follow_an_alias:
             alias = Alias.MOVED if options.alias_moved else self._detect_move_of_alias()
             self.classifier = replace(self.classifier, alias=alias)
-            self._erasures = Erasures()
             if alias is Alias.MOVED:
                 self._old_tombstones = OldTombstones(builder)
 
@@ -75,11 +75,27 @@ class Comparison:
         )
         try:
             settled = self._live_check.settle_unconfirmed(changes, states)
+            settled += self._find_surviving_translations(settled)
         except NoAnswer:
             return all_waiting
         if self._may_have_missed_a_new_publish(changes, settled):
             return all_waiting
         return self.classifier.classify(settled, self._choose_states(entry, settled))
+
+    def _find_surviving_translations(self, changes: list[Change]) -> list[Change]:
+        """Under --all, the publishes that have outlived their master. Raises `NoAnswer`."""
+        if not self.classifier.lists_everything:
+            return []
+        survivors = []
+        for translation in find_translations(changes, self._live_check.is_current):
+            if self._is_erased(translation.publish):
+                continue
+            publish = translation.fetch(self._live_check)
+            if publish and translation.may_be_cached_at(self.classifier.listed_at):
+                raise NoAnswer
+            if publish:
+                survivors.append(publish)
+        return survivors
 
     def _choose_states(self, entry: Entry, changes: list[Change]) -> list[State]:
         """Return the states to compare the changes with.
@@ -109,6 +125,9 @@ class Comparison:
             return Alias.MOVED
         trusting = replace(self.classifier, alias=Alias.POSSIBLE, is_current=lambda change: True)
         for entry in self._load_entries():
+            if find_translations(entry.changes, trusting.is_current):
+                # The log is ahead of the listing too where it has restored a translation.
+                continue
             for verdict in trusting.classify(entry.changes, entry.known):
                 if verdict.decision is Decision.TO_STORE and verdict.conflict_time is not None:
                     return Alias.MOVED
@@ -119,6 +138,9 @@ class Comparison:
 
         Only an alias needs this: after it moves, a version that the log has seen may be stored.
         """
-        if self._erasures and verdict.change.online and self._erasures.cover(verdict.change):
+        if self.classifier.alias is not Alias.NONE and self._is_erased(verdict.change):
             return Verdict(Decision.ALREADY_IN_LOG, verdict.change)
         return verdict
+
+    def _is_erased(self, change: Change) -> bool:
+        return bool(self._erasures and change.online and self._erasures.cover(change))

@@ -65,9 +65,9 @@ def load_entries(
         yield entries
 
 
-def batches(items: Iterable[T]) -> Iterator[list[T]]:
+def batches(items: Iterable[T], size: int | None = None) -> Iterator[list[T]]:
     rest = iter(items)
-    while batch := list(islice(rest, _BATCH_SIZE)):
+    while batch := list(islice(rest, size or _BATCH_SIZE)):
         yield batch
 
 

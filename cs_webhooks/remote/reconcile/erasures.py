@@ -10,7 +10,9 @@ class Erasures:
         records = AuditRecord.objects.filter(action=AuditRecord.Action.ERASE).order_by("created_at")
         self._last_erased_at: dict[str, float] = {}
         for uids, erased_at in records.values_list("scope", "created_at"):
-            self._last_erased_at.update(dict.fromkeys(uids.split(), erased_at.timestamp()))
+            # Without USE_TZ, a time in a repeated hour may be of either pass. The later is safe.
+            time = erased_at.replace(fold=1).timestamp()
+            self._last_erased_at.update(dict.fromkeys(uids.split(), time))
 
     def cover(self, change: Change) -> bool:
         """Whether the change's entry or asset was erased after the change."""

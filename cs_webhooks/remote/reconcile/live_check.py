@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ...events.lookup import dig, integer
+from ...events.lookup import integer
 from ..content_marks import mark_content
-from ..delivery_api import DeliveryClient, UnknownContentType
+from ..delivery_api import DeliveryClient, UnknownContentType, UnknownLocale
 from ..http import RemoteError
 from ..states import State, locales_online
 from .scratch import Scratch
@@ -29,13 +29,9 @@ class LiveCheck:
     def is_current(self, change: Change) -> bool | None:
         """Whether the change is what the API has now. None if the API gives no answer."""
         try:
-            found = self._fetch(change)
+            return change.agrees_with_answer(self._fetch(change))
         except NoAnswer:
             return None
-        version = integer(dig(found, "_version"))
-        return change.agrees_with(
-            online=found is not None, version=version, mark=mark_content(found)
-        )
 
     def refresh(self, publish: Change) -> Change | None:
         """Return the publish with the content that is online now, or None. Raises `NoAnswer`."""
@@ -44,7 +40,10 @@ class LiveCheck:
             return None
         self._scratch.replace_data(publish, found)
         version = integer(found.get("_version"))
-        return replace(publish, version=version, mark=mark_content(found), is_unconfirmed=False)
+        mark = mark_content(found)
+        if publish.agrees_with_answer(found):
+            mark = mark._replace(listed_fields=publish.mark.listed_fields)
+        return replace(publish, version=version, mark=mark, is_unconfirmed=False, is_fetched=True)
 
     def settle_unconfirmed(self, changes: Sequence[Change], known: Sequence[State]) -> list[Change]:
         """Replace each publish that lacks `publish_details` by what is true. Raises `NoAnswer`."""
@@ -58,10 +57,13 @@ class LiveCheck:
         return settled
 
     def _fetch(self, change: Change) -> dict[str, Any] | None:
+        if change.is_fetched:
+            fetched: dict[str, Any] = self._scratch.data_of(change)
+            return fetched
         try:
             locale = change.locale or None
             return self._client.published(change.content_type, change.uid, locale, {})
-        except UnknownContentType:
+        except (UnknownContentType, UnknownLocale):
             # The same token and branch have just given a listing, so neither is the cause.
             return None
         except (RemoteError, ValueError) as error:

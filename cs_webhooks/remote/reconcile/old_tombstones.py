@@ -6,8 +6,8 @@ aliases. So after a move, a publish on any branch may be one that the receivers 
 
 from collections import defaultdict
 from dataclasses import replace
-from datetime import timedelta
 
+from ...conf.clock import moment
 from ...intake.rows import resource_of
 from ...models import LastState
 from ...models.batches import in_batches
@@ -49,5 +49,5 @@ class OldTombstones:
 
 def _date_after(publish: State, known: list[State]) -> State:
     """An old unpublish on the new branch never reached the receivers, and must not hide this."""
-    latest = max(state.received_at for state in [publish, *known])
-    return replace(publish, received_at=latest + timedelta(milliseconds=1))
+    latest = max(state.time for state in [publish, *known])
+    return replace(publish, received_at=moment(latest + 0.001))

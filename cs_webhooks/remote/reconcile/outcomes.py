@@ -35,6 +35,8 @@ class EnvironmentOutcome:
     finished: bool = False
     decisions: Counter[Decision] = field(default_factory=Counter)
     stored_by_type: Counter[str] = field(default_factory=Counter)
+    #: How many entries were stored as the Sync API lists them.
+    unfetched: int = 0
     #: A line for each of the first stored changes.
     named: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -52,8 +54,13 @@ class EnvironmentOutcome:
             f"{self.decisions[Decision.TO_STORE]} stored to run{breakdown}, "
             f"{self.decisions[Decision.ALREADY_IN_LOG]} already held, "
             f"{self.decisions[Decision.SUPERSEDED]} superseded, "
-            f"{self.decisions[Decision.WAITING]} waiting"
+            f"{self.decisions[Decision.WAITING]} waiting{describe_unfetched(self.unfetched)}"
         )
+
+
+def describe_unfetched(count: int) -> str:
+    """The end of a summary."""
+    return f"; {count} with file fields as uids" if count else ""
 
 
 @dataclass(frozen=True)

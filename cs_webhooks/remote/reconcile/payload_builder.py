@@ -43,7 +43,7 @@ class PayloadBuilder:
     alias_has_named_several_branches: bool
 
     def build_delivery(self, planned: PlannedDelivery, data: Any) -> Delivery:
-        """An unsaved delivery. `data` is the entry or asset, as far as the Sync API listed it."""
+        """An unsaved delivery. `data` is the entry or asset, as far as it is known."""
         body = encode(self._build_payload(planned, data))
         try:
             event = parse_event(body)
@@ -94,13 +94,16 @@ class PayloadBuilder:
             content["status"] = "success"
         if planned.branch:
             content["branch"] = self.branch or {"uid": planned.branch}
+        # The key makes the body unlike any other, so that it is never taken for a duplicate.
+        source = {"type": "sync", "uid": planned.key}
+        if change.online and change.mark.listed_fields:
+            source["listed_fields"] = change.mark.listed_fields
         return {
             "module": module,
             "api_key": self.endpoint.stack_api_keys[0],
             "event": action,
             "triggered_at": timestamp(moment(planned.time)),
-            # The key makes the body unlike any other, so that it is never taken for a duplicate.
-            "source": {"type": "sync", "uid": planned.key},
+            "source": source,
             "data": content,
         }
 

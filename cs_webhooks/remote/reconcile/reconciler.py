@@ -1,4 +1,4 @@
-"""The steps of a reconcile: list, compare, store, and only then move the cursor.
+"""The steps of a reconcile: list, compare, fetch, store, and only then move the cursor.
 
 So a reconcile that is killed is simply done again. Each change has a key that lets only one
 reconcile store it.
@@ -15,14 +15,15 @@ from ...models import Delivery, Origin, Status, sql
 from ..delivery_api import DeliveryClient
 from ..http import RemoteError, require_settings
 from ..progress import OnProgress, ignore_progress
-from ..states import State, locales_online, state_of, uids_ever_published
+from ..states import State, hash_key, locales_online, state_of, uids_ever_published
 from ..timing import CLOCK_SKEW_SECONDS
-from ..tombstones import hash_key, remember_states
+from ..tombstones import remember_states
 from . import cursors
 from .classifier import ChangeClassifier, Decision, Verdict
 from .comparison import Comparison
 from .content_types import find_unfinished_or_failed_publishes, infer_unpublishes_to_verify
 from .entries import Entry, batches
+from .entry_fetcher import EntryFetcher
 from .live_check import LiveCheck
 from .outcomes import EnvironmentOutcome, ReconcileOptions, ReconcileOutcome
 from .payload_builder import PayloadBuilder, learn_from_webhooks
@@ -106,6 +107,7 @@ class _Reconciler:
                     self.listing.scratch.add_change(unpublish, None)
                 self._compare_with_log(builder)
                 if not self.options.dry_run:
+                    self._fetch_planned()
                     self._store_planned(builder)
         if not self.options.dry_run and self.listing.has_every_item:
             self._save_cursor(listed_until)
@@ -183,6 +185,12 @@ class _Reconciler:
         branch = builder.choose_branch(entry.uid, entry.known)
         planned = PlannedDelivery(change=change, key=_key_of(verdict), time=time, branch=branch)
         self.listing.scratch.add_planned(planned)
+
+    def _fetch_planned(self) -> None:
+        fetcher = EntryFetcher(self.client, self.listing.scratch)
+        fetcher.fetch_planned(self.on_progress)
+        self.outcome.unfetched = fetcher.unfetched_count
+        self.outcome.notes += fetcher.notes
 
     def _store_planned(self, builder: PayloadBuilder) -> None:
         done = 0

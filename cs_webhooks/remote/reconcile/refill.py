@@ -11,7 +11,7 @@ delivery. A refill moves no cursor.
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from uuid import uuid4
@@ -28,14 +28,17 @@ from ..timing import CDN_LAG_SECONDS
 from ..tombstones import remember_states
 from . import cursors
 from .content_types import apply_content_type_deletes
-from .entries import Entry, load_entries
+from .entries import Entry, batches, load_entries
+from .entry_fetcher import EntryFetcher
 from .erasures import Erasures
 from .live_check import LiveCheck, NoAnswer
+from .outcomes import describe_unfetched
 from .payload_builder import PayloadBuilder, learn_from_webhooks
 from .refill_target import RefillTarget
 from .scratch import PlannedDelivery
 from .sync_changes import Change, latest_changes
 from .sync_listing import SyncListing
+from .translations import Translation, find_translations
 
 
 class Fate(Enum):
@@ -58,12 +61,16 @@ class RefillOutcome:
     #: False if an error ended the refill before anything was stored.
     finished: bool = False
     fates: Counter[Fate] = field(default_factory=Counter)
+    #: How many entries were stored as the Sync API lists them.
+    unfetched: int = 0
+    notes: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
 
     @property
     def summary(self) -> str:
         shown = [fate for fate in Fate if self.fates[fate] or fate is Fate.STORED]
-        return ", ".join(f"{self.fates[fate]} {fate.value}" for fate in shown)
+        counts = ", ".join(f"{self.fates[fate]} {fate.value}" for fate in shown)
+        return counts + describe_unfetched(self.unfetched)
 
 
 def refill(
@@ -90,7 +97,13 @@ def refill(
                 started_at=started_at,
                 fates=outcome.fates,
             )
-            refiller.store_all(dry_run, on_progress)
+            refiller.plan(on_progress)
+            if not dry_run:
+                fetcher = EntryFetcher(client, listing.scratch)
+                fetcher.fetch_planned(on_progress)
+                outcome.unfetched = fetcher.unfetched_count
+                outcome.notes = fetcher.notes
+                refiller.store_planned(on_progress)
         outcome.finished = True
     except RemoteError as error:
         outcome.errors.append(str(error))
@@ -112,37 +125,57 @@ class _Refiller:
     started_at: float
     fates: Counter[Fate]
 
-    def store_all(self, dry_run: bool, on_progress: OnProgress) -> None:
+    def plan(self, on_progress: OnProgress) -> None:
+        """Give each listed publish its fate, and plan a delivery for each that is to be stored."""
         done = 0
         total = self.listing.scratch.count_uids()
         erasures = Erasures()
         for batch in load_entries(self.listing.scratch.changes_by_uid(), self.builder):
-            # The API is asked first, so that no transaction waits for it.
-            publishes = [
-                (entry, publish)
-                for entry in batch
-                for publish in self._choose_publishes(entry, erasures)
-            ]
-            with nullcontext() if dry_run else cursors.locked(self.builder.endpoint):
-                self._store_batch(publishes, dry_run)
+            stored_earlier = self._load_stored_earlier({entry.uid for entry in batch})
+            for entry in batch:
+                for chosen in self._choose_publishes(entry, erasures):
+                    if isinstance(chosen, Fate):
+                        self.fates[chosen] += 1
+                    else:
+                        self.fates[self._plan_publish(chosen, entry, stored_earlier)] += 1
             done += len(batch)
-            on_progress("Comparing" if dry_run else "Storing", done, total)
+            on_progress("Comparing", done, total)
 
-    def _choose_publishes(self, entry: Entry, erasures: Erasures) -> Iterator[Change]:
+    def store_planned(self, on_progress: OnProgress) -> None:
+        done = 0
+        total = self.fates[Fate.STORED]
+        for batch in batches(self.listing.scratch.planned_deliveries()):
+            with cursors.locked(self.builder.endpoint):
+                self._store_batch(batch)
+            done += len(batch)
+            on_progress("Storing", done, total)
+
+    def _choose_publishes(self, entry: Entry, erasures: Erasures) -> Iterator[Change | Fate]:
+        """Yield for each of the entry's publishes what to store, or the reason to leave it out."""
         changes = apply_content_type_deletes(
             entry.changes, [], self.listing.environment, self.listing.deleted_content_types
         )
-        for change in latest_changes(changes, self.live_check.is_current):
-            if not change.online:
-                continue
-            if erasures.cover(change):
-                self.fates[Fate.ERASED] += 1
-                continue
-            confirmed = self._confirm(change, entry.known)
-            if isinstance(confirmed, Fate):
-                self.fates[confirmed] += 1
-            else:
-                yield confirmed
+        publishes = [c for c in latest_changes(changes, self.live_check.is_current) if c.online]
+        for publish in publishes:
+            yield Fate.ERASED if erasures.cover(publish) else self._confirm(publish, entry.known)
+        for translation in find_translations(changes, self.live_check.is_current):
+            if erasures.cover(translation.publish):
+                yield Fate.ERASED
+            elif translation.publish not in publishes:
+                yield self._confirm_translation(translation, entry.known)
+
+    def _confirm_translation(
+        self, translation: Translation, known: Sequence[State]
+    ) -> Change | Fate:
+        try:
+            publish = translation.fetch(self.live_check)
+        except NoAnswer:
+            return Fate.UNANSWERED
+        if publish is None:
+            return Fate.OFFLINE
+        if translation.may_be_cached_at(self.started_at):
+            return Fate.CHANGED
+        return self._confirm(publish, known)
 
     def _confirm(self, publish: Change, known: Sequence[State]) -> Change | Fate:
         """Return the publish to store, or the reason to leave it out.
@@ -166,40 +199,49 @@ class _Refiller:
             # The live check has added the first few causes to the refill's errors.
             return Fate.UNANSWERED
 
-    def _store_batch(self, publishes: Sequence[tuple[Entry, Change]], dry_run: bool) -> None:
-        stored_earlier = self._load_stored_earlier({entry.uid for entry, _ in publishes})
-        unlogged: list[State] = []
-        for entry, publish in publishes:
-            delivery = self._build_delivery(entry, publish)
-            fate = self._choose_fate(delivery, stored_earlier)
-            self.fates[fate] += 1
-            if fate is Fate.STORED and not dry_run:
-                sql.insert(delivery)
-                if publish.locale not in locales_online(entry.known, publish.environment):
-                    unlogged.append(self._build_online_state(delivery, publish))
-        # Reconcile has to know of these entries, to withdraw them with their content type.
-        remember_states(unlogged)
-
-    def _choose_fate(self, delivery: Delivery, stored_earlier: set[tuple[object, ...]]) -> Fate:
-        if not self.target.wants(delivery):
-            return Fate.FILTERED
-        return Fate.STORED_EARLIER if _identify(delivery) in stored_earlier else Fate.STORED
-
-    def _build_online_state(self, delivery: Delivery, publish: Change) -> State:
-        """Build the record that a refill has published this entry. Pruning does not delete it."""
-        resource = refill_resource_of(self.builder.endpoint, publish.uid)
-        return replace(state_of(delivery), resource=resource, received_at=publish.received_at)
-
-    def _build_delivery(self, entry: Entry, publish: Change) -> Delivery:
+    def _plan_publish(
+        self, publish: Change, entry: Entry, stored_earlier: set[tuple[object, ...]]
+    ) -> Fate:
         planned = PlannedDelivery(
             change=publish,
             key=uuid4().hex,
             time=self.started_at,
             branch=self.builder.choose_branch(entry.uid, entry.known),
+            is_unlogged=publish.locale not in locales_online(entry.known, publish.environment),
         )
-        delivery = self.builder.build_delivery(planned, self.listing.scratch.data_of(publish))
-        delivery.only_receiver = self.target.name
-        return delivery
+        # No filter reads the entry's fields.
+        concise = self.builder.build_delivery(planned, {"_version": publish.version})
+        if not self.target.wants(concise):
+            return Fate.FILTERED
+        if _identify(concise) in stored_earlier:
+            return Fate.STORED_EARLIER
+        self.listing.scratch.add_planned(planned)
+        return Fate.STORED
+
+    def _store_batch(self, batch: Sequence[PlannedDelivery]) -> None:
+        # Since these were planned, some may have been erased, or stored by another refill.
+        erasures = Erasures()
+        stored_earlier = self._load_stored_earlier({planned.change.uid for planned in batch})
+        unlogged: list[State] = []
+        for planned in batch:
+            data = self.listing.scratch.data_of(planned.change)
+            delivery = self.builder.build_delivery(planned, data)
+            delivery.only_receiver = self.target.name
+            is_erased = erasures.cover(planned.change)
+            if is_erased or _identify(delivery) in stored_earlier:
+                self.fates[Fate.STORED] -= 1
+                self.fates[Fate.ERASED if is_erased else Fate.STORED_EARLIER] += 1
+                continue
+            sql.insert(delivery)
+            if planned.is_unlogged:
+                unlogged.append(self._build_online_state(delivery, planned.change))
+        # Reconcile has to know of these entries, to withdraw them with their content type.
+        remember_states(unlogged)
+
+    def _build_online_state(self, delivery: Delivery, publish: Change) -> State:
+        """Build the record that a refill has published this entry. Pruning does not delete it."""
+        resource = refill_resource_of(self.builder.endpoint, publish.uid)
+        return replace(state_of(delivery), resource=resource, received_at=publish.received_at)
 
     def _load_stored_earlier(self, uids: set[str]) -> set[tuple[object, ...]]:
         """The publishes that an earlier refill has stored, and that have not begun to run."""

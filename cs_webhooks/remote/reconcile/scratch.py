@@ -17,7 +17,7 @@ from .sync_changes import Change
 _TABLES = """
     CREATE TABLE listed (uid TEXT, change BLOB);
     CREATE TABLE data (number INTEGER PRIMARY KEY, json TEXT);
-    CREATE TABLE planned (time REAL, delivery BLOB);
+    CREATE TABLE planned (time REAL, fetch_group TEXT, delivery BLOB);
 """
 
 
@@ -32,6 +32,8 @@ class PlannedDelivery:
     time: float
     #: The branch that its body names, or None to name none.
     branch: str | None
+    #: In a refill, whether the log does not know that the entry is online.
+    is_unlogged: bool = False
 
 
 class Scratch:
@@ -75,8 +77,17 @@ class Scratch:
         return json.loads(row[0]) if row else None
 
     def add_planned(self, planned: PlannedDelivery) -> None:
-        row = (planned.time, pickle.dumps(planned))
-        self._file.execute("INSERT INTO planned VALUES (?, ?)", row)
+        change = planned.change
+        needs_fetching = change.event_type == "entry_published" and not change.is_fetched
+        fetch_group = json.dumps([change.content_type, change.locale]) if needs_fetching else None
+        row = (planned.time, fetch_group, pickle.dumps(planned))
+        self._file.execute("INSERT INTO planned VALUES (?, ?, ?)", row)
+
+    def planned_entry_publishes(self) -> Iterator[Change]:
+        """Those whose data is still the listed one, sorted by content type and locale."""
+        query = "SELECT delivery FROM planned WHERE fetch_group IS NOT NULL ORDER BY fetch_group"
+        for (planned,) in self._file.execute(query):
+            yield pickle.loads(planned).change
 
     def planned_deliveries(self) -> Iterator[PlannedDelivery]:
         """The planned deliveries, oldest first."""

@@ -28,6 +28,8 @@ class Change(State):
     is_unconfirmed: bool = False
     #: True for an unpublish that follows from the delete of a content type.
     sends_no_webhook: bool = False
+    #: True for a publish whose listed data has been replaced by the Delivery API's.
+    is_fetched: bool = False
 
 
 #: Asks the Delivery API whether a change is what it has now. None if the API gives no answer.
@@ -135,8 +137,8 @@ def _with_a_time(change: Change, changes: Sequence[Change]) -> Change:
     """Tie an undated change with the newest of its locale, so that the API decides between them."""
     if change.time != UNDATED:
         return change
-    newest = max(other.received_at for other in changes if share_a_locale(other, change))
-    return replace(change, received_at=newest)
+    newest = max(other.time for other in changes if share_a_locale(other, change))
+    return replace(change, received_at=moment(newest))
 
 
 def _is_replaced(change: Change, later_changes: Sequence[Change]) -> bool:
