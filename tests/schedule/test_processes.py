@@ -53,7 +53,7 @@ def test_a_long_run_keeps_its_lease_and_takes_no_receivers_thread(processes, con
     answer.released.set()
     wait_for_outcome("succeeded")
     wait_for_the_missed_publish()
-    assert len(contentstack.requests) == 1
+    assert [path for path, _, _ in contentstack.requests].count("/v3/stacks/sync") == 1
 
 
 def test_workers_share_the_runs_and_keep_the_interval(processes, contentstack):

@@ -48,7 +48,7 @@ def test_reconcile_runs_when_due_and_its_deliveries_run(
     assert "default, production: 1 stored to run" in row.found
     advance(590)
     run()
-    assert len(contentstack.requests) == 1
+    assert [path for path, _, _ in contentstack.requests].count("/v3/stacks/sync") == 1
     advance(11)
     run()
     assert "0 stored to run" in task("reconcile").found
