@@ -40,7 +40,7 @@ def test_reconcile_runs_when_due_and_its_deliveries_run(
     schedule(reconcile=600)
     arrived(120, uid="other")
     spy = connect()
-    contentstack.script = [page(item(60)), page(token="t2")]
+    contentstack.script = [page(item(60))]
     run()
     assert (made(), spy.seen("uid")) == (["publish a en-us"], ["a"])
     row = task("reconcile")
@@ -49,6 +49,7 @@ def test_reconcile_runs_when_due_and_its_deliveries_run(
     advance(590)
     run()
     assert [path for path, _, _ in contentstack.requests].count("/v3/stacks/sync") == 1
+    contentstack.script = [page(token="t2")]
     advance(11)
     run()
     assert "0 stored to run" in task("reconcile").found
