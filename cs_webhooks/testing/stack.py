@@ -197,7 +197,7 @@ class FakeStack:
         online = self._changes.get_branch(branch).online
         places = {place for place in online.publishes if place.environment == environment}
         if include_fallback:
-            locales = self._api.locales.fallbacks
+            locales = self._api.locale_codes.intersection(self._api.locales.fallbacks)
             places |= {place._replace(locale=locale) for place in places for locale in locales}
         found = {}
         for place in sorted(places):

@@ -37,7 +37,7 @@ class StackApi(ThreadingHTTPServer):
         self.alias = alias
         #: The branch that the alias names. It also serves a request that names no branch.
         self.current_branch = branch
-        self._sync = SyncApi()
+        self._sync = SyncApi(self.locale_codes)
 
     def answer(self, target: str, headers: Message) -> Json:
         """Return the content for a URL's path and query, or raise `Refusal`."""

@@ -48,16 +48,19 @@ class _Position:
 
 
 class SyncApi:
-    def __init__(self) -> None:
+    def __init__(self, locale_codes: set[str]) -> None:
+        """`locale_codes` is the stack's own set, so that a removed locale is no longer listed."""
+        self._locale_codes = locale_codes
         self._positions: dict[str, _Position] = {}
 
     def answer(self, request: Request) -> Json:
         if "pagination_token" in request.query:
             position = self._resume(request, "pagination_token")
         elif "sync_token" in request.query:
-            position = _list_changes(self._resume(request, "sync_token"))
+            position = _list_changes(self._resume(request, "sync_token"), self._locale_codes)
         else:
-            position = _list_changes(_Position(request.branch, _read_filters(request)))
+            start = _Position(request.branch, _read_filters(request))
+            position = _list_changes(start, self._locale_codes)
         token = uuid4().hex
         later_items = position.remaining[_PAGE_SIZE:]
         self._positions[token] = replace(position, remaining=later_items)
@@ -102,13 +105,14 @@ def _read_filters(request: Request) -> _Filters:
     )
 
 
-def _list_changes(position: _Position) -> _Position:
+def _list_changes(position: _Position, locale_codes: set[str]) -> _Position:
     """Go on to the last change of each place since this position, newest first."""
     branch = position.branch
     changes = branch.history[position.history_length :]
     last_changes: dict[Place, SyncItem] = {}
     for item in reversed(changes):
-        last_changes.setdefault(item.place, item)
+        if item.place.locale in ("", *locale_codes):
+            last_changes.setdefault(item.place, item)
     items = [item for item in last_changes.values() if position.filters.match(item)]
     if not set(CHANGE_TYPES) <= set(position.filters.types):
         # A delete leaves the publishes before it in the list, and this list may lack that delete.

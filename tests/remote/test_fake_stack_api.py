@@ -10,6 +10,7 @@ from cs_webhooks.common.fetch import fetch
 from cs_webhooks.events.parsing import parse_time
 from cs_webhooks.published import get_published
 from cs_webhooks.remote.http import RemoteError
+from cs_webhooks.remote.states import CHANGE_TYPES
 from cs_webhooks.testing import advance, fake_stack
 
 pytestmark = pytest.mark.django_db
@@ -180,8 +181,12 @@ def test_catching_up_takes_raise_errors(stack, connect):
 def test_a_removed_locale_is_refused_and_its_entries_are_offline():
     with fake_stack(locales=["en-us", "de-de"]) as stack:
         stack.publish("a", locale="de-de")
+        stack.publish("a")
         stack.remove_locale("de-de")
-        assert (get(f"{ENTRIES}/a", locale="de-de")[0], stack.published()) == (422, {})
+        assert get(f"{ENTRIES}/a", locale="de-de")[0] == 422
+        assert set(stack.published(include_fallback=True)) == {("a", "en-us")}
+        _, listing = get("/stacks/sync", init="true", type=",".join(CHANGE_TYPES))
+        assert [item["data"]["locale"] for item in listing["items"]] == ["en-us"]
         with pytest.raises(ValueError, match="master"):
             stack.remove_locale("en-us")
         with pytest.raises(ValueError, match="no locale 'de-de'"):
