@@ -109,3 +109,16 @@ def test_a_duplicate_shows_the_changes_that_its_original_made(admin):
     page = text(details(admin, duplicate))
     assert f"in this locale: #{previous.pk} " in page
     assert "price 3 4" in page
+
+
+@pytest.mark.parametrize("between", ["same " * 9000, " ".join(map(str, range(300))) + " "])
+def test_each_edit_of_a_long_text_is_shown(between):
+    old, new = (between.join(words) for words in (["cat ", "one ", "x"], ["dog ", "two ", "y"]))
+    assert marked(old, new) == [("", "cat", "dog"), ("", "one", "two"), ("", "x", "y")]
+
+
+def test_a_long_edit_says_how_much_of_it_is_left_out():
+    [(_, _, shown)] = marked("", "start " + "x" * 1000 + " end")
+    assert shown.startswith("start x")
+    assert shown.endswith("x end")
+    assert "610 more characters" in shown

@@ -4,11 +4,15 @@ from collections.abc import Iterator
 from itertools import takewhile, zip_longest
 from typing import Any, NamedTuple
 
+from django.utils.translation import ngettext
+
 from ...events.encoding import encode
 
 # Of a long value: how much is shown of what differs, and of what stands on either side of it.
 _MAX_DIFFERING_CHARS = 400
 _MAX_SURROUNDING_CHARS = 60
+#: Two edits of a long text are shown apart if a passage of this length is found between them.
+_COMMON_PASSAGE_CHARS = 40
 _MAX_KEY_CHARS = 60
 _MAX_PATH_CHARS = 200
 
@@ -48,8 +52,12 @@ def find_differences(old: Any, new: Any, path: _Path = None) -> Iterator[FieldDi
     elif isinstance(old, list) and isinstance(new, list):
         for index, (old_item, new_item) in enumerate(_pair_items(old, new)):
             yield from find_differences(old_item, new_item, (path, index))
+    elif isinstance(old, str) and isinstance(new, str):
+        for old_part, new_part in _find_edits(old, new, range(len(old)), range(len(new))):
+            excerpts = (_excerpt_text(old, old_part), _excerpt_text(new, new_part))
+            yield FieldDifference(_format_path(path), *excerpts)
     elif not _are_equal(old, new):
-        yield FieldDifference(_format_path(path), *_make_excerpts(old, new))
+        yield FieldDifference(_format_path(path), _excerpt_value(old), _excerpt_value(new))
 
 
 def _are_equal(old: Any, new: Any) -> bool:
@@ -75,28 +83,65 @@ def _format_path(path: _Path) -> str:
     return _keep_end("".join(reversed(steps)).removeprefix("."), _MAX_PATH_CHARS)
 
 
-def _make_excerpts(old: Any, new: Any) -> tuple[Excerpt | None, Excerpt | None]:
-    if not (isinstance(old, str) and isinstance(new, str)):
-        return _excerpt_value(old), _excerpt_value(new)
-    common_start = _count_equal_at_start(old, new)
-    common_end = _count_equal_at_start(old[common_start:][::-1], new[common_start:][::-1])
+def _find_edits(
+    old: str, new: str, old_part: range, new_part: range
+) -> Iterator[tuple[range, range]]:
+    """Yield the places at which these parts of two texts differ, each as a part of both.
+
+    difflib would take minutes for two long texts that repeat themselves.
+    """
+    old_text, new_text = _cut(old, old_part), _cut(new, new_part)
+    if old_text == new_text:
+        return
+    start, end = _measure_common_ends(old_text, new_text)
+    old_part = old_part[start : len(old_part) - end]
+    new_part = new_part[start : len(new_part) - end]
+    is_too_long = max(len(old_part), len(new_part)) > _MAX_DIFFERING_CHARS
+    common = _find_common_passage(_cut(old, old_part), _cut(new, new_part)) if is_too_long else None
+    if common is None:
+        yield old_part, new_part
+        return
+    old_at, new_at = common
+    yield from _find_edits(old, new, old_part[:old_at], new_part[:new_at])
+    after = _COMMON_PASSAGE_CHARS
+    yield from _find_edits(old, new, old_part[old_at + after :], new_part[new_at + after :])
+
+
+def _cut(text: str, part: range) -> str:
+    return text[part.start : part.stop]
+
+
+def _measure_common_ends(old: str, new: str) -> tuple[int, int]:
+    """Count the characters that two texts share at their start, and at their end."""
+    start = _count_equal_at_start(old, new)
+    end = _count_equal_at_start(old[start:][::-1], new[start:][::-1])
     # A mark that begins or ends inside a word is hard to read.
-    text_before = old[:common_start][-_MAX_SURROUNDING_CHARS:]
-    text_after = old[len(old) - common_end :][:_MAX_SURROUNDING_CHARS]
-    common_start -= _count_letters_at_start(text_before[::-1])
-    common_end -= _count_letters_at_start(text_after)
-    return (
-        _excerpt_text(old, common_start, len(old) - common_end),
-        _excerpt_text(new, common_start, len(new) - common_end),
-    )
+    text_before = old[:start][-_MAX_SURROUNDING_CHARS:]
+    text_after = old[len(old) - end :][:_MAX_SURROUNDING_CHARS]
+    start -= _count_letters_at_start(text_before[::-1])
+    end -= _count_letters_at_start(text_after)
+    return start, end
 
 
-def _excerpt_text(text: str, start: int, stop: int) -> Excerpt:
-    """Mark `text[start:stop]` as the part that differs."""
+def _find_common_passage(old: str, new: str) -> tuple[int, int] | None:
+    """Return where both texts have one passage, as near to their middles as it can be found."""
+    for sixteenths in sorted(range(1, 16), key=lambda each: abs(each - 8)):
+        old_at = len(old) * sixteenths // 16
+        passage = old[old_at : old_at + _COMMON_PASSAGE_CHARS]
+        if len(passage) < _COMMON_PASSAGE_CHARS:
+            continue
+        places = (new.find(passage, old_at), new.rfind(passage, 0, old_at + len(passage)))
+        distances = {abs(place - old_at): place for place in places if place >= 0}
+        if distances:
+            return old_at, distances[min(distances)]
+    return None
+
+
+def _excerpt_text(text: str, differing: range) -> Excerpt:
     return Excerpt(
-        before=_keep_end(text[:start], _MAX_SURROUNDING_CHARS),
-        differing=_keep_start(text[start:stop], _MAX_DIFFERING_CHARS),
-        after=_keep_start(text[stop:], _MAX_SURROUNDING_CHARS),
+        before=_keep_end(text[: differing.start], _MAX_SURROUNDING_CHARS),
+        differing=_keep_both_ends(_cut(text, differing)),
+        after=_keep_start(text[differing.stop :], _MAX_SURROUNDING_CHARS),
     )
 
 
@@ -104,7 +149,7 @@ def _excerpt_value(value: Any) -> Excerpt | None:
     """Mark the whole of a value as differing."""
     if value is _MISSING:
         return None
-    return Excerpt("", _keep_start(encode(value).decode(), _MAX_DIFFERING_CHARS), "")
+    return Excerpt("", _keep_both_ends(encode(value).decode()), "")
 
 
 def _count_equal_at_start(one: str | list[Any], other: str | list[Any]) -> int:
@@ -118,6 +163,16 @@ def _count_equal_at_start(one: str | list[Any], other: str | list[Any]) -> int:
 
 def _count_letters_at_start(text: str) -> int:
     return len(list(takewhile(str.isalnum, text)))
+
+
+def _keep_both_ends(text: str) -> str:
+    """Shorten what differs, and say so, because the part that is left out differs too."""
+    left_out = len(text) - _MAX_DIFFERING_CHARS
+    if left_out <= 0:
+        return text
+    gap = ngettext("%(count)d more character", "%(count)d more characters", left_out)
+    half = _MAX_DIFFERING_CHARS // 2
+    return f"{text[:half]} [\N{HORIZONTAL ELLIPSIS} {gap % {'count': left_out}}] {text[-half:]}"
 
 
 def _keep_start(text: str, length: int) -> str:
