@@ -4,9 +4,12 @@ from django.template import Library
 
 from ..admin.shared import event_text, formatting
 from ..operations import error_text
+from ..operations.answers import events, live
 
 register = Library()
 
+register.simple_tag(events.find_last_prune, name="cs_last_prune")
+register.filter("cs_can_ask_about", live.can_ask_about)
 register.filter("cs_visible", formatting.spell_out_controls, is_safe=True)
 register.filter("cs_event", event_text.describe_event)
 register.filter("cs_handled", event_text.describe_handling)

@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 
 from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.models import AuditRecord, Delivery, Receiver, Status
+from cs_webhooks.testing import fake_stack
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.operations.rows import TIMEOUT, call, process
 from tests.support.running import ago, fresh, statuses, wait_for
@@ -261,3 +262,37 @@ def test_copy_keeps_every_value(browse, https):
     page.get_by_role("button", name="Copy").click()
     expect(page.get_by_role("button", name="Copied")).to_be_visible()
     assert json.loads(page.evaluate("navigator.clipboard.readText()")) == payload
+
+
+def test_copy_takes_the_whole_of_a_body_that_is_shown_in_part(browse):
+    body = body_of(fields={"text": "long " * 20_000})
+    row = send(body)
+    page = browse()
+    page.goto(f"{LOG}{row.pk}/change/")
+    page.get_by_role("button", name="Copy").click()
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    assert page.evaluate("navigator.clipboard.readText()") == body.decode()
+    page.context.clear_cookies()
+    page.locator("[data-cs-copy]").click()
+    expect(page.get_by_role("button", name="Could not copy")).to_be_visible()
+
+
+@pytest.mark.parametrize(("theme", "width"), [("light", 1280), ("dark", 390)])
+def test_the_answers_to_is_it_live_fit_and_pass_axe(browse, connect, tmp_path, width, theme):
+    connect(dispatch_uid="shop.update_index")
+    locales = {"en-us": None, "fr-fr": "en-us"}
+    with fake_stack(environments=["production", "staging"], locales=locales) as stack:
+        stack.publish("plans", title="Plans", fields={"url": "/pricing"})
+        stack.publish("plans", fields={"url": "/plans"})
+        stack.publish("plans", environment="staging", fields={"url": "/offers"})
+        stack.publish("plans", environment="staging", version=2)
+        stack.publish("prices", title="Prices", fields={"url": "/pricing"})
+        stack.publish("plans", fields={"url": "/plans"}, webhook=False)
+        connect(dispatch_uid="shop.purge_cdn")
+        page = browse(width=width, theme=theme)
+        page.goto(f"{LOG}?q=/fr/pricing")
+        expect(page.locator("#content")).to_contain_text("has moved from /pricing to /plans")
+        check_layout_and_axe(page, tmp_path, "moved")
+        page.get_by_role("button", name="Check with Contentstack").last.click()
+        expect(page.locator("#content")).to_contain_text("differs from the log in 1 place")
+        check_layout_and_axe(page, tmp_path, "live")

@@ -43,7 +43,8 @@ def search(client, term):
         "https://example.com/ch/fr/blog/café",
     ],
 )
-def test_a_path_or_a_pasted_address_finds_the_entry(admin, term):
+def test_a_path_or_a_pasted_address_finds_the_entry(admin, configure, term):
+    configure(LOCALES={"en-us": None, "fr-ch": "en-us"})
     publish("other", "/blog/café-crème"), publish("home", "/"), publish("blog", "/blog")
     row = publish("cafe", "/blog/café")
     assert search(admin, term) == [row]
@@ -112,13 +113,13 @@ def test_a_search_by_address_reads_through_the_indexes(admin):
     with connection.cursor() as cursor:
         cursor.execute(f"ANALYZE TABLE {table}" if connection.vendor == "mysql" else "ANALYZE")
     with CaptureQueriesContext(connection) as captured:
-        assert len(search(admin, "https://example.com/fr/e7/")) == 3
+        assert len(search(admin, "https://example.com/en/e7/")) == 3
     statements = [query["sql"] for query in captured]
     by_path = [explain(sql) for sql in statements if "'/e7'" in sql]
     by_uid = [explain(sql) for sql in statements if "'e7'" in sql]
     assert ["cs_delivery_path" in plan for plan in by_path] == [True]
-    # One query counts the rows, and one reads the page.
-    assert ["cs_delivery_uid" in plan for plan in by_uid] == [True, True]
+    # One query counts the rows, one reads the page, and one finds the entry's branches.
+    assert ["cs_delivery_uid" in plan for plan in by_uid] == [True] * 3
 
 
 def explain(sql):
@@ -130,3 +131,30 @@ def explain(sql):
         # Another column lists the indexes that were only considered.
         chosen = [column[0] for column in cursor.description].index("key")
         return str([row[chosen] for row in cursor.fetchall()])
+
+
+@pytest.mark.parametrize("term", ["/on-sale", "/ai", "/ai/tools", "https://example.com/go/"])
+def test_two_letters_that_are_no_locale_are_not_stripped(admin, term):
+    publish("home", "/"), publish("tools", "/tools")
+    assert search(admin, term) == []
+    page = text(admin.get(LOG, {"q": term}))
+    assert ("No delivery has that address" in page, "was published" in page) == (True, False)
+
+
+def test_the_page_says_when_a_locale_was_stripped(admin):
+    publish("a", "/about", locale="fr-fr")
+    page = text(admin.get(LOG, {"q": "/fr/about"}))
+    assert "No delivery has the path /fr/about. These are the deliveries of /about," in page
+    assert "No delivery has the path" not in text(admin.get(LOG, {"q": "/about/"}))
+
+
+def test_one_locale_in_front_does_not_find_the_page_of_another(admin):
+    publish("a", "/de/about", locale="de-de"), publish("b", "/other", locale="fr-fr")
+    assert search(admin, "/fr/about") == []
+
+
+@pytest.mark.parametrize("term", ["über", "ÜBER uns", "üBER (wir"])
+def test_a_title_is_found_whatever_the_case_of_its_accented_letters(admin, term):
+    row = send(uid="a", title="Über uns (Wir)")
+    send(uid="b", title="Unter uns")
+    assert search(admin, term) == [row]

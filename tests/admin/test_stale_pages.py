@@ -119,7 +119,8 @@ def test_the_answer_and_the_receivers_outcome_are_two_labelled_things(admin, con
 def test_each_environment_and_locale_shows_its_last_event_and_whether_it_was_handled(
     admin, connect
 ):
-    connect("entry_published entry_unpublished", errors=[None, None, None, None, DoNotRetry()])
+    errors = [None, None, None, None, DoNotRetry()]
+    connect("entry_published entry_unpublished", errors=errors, dispatch_uid="shop.index")
     send(version=1), send(version=2), send(locale="fr", version=3)
     send("entry_unpublished", locale="fr", version=3)
     row = send(environment="staging", version=4)
@@ -129,7 +130,7 @@ def test_each_environment_and_locale_shows_its_last_event_and_whether_it_was_han
         f"production en-us Version 2 was published to production. #{first} , just now Yes Succeeded"
         f" production fr Version 3 was unpublished from production. #{first + 2} , just now Yes"
         f" Succeeded staging en-us Version 4 was published to staging. #{row.pk} , just now No"
-        " Failed"
+        " index Failed"
     )
     assert states(admin, row).startswith(expected)
     history = link(details(admin, row), "History of this resource")

@@ -9,6 +9,7 @@ from django.utils.translation import gettext_lazy as _
 
 from ...conf import get_config
 from ...models import CallState, Delivery, Status
+from ...operations.answers.outcomes import list_never_called
 from ...receivers.options import Options
 from ...receivers.registry import ConnectedReceiver, all_receivers
 from ..shared.event_text import describe_event
@@ -17,11 +18,10 @@ from .receiver_rows import ReceiverRow
 
 _MAX_RECEIVERS_NAMED = 3
 
-#: Used if no receiver needs naming: the delivery has no calls, or all of them have succeeded.
+#: Used if no receiver needs naming: the delivery has no call that has not succeeded.
 _SENTENCES_BY_STATUS: dict[str, object] = {
     Status.PENDING: _("No receiver has run yet."),
     Status.PROCESSING: _("Its receivers are running."),
-    Status.SUCCEEDED: _("Every matching receiver has handled it."),
     Status.RETRYING: _("A receiver has failed, and will try again."),
     Status.FAILED: _("Handling it failed, and no automatic retry will follow."),
     Status.UNHANDLED: _("No receiver matched, so nothing ran."),
@@ -55,7 +55,30 @@ def describe_outcome(delivery: Delivery, receiver_rows: Sequence[ReceiverRow]) -
     """Return one sentence about the event, followed by one or more about its receivers."""
     if delivery.status == Status.REJECTED:
         return gettext("The request was rejected, so no receiver was called.")
-    return " ".join([describe_event(delivery), *_describe_calls(delivery, receiver_rows)])
+    sentences = [describe_event(delivery), *_describe_calls(delivery, receiver_rows)]
+    never_called = _list_never_called(delivery, receiver_rows)
+    if never_called:
+        text = ngettext(
+            "%(names)s matches it now, and has not had it.",
+            "%(names)s match it now, and have not had it.",
+            len(never_called),
+        )
+        names = ", ".join(shorten_receiver_names(never_called).values())
+        sentences.append(text % {"names": shorten(names, 200)})
+    return " ".join(sentences)
+
+
+def _list_never_called(delivery: Delivery, receiver_rows: Sequence[ReceiverRow]) -> list[str]:
+    called = [row.name for row in receiver_rows if row.state]
+    return list_never_called(delivery, called, (row.name for row in receiver_rows if row.matches))
+
+
+def _describe_success(delivery: Delivery, receiver_rows: Sequence[ReceiverRow]) -> str:
+    if delivery.only_receiver:
+        return gettext("It was meant for one receiver only, which has handled it.")
+    if _list_never_called(delivery, receiver_rows):
+        return gettext("The receivers that it was sent to have handled it.")
+    return gettext("Every matching receiver has handled it.")
 
 
 def _describe_calls(delivery: Delivery, receiver_rows: Sequence[ReceiverRow]) -> list[str]:
@@ -65,6 +88,8 @@ def _describe_calls(delivery: Delivery, receiver_rows: Sequence[ReceiverRow]) ->
     # Until the runner begins a retry or replay, the calls still have their earlier states.
     if is_rerun_queued:
         return [gettext("It is queued to be run again.")]
+    if delivery.status == Status.SUCCEEDED and not unsuccessful:
+        return [_describe_success(delivery, receiver_rows)]
     if not unsuccessful or delivery.status in (Status.UNHANDLED, Status.DUPLICATE):
         return [str(_SENTENCES_BY_STATUS.get(delivery.status, ""))]
 

@@ -1,26 +1,27 @@
 """Call Details: one delivery's request, answer, receivers and attempts."""
 
 import json
-from contextlib import suppress
 
 from django.db.models import Count
 from django.http import HttpRequest, HttpResponse
 from django.utils.translation import gettext_lazy as _
 
-from ...events import InvalidPayload
 from ...events.types import FAIL, get_action, get_phase
 from ...models import Attempt, Burst, Delivery, Status, memberships
-from ...operations.answers.publish_states import load_publish_states
+from ...operations.answers.bodies import fill_in_versions
+from ...operations.answers.entries import load_entry_of
+from ...operations.answers.outcomes import load_outcomes
+from ...operations.answers.release_names import read_release_name
 from ...operations.control import discardable
 from ...operations.reruns import ELIGIBLE
 from ...receivers.explain import advice
 from ..actions.reruns import LABELS
 from ..shared import columns
 from ..shared.base import ModelAdmin, delivery_url, preserve_filters, render
-from ..shared.formatting import format_exact_time, format_names
+from ..shared.formatting import format_exact_time, format_names, shorten
 from ..shared.permissions import has_permission
 from ..shared.reasons import REASONS
-from ..shared.releases import ReleasePanel, build_release_panel, read_release_name
+from ..shared.releases import ReleasePanel, build_release_panel
 from . import related
 from .highlight import SHOWN_BYTES, highlight
 from .outcome_text import describe_outcome
@@ -29,7 +30,7 @@ from .what_changed import compare_with_previous
 
 
 def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delivery) -> HttpResponse:
-    _read_version_from_body(row)
+    fill_in_versions([row])
     columns.load_call_problems(log_admin, [row])
     log = log_admin.get_queryset(request)
     bursts = _load_bursts(row)
@@ -39,7 +40,8 @@ def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delive
         for action in (*LABELS, "discard")
         if has_permission(request, action)
     }
-    receivers = build_receiver_rows(row, attempts, bursts, action_urls)
+    receivers = build_receiver_rows(row, load_outcomes([row.pk])[row.pk], action_urls)
+    entry = load_entry_of(row, log)
     context: dict[str, object] = {
         "title": _("Call details"),
         "original": row,
@@ -60,19 +62,12 @@ def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delive
         "attempts": attempts,
         "bursts": _pair_with_attempts(bursts),
         "release": _build_release_panel(log_admin, row),
-        "publish_states": load_publish_states(row, log),
+        "entries": [entry] if entry else [],
         "change_reports": compare_with_previous(row, log),
         "history": related.load_history(row, log),
         **_describe_request_and_response(row),
     }
     return render(log_admin, request, "details", context)
-
-
-def _read_version_from_body(row: Delivery) -> None:
-    """Give a row from before 1.2.0 its version. The page has the whole body anyway."""
-    if row.version is None and row.status != Status.REJECTED:
-        with suppress(InvalidPayload):
-            row.version = row.event.version
 
 
 def _build_release_panel(log_admin: ModelAdmin, row: Delivery) -> ReleasePanel | None:
@@ -82,7 +77,7 @@ def _build_release_panel(log_admin: ModelAdmin, row: Delivery) -> ReleasePanel |
 
 
 def _name_release(row: Delivery) -> str:
-    name = read_release_name(row) if row.release_uid else ""
+    name = shorten(read_release_name(row), 100) if row.release_uid else ""
     return f"{name} ({row.release_uid})" if name else row.release_uid
 
 

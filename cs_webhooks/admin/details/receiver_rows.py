@@ -8,7 +8,8 @@ from typing import NamedTuple
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
-from ...models import Attempt, Burst, Call, CallState, Delivery, Status, Trigger
+from ...models import CallState, Delivery, Status, Trigger
+from ...operations.answers.outcomes import Outcome, ReceiverKey
 from ...operations.reruns import ELIGIBLE
 from ...receivers.explain import explain
 from ...receivers.registry import signals_for
@@ -38,8 +39,6 @@ _OFFERS_BY_STATE: dict[str | None, Sequence[_Offer]] = {
     CallState.RETRYING: [_RETRY, _DISCARD],
     CallState.DISCARDED: [_RETRY],
 }
-#: In any other state, a call waits for something other than its due time.
-_TIMED_STATES = (CallState.RETRYING, CallState.DELAYED, CallState.POSTPONED)
 
 
 class Button(NamedTuple):
@@ -69,14 +68,19 @@ class ReceiverRows(NamedTuple):
 
 def build_receiver_rows(
     delivery: Delivery,
-    attempts: Sequence[Attempt],
-    bursts: Sequence[Burst],
+    outcomes: dict[ReceiverKey, Outcome],
     action_urls: dict[str, str],
 ) -> ReceiverRows:
     """List every receiver. `action_urls` has the actions that the user is allowed."""
     if delivery.status == Status.REJECTED:
         return ReceiverRows([], [])
-    rows = _load_called_receivers(delivery, attempts, bursts)
+    not_connected = gettext("It is not connected in this process.")
+    rows = {
+        (signal, name): ReceiverRow(
+            name, signal, each["state"], each["next_try_at"], each["tries"], why_not=not_connected
+        )
+        for (signal, name), each in outcomes.items()
+    }
     for verdict in explain(delivery):
         not_called = ReceiverRow(verdict.name, verdict.signal)
         row = rows.setdefault((verdict.signal, verdict.name), not_called)
@@ -91,29 +95,6 @@ def build_receiver_rows(
     concerned_names = {row.name for row in concerned}
     others = [row for row in rows.values() if row.name not in concerned_names]
     return ReceiverRows(concerned, others)
-
-
-def _load_called_receivers(
-    delivery: Delivery, attempts: Sequence[Attempt], bursts: Sequence[Burst]
-) -> dict[tuple[str, str], ReceiverRow]:
-    """Return the receivers that have had the delivery, by signal and name."""
-    not_connected = gettext("It is not connected in this process.")
-    rows = {}
-    # A delivery that succeeded under 1.0.0 has attempts, but no calls.
-    for attempt in attempts:
-        for result in attempt.results:
-            name = result["receiver"]
-            signal = result.get("signal", "")
-            rows[signal, name] = ReceiverRow(name, signal, result["outcome"], why_not=not_connected)
-    # A call is newer than any attempt, and a burst's call is newer than its member's.
-    own_calls = Call.objects.filter(delivery=delivery.pk).order_by("number")
-    burst_calls = Call.objects.filter(burst__in=[burst.pk for burst in bursts]).order_by("burst")
-    for call in (*own_calls, *burst_calls):
-        due_at = call.due_at if call.state in _TIMED_STATES else None
-        rows[call.signal, call.receiver] = ReceiverRow(
-            call.receiver, call.signal, call.state, due_at, call.tries, why_not=not_connected
-        )
-    return rows
 
 
 def _choose_buttons(

@@ -8,7 +8,7 @@ from django.utils.translation import gettext_lazy as _
 from ...conf import get_config
 from ...events import InvalidPayload
 from ...models import Delivery, Status
-from ...operations.answers.versions import fill_in_versions
+from ...operations.answers.bodies import fill_in_versions
 from ..shared.base import ModelAdmin, delivery_url, log_url
 
 HISTORY_ROWS = 10

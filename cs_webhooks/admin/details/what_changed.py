@@ -9,7 +9,7 @@ from django.utils.translation import gettext
 from ...events import Event, InvalidPayload
 from ...events.types import get_action
 from ...models import Delivery, Status
-from ...operations.answers.versions import fill_in_versions
+from ...operations.answers.bodies import fill_in_versions
 from ...operations.joined_columns import has_value
 from .field_diff import FieldDifference, find_differences
 

@@ -8,14 +8,17 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ...models import Delivery
-from ...operations.answers.publish_states import PublishStates, load_publish_states
-from ...operations.answers.versions import fill_in_versions
+from ...operations.answers.addresses import AddressMatch, is_address
+from ...operations.answers.bodies import fill_in_versions
+from ...operations.answers.entries import Entry, load_entries
 from ..shared import columns
 from ..shared.checked_changelist import BadLookup, CheckedChangeList
 from ..shared.filter_text import REFRESH_PARAM, describe_filters, get_exact_value, look_up_names
 from ..shared.period import Period
 from ..shared.releases import ReleasePanel, build_release_panel
-from .search import is_address
+from .search import Search, get_search, has_all_words
+
+_MAX_ENTRIES_SHOWN = 5
 
 
 class LogChangeList(CheckedChangeList):
@@ -31,6 +34,7 @@ class LogChangeList(CheckedChangeList):
 
     def get_queryset(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         self.url_query = request.GET
+        self._request = request
         self.period = Period(request.GET)
         if not self.period.is_valid():
             hint = gettext("From and To take a date such as 2026-03-01, or 2026-03-01 14:30.")
@@ -56,16 +60,38 @@ class LogChangeList(CheckedChangeList):
         environment = get_exact_value(self.url_query, "environment")
         return build_release_panel(self.model_admin, uid, environment=environment)
 
+    @property
+    def search(self) -> Search:
+        return get_search(self._request, self.query.strip())
+
+    @property
+    def address(self) -> AddressMatch | None:
+        return self.search.address
+
     @cached_property
-    def publish_states(self) -> PublishStates | None:
-        """The states of the entry that the log is narrowed to, if it is narrowed to one."""
-        asks_for_entry = any(
-            get_exact_value(self.url_query, name) for name in ("q", "uid", "resource")
-        )
+    def entries(self) -> list[Entry]:
+        """The entries at the address that was searched for, or the only one that was found."""
+        log = Delivery.objects.all()
         rows = [row for row in self.result_list if row.uid]
-        if not asks_for_entry or len({row.resource for row in rows}) != 1:
-            return None
-        return load_publish_states(rows[0], Delivery.objects.all())
+        if self.address and rows:
+            return load_entries(log, self.address.uids, self.address.path)
+        uids = {row.uid for row in rows if not self._is_found_by_release_only(row)}
+        if self.query.strip() in uids:
+            uids = {self.query.strip()}
+        resource = get_exact_value(self.url_query, "resource")
+        asks_for_entry = self.query or resource or get_exact_value(self.url_query, "uid")
+        if not asks_for_entry or len(uids) != 1:
+            return []
+        entries = load_entries(log, uids)
+        return [entry for entry in entries if not resource or resource in entry.resources]
+
+    @property
+    def shown_entries(self) -> list[Entry]:
+        return self.entries[:_MAX_ENTRIES_SHOWN]
+
+    @property
+    def entries_left_out(self) -> int:
+        return len(self.entries[_MAX_ENTRIES_SHOWN:])
 
     @property
     def found_no_address(self) -> bool:
@@ -96,10 +122,23 @@ class LogChangeList(CheckedChangeList):
         return self.get_query_string({REFRESH_PARAM: None if self.refreshes else "1"})
 
     def _find_searched_release(self) -> str | None:
-        """Return the uid that was searched for, if the rows show it to be a release's."""
+        """Return the uid of the one release that was searched for, by its uid or by its name."""
         term = self.query.strip() or get_exact_value(self.url_query, "uid")
+        if not term:
+            return None
+        names = dict(self.search.release_names)
         for row in self.result_list:
-            release_uid = row.uid if row.module == "release" else row.release_uid
-            if term and release_uid == term:
+            if row.release_uid == term or (row.module == "release" and row.uid == term):
                 return str(term)
-        return None
+            if row.module == "release":
+                names[row.uid] = row.title
+        exact = [uid for uid, name in names.items() if name.casefold() == term.casefold()]
+        found = exact or list(names)
+        return found[0] if len(found) == 1 and self.result_count else None
+
+    def _is_found_by_release_only(self, row: Delivery) -> bool:
+        """Whether the row is listed as an item of a release, and not for its own title or uid."""
+        term = self.query.strip()
+        is_item = row.release_uid == term or row.release_uid in self.search.release_names
+        is_named = row.uid == term or has_all_words(row.title, term)
+        return bool(term) and (row.module == "release" or (is_item and not is_named))

@@ -20,6 +20,7 @@ from ...models import Delivery, Trigger
 from ..actions import exports, removal, reruns
 from ..actions.action_request import MAX_ID_DIGITS
 from ..details import page as details
+from ..details.live_check import check_with_contentstack
 from ..shared import columns
 from ..shared.base import ReadOnlyAdmin, build_shared_context
 from ..shared.permissions import has_permission
@@ -71,7 +72,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
     sortable_by = ()
     search_fields = ("title", "uid", "release_uid", "request_id", "content_path")
     search_help_text = _(
-        "Part of a title, a page's address or path, an id like #26, a uid or a request id."
+        "Part of a title or release name, a page's address, an id like #26, a uid or a request id."
     )
     show_facets = admin.ShowFacets.NEVER
     show_full_result_count = False
@@ -129,7 +130,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Delivery], search_term: str
     ) -> tuple[QuerySet[Delivery], bool]:
-        return search.search_deliveries(request, queryset, search_term.strip()), False
+        return queryset.filter(search.get_search(request, search_term.strip()).condition), False
 
     def response_action(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         selected = request.POST.getlist(ACTION_CHECKBOX_NAME)
@@ -173,5 +174,6 @@ class DeliveryAdmin(ReadOnlyAdmin):
             build_post_route("replay", reruns.run_one, Trigger.REPLAY),
             build_post_route("discard", removal.discard_one),
             self.build_route("<int:pk>/body/", "body", download),
+            self.build_route("<int:pk>/check/", "check", partial(check_with_contentstack, self)),
             *super().get_urls(),
         ]

@@ -5,9 +5,11 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ...events.types import FAIL, START, SUCCESS, TYPES
-from ...models import Delivery, Status
+from ...models import UNFINISHED, CallState, Delivery, Status
+from ...operations.answers.publish_states import PublishState
 from .formatting import format_names, shorten
 
+_GIVEN_UP_STATES = (CallState.FAILED, CallState.DISCARDED)
 _SUBJECTS_BY_MODULE = {
     "entry": _("the entry"),
     "entry_variant": _("the variant"),
@@ -41,18 +43,20 @@ _SENTENCES = {
 }
 
 
-#: For the column "Handled by every matching receiver?". Any other status gives "No".
-_ANSWERS_BY_STATUS: dict[str, object] = {
-    Status.SUCCEEDED: _("Yes"),
-    Status.PENDING: _("Not yet"),
-    Status.PROCESSING: _("Not yet"),
-    Status.RETRYING: _("Not yet"),
-    Status.UNHANDLED: _("No receiver matched"),
-}
-
-
-def describe_handling(row: Delivery) -> str:
-    return str(_ANSWERS_BY_STATUS.get(row.status, gettext("No")))
+def describe_handling(state: PublishState) -> str:
+    """Answer the column "Handled by every matching receiver?"."""
+    handling = state.handling
+    if handling is None:
+        return gettext("Not known")
+    if handling.is_complete:
+        return gettext("Yes")
+    has_given_up = any(each["state"] in _GIVEN_UP_STATES for each in handling.unfinished)
+    if handling.never_called or has_given_up:
+        return gettext("No")
+    if state.latest.status == Status.UNHANDLED:
+        return gettext("No receiver matched")
+    is_under_way = state.latest.status in UNFINISHED or handling.unfinished
+    return gettext("Not yet") if is_under_way else gettext("No")
 
 
 def describe_event(row: Delivery, environment: str | None = None) -> str:

@@ -14,10 +14,10 @@ from django.utils.translation import gettext_lazy as _
 
 from ...common.text import storable
 from ...models import CallState, Delivery, Status
+from ...operations.answers.release_names import find_release_name
 from .formatting import format_error_type, format_exact_time, shorten, state_label
 from .period import Period
 from .reasons import SHORT_REASONS
-from .releases import find_release_name
 
 #: In the URL, this parameter makes a page without JavaScript load itself again and again.
 REFRESH_PARAM = "refresh"
@@ -84,7 +84,7 @@ def look_up_names(query: QueryDict) -> dict[str, str]:
     """Return words for the release uid and the resource key in a URL of the log."""
     names = {}
     release_uid = get_exact_value(query, "release_uid")
-    release_name = find_release_name(release_uid) if release_uid else ""
+    release_name = shorten(find_release_name(release_uid), 100) if release_uid else ""
     if release_name:
         names[release_uid] = f"“{release_name}” ({release_uid})"
     resource = get_exact_value(query, "resource")

@@ -1,108 +1,118 @@
-"""Which of the items that a release's deployment names have no delivery in the log."""
+"""What became of one item of a release's deployment, judged by the events of its entry."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import datetime
+from collections.abc import Collection, Sequence
+from enum import StrEnum
 from typing import NamedTuple
-
-from django.db.models import Q
 
 from ...events import ReleaseItem
 from ...events.superseding import scope_of
-from ...events.types import START, SUCCESS, TYPES, get_phase
-from ...models import Delivery, Origin, Status
-
-MAX_LISTED_ITEMS = 500
-_MAX_LATER_DELIVERIES = 2000
-_COMPLETED_CHANGE_TYPES = [
-    event_type
-    for event_type, (_module, action, phase) in TYPES.items()
-    if action in ("publish", "unpublish", "delete") and phase == SUCCESS
-]
+from ...events.types import FAIL, SUCCESS, get_action, get_phase
+from ...models import Delivery, Origin
+from .publish_states import deletes_variants_too, read_written_locale
 
 
-class ItemDelivery(NamedTuple):
-    """The columns of a delivery that says it is part of the release."""
+class Verdict(StrEnum):
+    """The verdicts that need a person's attention come first."""
 
-    id: int
-    uid: str
-    environment: str
-    locale: str
-    event_type: str
-    status: str
-    received_at: datetime
+    #: Contentstack reported that the item failed, and nothing has made up for that.
+    FAILED = "failed"
+    MISSING = "missing"
+    #: A later event did the opposite, or published a lower version.
+    REVERSED = "reversed"
+    #: The item's deliveries were erased, so the log cannot tell.
+    ERASED = "erased"
+    #: A later event, or reconcile, has done what the item asks for, or published a higher version.
+    DONE_SINCE = "done_since"
+    #: The item was as it asks already. Contentstack skips such an item, and sends no webhook.
+    DONE_BEFORE = "done_before"
+    DELIVERED = "delivered"
 
-    def is_in_environment(self, environment: str) -> bool:
-        return _may_include(self.environment, environment)
 
-
-@dataclass
-class MissingItem:
+class JudgedItem(NamedTuple):
     item: ReleaseItem
-    #: The id of a delivery that makes up for the missing one, if there is any.
-    delivered_since_id: int | None = None
+    verdict: Verdict
+    #: The event that the verdict rests on. One without an id has been pruned.
+    evidence: Delivery | None = None
 
 
-def find_missing_items(
-    items: Sequence[ReleaseItem], deliveries: Sequence[ItemDelivery]
-) -> list[MissingItem]:
-    """Return the `items` that none of the `deliveries` is about."""
-    delivered_locales = defaultdict(list)
-    for delivery in deliveries:
-        # That a publish began does not say how it ended.
-        if get_phase(delivery.event_type) != START:
-            delivered_locales[delivery.uid].append(delivery.locale)
-    named_locales = defaultdict(set)
-    for item in items:
-        named_locales[item.uid].add(item.locale)
+def judge_item(
+    item: ReleaseItem,
+    deployment: Delivery,
+    newest_first: Sequence[Delivery],
+    own_ids: Collection[int],
+    was_erased: bool,
+) -> JudgedItem:
+    """Judge by the events of the item's uid in one environment. `own_ids` are the deployment's."""
+    events = [event for event in newest_first if _is_about(event, item, event.pk in own_ids)]
+    successes = [event for event in events if get_phase(event.event_type) == SUCCESS]
+    later = [event for event in successes if event.received_at > deployment.received_at]
+    last_before = successes[len(later) :][:1]
+    own = [event for event in events if event.pk in own_ids and _is_as_asked(event, item)]
 
-    missing = []
-    for item in items:
-        # An item can be published to another locale than the one in which the release names it.
-        # So the locale only tells apart the items of an entry that is named in several.
-        locale = item.locale if len(named_locales[item.uid]) > 1 else None
-        if not any(_may_include(joined, locale) for joined in delivered_locales[item.uid or ""]):
-            missing.append(MissingItem(item))
-    return missing
+    # An item's webhook can come after the release's. An earlier one must not have been undone.
+    for event in (*later, *last_before):
+        if event in own:
+            return JudgedItem(item, Verdict.DELIVERED, event)
+    for event in last_before:
+        if not was_erased and _is_as_asked(event, item) and _states_its_version(event, item):
+            # A delivery that reconcile made has the time of the publish.
+            is_found = event.origin == Origin.SYNC
+            return JudgedItem(item, Verdict.DONE_SINCE if is_found else Verdict.DONE_BEFORE, event)
+    if later or any(event in own for event in successes):
+        last = successes[0]
+        verdict = Verdict.DONE_SINCE if _makes_up_for(last, item) else Verdict.REVERSED
+        return JudgedItem(item, verdict, last)
+    for event in own:
+        if get_phase(event.event_type) == FAIL:
+            return JudgedItem(item, Verdict.FAILED, event)
+    return JudgedItem(item, Verdict.ERASED if was_erased else Verdict.MISSING)
 
 
-def note_later_deliveries(
-    missing: Sequence[MissingItem], deployment: Delivery, environment: str
-) -> None:
-    """Set `delivered_since_id` on the items that were published again, or found by reconcile."""
-    uids = {each.item.uid for each in missing if each.item.uid and each.item.uid.isprintable()}
-    # A delivery that reconcile made has the time of the publish, which is before the
-    # deployment's own webhook arrived.
-    may_be_later = Q(received_at__gt=deployment.received_at) | Q(origin=Origin.SYNC)
-    rows = Delivery.objects.filter(
-        may_be_later, uid__in=uids, event_type__in=_COMPLETED_CHANGE_TYPES
+def is_open_failure(failure: Delivery, newest_first: Sequence[Delivery]) -> bool:
+    """Whether no later event of the entry has done what this one failed to do."""
+    item = ReleaseItem(
+        uid=failure.uid,
+        title=failure.title,
+        version=failure.version,
+        action=get_action(failure.event_type),
+        content_type=failure.content_type,
+        locale=failure.locale.partition(",")[0],
+        variant_uid=failure.variant_uid,
     )
-    rows = rows.exclude(status__in=(Status.REJECTED, Status.DUPLICATE))
-    rows = rows.defer("body", "headers", "progress").order_by("-received_at")
-    rows_by_uid = defaultdict(list)
-    for row in rows[:_MAX_LATER_DELIVERIES]:
-        rows_by_uid[row.uid].append(row)
-    for each in missing:
-        for row in rows_by_uid[each.item.uid or ""]:
-            if _makes_up_for_item(row, each.item, deployment, environment):
-                each.delivered_since_id = row.pk
-                break
+    return not any(
+        event.received_at >= failure.received_at
+        and get_phase(event.event_type) == SUCCESS
+        and _is_about(event, item, is_own=False)
+        and _makes_up_for(event, item)
+        for event in newest_first
+    )
 
 
-def _makes_up_for_item(
-    row: Delivery, item: ReleaseItem, deployment: Delivery, environment: str
-) -> bool:
-    """Whether `row` is a later change of the item, or the release's own as reconcile found it."""
-    if not scope_of(row).concerns(environment=environment, locale=item.locale):
-        return False
-    if row.received_at > deployment.received_at:
-        return True
+def _makes_up_for(event: Delivery, item: ReleaseItem) -> bool:
+    """Whether the event leaves the entry as the item asks, or at a higher version."""
+    is_publish = get_action(event.event_type) == "publish"
     if item.action == "unpublish":
-        return row.action == "unpublish"
-    return row.action == "publish" and row.version == item.version
+        return not is_publish
+    return is_publish and (event.version is None or event.version >= (item.version or 0))
 
 
-def _may_include(joined_names: str, name: str | None) -> bool:
-    """Whether the comma-separated names have `name`. True also if either argument is empty."""
-    return not joined_names or not name or name in joined_names.split(",")
+def _is_about(event: Delivery, item: ReleaseItem, is_own: bool) -> bool:
+    if event.variant_uid != (item.variant_uid or "") and not deletes_variants_too(event):
+        return False
+    if scope_of(event).concerns(locale=item.locale):
+        return True
+    # A deployment can publish an item to another locale than the one that it is written in.
+    return is_own and (event.module == "asset" or read_written_locale(event) == item.locale)
+
+
+def _is_as_asked(event: Delivery, item: ReleaseItem) -> bool:
+    action = get_action(event.event_type)
+    if item.action == "unpublish":
+        return action in ("unpublish", "delete")
+    versions = (event.version, item.version)
+    return action == "publish" and (None in versions or event.version == item.version)
+
+
+def _states_its_version(event: Delivery, item: ReleaseItem) -> bool:
+    """An event from outside the deployment proves a publish only with the very same version."""
+    return item.action == "unpublish" or (item.version is not None and event.version is not None)
