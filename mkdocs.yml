@@ -57,6 +57,7 @@ nav:
       - reference/commands.md
       - reference/admin.md
       - reference/models.md
+      - reference/api.md
       - reference/reason-codes.md
       - reference/monitoring.md
       - reference/testing.md

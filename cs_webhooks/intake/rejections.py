@@ -116,6 +116,11 @@ def _shorten_headers(headers: dict[str, str]) -> dict[str, str]:
     return kept
 
 
+def silence_djangos_log(request: HttpRequest) -> None:
+    """Hold back the line that Django logs for the status of this request's answer."""
+    setattr(request, _QUIET_ATTRIBUTE, True)
+
+
 def _is_not_quiet(record: logging.LogRecord) -> bool:
     """Django logs every 4xx and 5xx answer, and mails ADMINS about a 5xx."""
     request = getattr(record, "request", None)

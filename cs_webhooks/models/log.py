@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
     from django.contrib.auth.base_user import AbstractBaseUser
 
+    from ..operations.answers.outcomes import Outcome
+
 
 class Job(models.Model):
     """What a delivery and a burst share: receivers to call, in order, under a lease."""
@@ -194,6 +196,12 @@ class Delivery(Job):
     def is_superseded(self) -> bool:
         """Whether a later delivery has made this one out of date."""
         return self.pk in superseded_among([self], Delivery.objects.all())
+
+    def get_outcomes(self) -> list[Outcome]:
+        """What each receiver has done with this delivery, or with the burst that it joined."""
+        from ..operations.answers.outcomes import load_outcomes
+
+        return list(load_outcomes([self.pk])[self.pk].values())
 
     def retry(self, user: AbstractBaseUser | None = None) -> bool:
         """Run the receivers that have not succeeded, here and now. False if none can be retried."""

@@ -84,7 +84,7 @@ def write_json_lines(deliveries: QuerySet[Delivery]) -> Iterator[str]:
         load_small_bodies(batch)
         ids = [row.pk for row in batch]
         failures = failing_calls(ids)
-        attempts = _read_attempts(ids)
+        attempts = read_attempts(ids)
         for row in batch:
             record = {
                 **{key: getattr(row, key) for key in (*COLUMNS, "method", "url", "headers")},
@@ -108,7 +108,7 @@ FORMATS = {
 }
 
 
-def _read_attempts(delivery_ids: list[int]) -> dict[int | None, list[_ExportedAttempt]]:
+def read_attempts(delivery_ids: list[int]) -> dict[int | None, list[_ExportedAttempt]]:
     by_delivery: dict[int | None, list[_ExportedAttempt]] = defaultdict(list)
     for attempt in Attempt.objects.filter(delivery__in=delivery_ids):
         exported = _ExportedAttempt(

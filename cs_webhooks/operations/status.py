@@ -1,4 +1,4 @@
-"""The figures behind the status command and the Prometheus collector. They count the whole log."""
+"""The figures behind the status command and the Prometheus collector."""
 
 from collections.abc import Iterator
 
@@ -18,11 +18,13 @@ from .status_figures import (
     StatusFigures,
 )
 
+_COUNT_LIMIT = receivers.MAX_COUNTED_CALLS + 1
 
-def report() -> StatusFigures:
+
+def report(*, count_all: bool = True) -> StatusFigures:
     config = get_config()
     processes = health.live_processes()
-    counts = dict(Delivery.objects.values_list("status").annotate(Count("pk")).order_by())
+    counts = _count_deliveries(count_all)
     running = health.hung_calls(max_running=0)
     loops = health.looping_resources()
     tasks = schedule_report.report_tasks()
@@ -38,12 +40,13 @@ def report() -> StatusFigures:
         "endpoints": [_describe_endpoint(endpoint) for endpoint in config.endpoints.values()],
         "receivers": _list_connections(),
         "counts": {status: counts.get(status, 0) for status in Status.values},
+        "count_limit": None if count_all else _COUNT_LIMIT,
         "oldest_due_seconds": health.oldest_due_seconds(Delivery),
         "oldest_due_burst_seconds": health.oldest_due_seconds(Burst),
         "longest_running_seconds": health.age(running[0].changed_at) if running else None,
         "by_receiver": {
             summary.name: _describe_receiver(summary, gate_reports.get(summary.name))
-            for summary in receivers.reports(count_all=True)
+            for summary in receivers.reports(count_all=count_all)
         },
         "processes": [_describe_process(process) for process in processes],
         "looping": [_describe_loop(loop) for loop in loops],
@@ -66,6 +69,14 @@ def problems(
     for endpoint in figures["endpoints"]:
         found += _find_endpoint_problems(endpoint, max_silence)
     return found
+
+
+def _count_deliveries(count_all: bool) -> dict[str, int]:
+    if count_all:
+        return dict(Delivery.objects.values_list("status").annotate(Count("pk")).order_by())
+    # The order holds the database to the index, however common it believes the rows to be.
+    times = Delivery.objects.order_by("received_at").values("received_at")
+    return {status: times.filter(status=status)[:_COUNT_LIMIT].count() for status in Status.values}
 
 
 def _find_overdue_work(figures: StatusFigures, max_overdue: float) -> Iterator[str]:

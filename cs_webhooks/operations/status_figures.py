@@ -101,6 +101,8 @@ class StatusFigures(TypedDict):
     receivers: list[NamedConnectionFigures]
     #: The deliveries, by status.
     counts: dict[str, int]
+    #: The number at which each count of deliveries or calls stopped. None if they are whole.
+    count_limit: int | None
     oldest_due_seconds: float | None
     oldest_due_burst_seconds: float | None
     longest_running_seconds: float | None
@@ -110,7 +112,7 @@ class StatusFigures(TypedDict):
     #: The housekeeping tasks that are scheduled or have run, by name.
     schedule: dict[str, TaskFigures]
     warnings: list[str]
-    # The command adds the rest. `remote` is by endpoint, and needs --remote.
+    # `get_status` adds the last two. `remote` is by endpoint, and needs the command's --remote.
     remote: NotRequired[dict[str, WebhookState]]
     problems: NotRequired[list[str]]
     ok: NotRequired[bool]

@@ -7,9 +7,10 @@ from django.core.management import CommandError
 from django.core.serializers.json import DjangoJSONEncoder
 
 from ...common.text import printable
-from ...operations import health, status
+from ...operations import health
 from ...remote.http import RemoteError
 from ...remote.management_api import ManagementClient, WebhookState, endpoints_with_management_api
+from ...status import get_status
 from ..arguments import seconds
 from ..base import WebhooksCommand
 from ..status_text import describe_status
@@ -46,14 +47,13 @@ class Command(WebhooksCommand):
             for name in ("max_overdue", "max_running", "max_silence")
             if options[name] is not None
         }
-        figures = status.report()
-        problems = status.problems(figures, **limits)
+        figures = get_status(**limits, count_all=True)
+        problems = figures["problems"]
         if options["remote"]:
             figures["remote"] = {}
             problems += _ask_contentstack(figures["remote"])
-        if options["json"]:
-            figures["problems"] = problems
             figures["ok"] = not problems
+        if options["json"]:
             self.stdout.write(json.dumps(figures, cls=DjangoJSONEncoder, indent=2))
         else:
             for text in describe_status(figures):

@@ -1,0 +1,1 @@
+"""The log over HTTP. A project includes `cs_webhooks.api.urls`."""
