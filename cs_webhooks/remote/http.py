@@ -141,7 +141,8 @@ class Api:
 
     def _give_up(self, fault: _PassingFault) -> RemoteError:
         request_count = len(self.backoff.pause_seconds) + 1
-        message = f"The {self.name} failed {request_count} times: {fault.description}."
+        how_often = "once" if request_count == 1 else f"{request_count} times"
+        message = f"The {self.name} failed {how_often}: {fault.description}."
         if not fault.is_rate_limit:
             return RemoteError(message)
         limited = RateLimited(message)

@@ -69,6 +69,7 @@ def test_the_branches_that_the_sites_alias_has_named_share_one_answer(admin):
         stack.unpublish("a")
         shown = answer(admin, "a")
     assert (shown.count("in the branch"), "was unpublished" in shown) == (1, True)
+    assert "sent locally, and not by Contentstack" in shown
 
 
 def test_a_delete_without_master_locale_leaves_the_other_locales_in_doubt(admin, configure):
