@@ -1,7 +1,8 @@
 """Discarding unfinished and failed work, and finding what is in a delivery's way."""
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+import operator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -43,6 +44,9 @@ _BATCH_SIZE = 100
 DISCARDED_UNPLANNED = Q(status=Status.DISCARDED, progress__isnull=True)
 AWAITS_FIRST_RUN = Q(status=Status.PENDING, progress__isnull=True)
 
+#: Calls a function that runs receivers, once the caller's transaction has ended if it has one.
+WhenCommitted = Callable[[Callable[[], None]], None]
+
 
 class Discarded(NamedTuple):
     count: int  # type: ignore[assignment]
@@ -71,20 +75,28 @@ def discard(
     scope: str,
     token: str | None = None,
     receiver: str | None = None,
+    *,
+    agreed_ids: Collection[int] | None = None,
+    when_committed: WhenCommitted = operator.call,
 ) -> Discarded:
-    """Discard all work on the deliveries, or one receiver's. A used `token` discards nothing."""
+    """Discard all work on the deliveries, or one receiver's. A used `token` discards nothing.
+
+    `agreed_ids` leaves out the deliveries that someone was not asked about.
+    """
     ids = list(discardable(deliveries, receiver).order_by("pk").values_list("pk", flat=True))
+    if agreed_ids is not None:
+        ids = sorted(set(ids).intersection(agreed_ids))
     record = audit(AuditRecord.Action.DISCARD, actor, len(ids), scope, token) if ids else None
     if record is None:
         return Discarded(0, [])
-    done = _discard_each(ids, receiver, plan_first=load_project_code())
+    done = _discard_each(ids, receiver, when_committed, plan_first=load_project_code())
     correct_count(record, done.count)
     return done
 
 
 def retire(ids: Collection[int]) -> list[int]:
     """End the work of deliveries that are about to be erased. Return the ids that this frees."""
-    return _discard_each(sorted(ids), None, plan_first=False).freed
+    return _discard_each(sorted(ids), None, operator.call, plan_first=False).freed
 
 
 def store_missing_calls(deliveries: QuerySet[Delivery]) -> None:
@@ -120,6 +132,18 @@ def undo_discards_before_first_run(deliveries: QuerySet[Delivery], receiver: str
     return count
 
 
+def has_running_call(deliveries: QuerySet[Delivery], receiver: str | None = None) -> bool:
+    """Whether a receiver is at work on one of the deliveries, or on one of their bursts."""
+    running = Call.objects.filter(state=CallState.RUNNING)
+    if receiver:
+        running = running.filter(receiver=receiver)
+    ids = deliveries.values("pk")
+    return (
+        running.filter(delivery__in=ids).exists()
+        or running.filter(burst__deliveries__in=ids).exists()
+    )
+
+
 def count_skipped_for(deliveries: QuerySet[Delivery], receiver: str | None = None) -> int:
     """Count the earlier calls that `latest_only` skipped for calls that a discard would give up.
 
@@ -148,6 +172,14 @@ def waits_for(delivery_ids: Collection[int]) -> dict[int, int]:
     waiting = Call.objects.filter(delivery__in=delivery_ids, state=CallState.WAITING)
     pairs = waiting.values_list("position", Subquery(line.values("position")[:1]))
     return {pk: first for pk, first in pairs.order_by("-number") if first not in (None, pk)}
+
+
+def find_running_ahead(rows: Collection[Delivery]) -> dict[int, int]:
+    """Map each of these deliveries to the one of its resource that is running, if one is."""
+    holders = Delivery.objects.filter(held_resource__in={row.resource for row in rows})
+    holder_ids = dict(holders.values_list("held_resource", "pk"))
+    pairs = ((row.pk, holder_ids.get(row.resource)) for row in rows)
+    return {pk: holder for pk, holder in pairs if holder and holder != pk}
 
 
 def _find_skipped_for(delivery: Delivery, receiver: str) -> list[int]:
@@ -206,7 +238,9 @@ def _plan_calls(unplanned: QuerySet[Delivery]) -> Iterator[tuple[int, list[CallS
             yield adapter.job.pk, plans.create_calls(adapter, matches, timezone.now())
 
 
-def _discard_each(ids: Sequence[int], receiver: str | None, *, plan_first: bool) -> Discarded:
+def _discard_each(
+    ids: Sequence[int], receiver: str | None, when_committed: WhenCommitted, *, plan_first: bool
+) -> Discarded:
     resources = set()
     count = 0
     # Newest first, so that none of them is woken, and run, before it is discarded.
@@ -219,7 +253,7 @@ def _discard_each(ids: Sequence[int], receiver: str | None, *, plan_first: bool)
             count += 1
             resources.add(job.resource)
             # Another receiver's failure may be all that is left of the delivery.
-            notices.send_notices_of(job, logging.WARNING)
+            when_committed(partial(notices.send_notices_of, job, logging.WARNING))
     due = Delivery.objects.filter(next_attempt_at__lte=timezone.now(), held_resource__isnull=True)
     rows = due.values_list("pk", "resource").order_by("pk")
     return Discarded(count, [pk for pk, resource in rows if resource in resources])

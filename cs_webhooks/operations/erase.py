@@ -5,8 +5,9 @@ import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
-from django.db.models import Exists, F, Max, Min, OuterRef, QuerySet
+from django.db.models import Exists, F, Max, Min, OuterRef, Q, QuerySet
 from django.utils.translation import gettext_lazy
 
 from ..common.text import storable
@@ -16,6 +17,7 @@ from ..models.locks import own_transaction, retry_on_db_error
 from ..processing.storage.erasure import clear_burst_errors
 from ..remote.tombstones import remember
 from . import control
+from .erased_searches import find_scopes_to_rewrite
 from .records import LONGEST_SCOPE_CHARACTERS, Actor, audit
 
 CANNOT_FIND = gettext_lazy(
@@ -27,6 +29,11 @@ CANNOT_FIND = gettext_lazy(
 _BATCH_SIZE = 500
 _BATCH_SIZE_WITH_BODIES = 100
 _MOST_UNPACKED_BYTES = 2**24
+#: The modules whose events are about one entry or asset, and have its uid.
+_CONTENT_MODULES = {"entry", "entry_variant", "workflow", "asset"}
+# In a form, or in JSON within JSON, punctuation may be an escape such as %22 or \u0022.
+_PUNCTUATION = rb"(?:%\w\w|\\u\w{4}|\W)"
+_MODULE = re.compile(rb"module%b++(\w+)" % _PUNCTUATION)
 
 
 @dataclass(frozen=True)
@@ -58,11 +65,14 @@ def erase(uids: Collection[str], actor: Actor, token: str | None = None) -> Eras
     """Delete what `find` finds, with its attempts and calls. A used `token` deletes nothing."""
     ids_by_uid = find_each(uids)
     ids = sorted(set().union(*ids_by_uid.values()))
+    new_scopes = find_scopes_to_rewrite(ids_by_uid)
 
     @own_transaction()
     def record_and_delete() -> Erased:
         if not _record_erasure(ids_by_uid, actor, token):
             return Erased(0, [])
+        for pk, scope in new_scopes.items():
+            AuditRecord.objects.filter(pk=pk).update(scope=scope)
         freed: set[int] = set()
         for batch in split(ids, _BATCH_SIZE):
             freed.update(_delete_deliveries(batch))
@@ -110,16 +120,33 @@ def _search_uid_column(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
 def _search_bodies(uids: Sequence[str]) -> Iterator[tuple[str, int]]:
     """Rejected requests, and events of an unknown shape, have their uid only in the body."""
     choices = b"|".join(re.escape(uid.encode()) for uid in uids)
-    # In a form, or in JSON within JSON, an escape such as %22 or \u0022 may come just before a uid.
-    pattern = re.compile(rb"(?:^|\W|%%\w\w|\\u\w{4})(%b)(?!\w)" % choices)
+    pattern = re.compile(rb"(?:^|%b)(%b)(?!\w)" % (_PUNCTUATION, choices))
+    is_content = cache(_is_entry_or_asset)
     without_uid = with_small_bodies(Delivery.objects.filter(uid="").only("pk"))
     for batch in in_batches(without_uid, _BATCH_SIZE_WITH_BODIES):
         load_small_bodies(batch)
         for row in batch:
-            for uid in set(pattern.findall(_make_searchable(bytes(row.body)))):
-                yield uid.decode(), row.pk
+            body = _make_searchable(bytes(row.body))
+            for uid in map(bytes.decode, set(pattern.findall(body))):
+                # An entry's request names its content type and its release, and is not about them.
+                if is_content(uid) or _read_module(body) not in _CONTENT_MODULES:
+                    yield uid, row.pk
             # The batch would otherwise hold all its large bodies at once.
             del row.body
+
+
+def _is_entry_or_asset(uid: str) -> bool:
+    """A uid that the log does not know is taken for an entry's."""
+    modules = set(Delivery.objects.filter(uid=uid).values_list("module", flat=True).distinct())
+    if modules:
+        return not modules.isdisjoint(_CONTENT_MODULES)
+    return not Delivery.objects.filter(Q(content_type=uid) | Q(release_uid=uid)).exists()
+
+
+def _read_module(body: bytes) -> str:
+    """The body may have been cut off, so it cannot be parsed."""
+    found = _MODULE.search(body)
+    return found[1].decode() if found else ""
 
 
 def _make_searchable(body: bytes) -> bytes:

@@ -14,6 +14,8 @@ from ..processing.storage.attempts import user_key
 
 #: The length of `AuditRecord.scope`.
 LONGEST_SCOPE_CHARACTERS = 500
+#: In a scope, the query string of the log's URL follows these words.
+QUERY_MARK = "all that match ?"
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cache
 
 from django.contrib.auth.base_user import AbstractBaseUser
@@ -11,7 +12,17 @@ from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from ..common.hashing import hash_name
-from ..models import Burst, Call, CallState, Delivery, Status, Trigger, database, memberships
+from ..models import (
+    Attempt,
+    Burst,
+    Call,
+    CallState,
+    Delivery,
+    Status,
+    Trigger,
+    database,
+    memberships,
+)
 from ..models.batches import in_batches, load_small_bodies, split, with_small_bodies
 from ..models.choices import TIMED_STATES, UNSUCCESSFUL
 from ..models.history import COLUMNS, superseded_among
@@ -20,6 +31,7 @@ from ..processing.dispatch.backlog import run_queued
 from ..processing.host import peers
 from ..processing.planning.matching import DeliveryAdapter
 from ..processing.rules.formats import RunRequest
+from ..processing.rules.transitions import Outcome
 from ..processing.storage import old_rows, run_requests
 from . import control
 from .records import Actor, audit, correct_count
@@ -30,6 +42,8 @@ _BATCH_SIZE_WITH_BODIES = 100
 _STATES_TO_RETRY = (CallState.FAILED, CallState.DISCARDED, CallState.RECEIVER_DOWN, *TIMED_STATES)
 #: A retry also runs a pending delivery with one of these reasons, without further waiting.
 _REASONS_TO_RETRY = (CallState.DELAYED, CallState.POSTPONED, CallState.RECEIVER_DOWN)
+#: The outcomes of a try in which the receiver's function was called.
+_OUTCOMES_OF_A_CALL = (Outcome.SUCCEEDED, Outcome.FAILED, Outcome.CRASHED, Outcome.POSTPONED)
 _NOT_SUCCEEDED = (*UNSUCCESSFUL, Status.UNHANDLED, Status.DISCARDED)
 
 #: The statuses from which each kind of run may start. A rejected row is in none.
@@ -144,6 +158,28 @@ def run_again(delivery: Delivery, trigger: Trigger, user: AbstractBaseUser | Non
     # A delivery that is merely waiting for a runner is run as well.
     jobs_run = [result.job for result in run_queued([delivery.pk])]
     return bool(queued) or delivery in jobs_run
+
+
+def list_receivers_called(pk: int, since: datetime) -> list[str]:
+    """Name the receivers that have been called since then, for a delivery or for its bursts."""
+    burst_ids = list(memberships().filter(delivery=pk).values_list("burst", flat=True))
+    attempts = Attempt.objects.filter(Q(delivery=pk) | Q(burst__in=burst_ids))
+    names = [
+        result["receiver"]
+        for attempt in attempts.filter(started_at__gte=since)
+        for result in attempt.results
+        if result["outcome"] in _OUTCOMES_OF_A_CALL
+    ]
+    return list(dict.fromkeys(names))
+
+
+def find_discarded(deliveries: QuerySet[Delivery], receiver: str | None) -> set[int]:
+    """Return the ids of the deliveries with discarded work, which a retry would take up again."""
+    calls = Call.objects.filter(delivery=OuterRef("pk"), state=CallState.DISCARDED)
+    if receiver:
+        calls = calls.filter(receiver=receiver)
+    found = deliveries.filter(Exists(calls) | control.DISCARDED_UNPLANNED)
+    return set(found.values_list("pk", flat=True))
 
 
 def is_eligible(trigger: Trigger, receiver: str | None) -> Q:

@@ -239,6 +239,45 @@ def test_refreshing_keeps_a_selected_row_that_newer_ones_push_off_the_page(brows
     expect(page.locator("[name=_selected_action]")).to_have_value(str(chosen.pk))
 
 
+@pytest.mark.parametrize("query", ["", "?status__exact=failed"])
+def test_refreshing_keeps_the_status_of_a_selected_row_up_to_date(browse, query):
+    erased, retried = DeliveryFactory.create_batch(2, status="failed")
+    DeliveryFactory(status="failed")
+    page = browse()
+    page.goto(LOG + query)
+    for row in (erased, retried):
+        page.locator(f"input.action-select[value='{row.pk}']").check()
+    Delivery.objects.filter(pk=retried.pk).update(status="succeeded")
+    Delivery.objects.filter(pk=erased.pk).delete()
+    DeliveryFactory.create_batch(50)
+    page.get_by_label("Auto-refresh").check()
+    selected = rows(page).filter(has=page.locator("input:checked"))
+    expect(selected).to_contain_text(["Succeeded", "No longer in the log"])
+    expect(selected.get_by_role("button", name="Retry")).to_have_count(0)
+
+
+def test_refreshing_says_when_the_network_or_the_session_is_gone(browse, tmp_path):
+    def refresh_now():
+        page.get_by_label("Auto-refresh").uncheck()
+        expect(warning).to_be_hidden()
+        page.get_by_label("Auto-refresh").check()
+
+    DeliveryFactory()
+    page = browse()
+    warning = page.locator("#cs-refresh-stopped")
+    page.context.set_offline(True)
+    refresh_now()
+    expect(page.get_by_text("The server does not answer")).to_be_visible()
+    check_layout_and_axe(page, tmp_path, "offline")
+    page.context.set_offline(False)
+    expect(warning).to_be_hidden(timeout=15_000)
+    page.context.clear_cookies()
+    refresh_now()
+    expect(page.get_by_role("link", name="Sign in again")).to_be_visible()
+    expect(page.get_by_text("The server does not answer")).to_be_hidden()
+    check_layout_and_axe(page, tmp_path, "signed-out")
+
+
 @pytest.mark.heavy
 def test_without_javascript_the_log_refreshes_and_offers_no_selection_to_lose(browse):
     DeliveryFactory()

@@ -122,3 +122,23 @@ def test_the_audit_trail_keeps_every_uid_of_a_large_erasure():
     records = AuditRecord.objects.order_by("pk")
     assert [uid for record in records for uid in record.scope.split()] == uids
     assert sum(record.count for record in records) == 3
+
+
+@pytest.mark.parametrize(
+    "spoil", [bytes, lambda body: body[:-1], lambda body: quote(body).encode()]
+)
+@pytest.mark.parametrize(
+    ("event", "option"),
+    [("content_type_updated", "content_type"), ("release_deployed", "release_uid")],
+)
+def test_erasing_what_entries_belong_to_leaves_their_rejected_requests(spoil, event, option):
+    own = send(event, uid="recipe")
+    post(spoil(body_of(uid="blt1", concise=False, **{option: "recipe"})), {})
+    post(spoil(body_of(event, uid="recipe")), {})
+    assert erase.find(["recipe"]) == [own.pk, Delivery.objects.latest("pk").pk]
+
+
+def test_a_content_type_without_a_row_of_its_own_is_known_by_its_entries():
+    send(uid="blt1", content_type="recipe")
+    post(body_of(uid="blt2", content_type="recipe"), {})
+    assert erase.find(["recipe"]) == []

@@ -3,10 +3,17 @@
 from collections.abc import AsyncIterator, Iterator
 
 from asgiref.sync import sync_to_async
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.core.handlers.asgi import ASGIRequest
-from django.db.models import QuerySet
-from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
+from django.db.models import Count, Max, QuerySet
+from django.http import (
+    HttpRequest,
+    HttpResponse,
+    HttpResponseBase,
+    HttpResponseRedirect,
+    StreamingHttpResponse,
+)
+from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ...models import AuditRecord, Delivery
@@ -19,14 +26,14 @@ from .action_request import encode_selection, get_actor
 @admin.action(description=_("Export selected deliveries as CSV"), permissions=["view"])
 def export_csv(
     log_admin: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]
-) -> StreamingHttpResponse:
+) -> HttpResponseBase:
     return _export(request, rows, "csv")
 
 
 @admin.action(description=_("Export selected deliveries as JSON Lines"), permissions=["view"])
 def export_jsonl(
     log_admin: ModelAdmin, request: HttpRequest, rows: QuerySet[Delivery]
-) -> StreamingHttpResponse:
+) -> HttpResponseBase:
     return _export(request, rows, "jsonl")
 
 
@@ -41,13 +48,15 @@ def download_body(log_admin: ModelAdmin, request: HttpRequest, pk: int) -> HttpR
     )
 
 
-def _export(
-    request: HttpRequest, rows: QuerySet[Delivery], format_name: str
-) -> StreamingHttpResponse:
+def _export(request: HttpRequest, rows: QuerySet[Delivery], format_name: str) -> HttpResponseBase:
+    found = rows.aggregate(count=Count("pk"), newest=Max("pk"))
+    if not found["count"]:
+        messages.warning(request, gettext("Nothing was exported: no delivery matches any more."))
+        return HttpResponseRedirect(request.get_full_path())
     scope = f"{format_name}: {encode_selection(request)}"
-    audit(AuditRecord.Action.EXPORT, get_actor(request), rows.count(), scope)
+    audit(AuditRecord.Action.EXPORT, get_actor(request), found["count"], scope)
     write, media_type = FORMATS[format_name]
-    chunks = write(rows)
+    chunks = write(rows.filter(pk__lte=found["newest"]))
     return StreamingHttpResponse(
         _iterate_async(chunks) if isinstance(request, ASGIRequest) else chunks,
         content_type=media_type,

@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 from django.http import HttpRequest
-from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ...models import Delivery
@@ -12,9 +11,9 @@ from ...operations.answers.addresses import AddressMatch, is_address
 from ...operations.answers.bodies import fill_in_versions
 from ...operations.answers.entries import Entry, load_entries
 from ..shared import columns
-from ..shared.checked_changelist import BadLookup, CheckedChangeList
+from ..shared.checked_changelist import CheckedChangeList
 from ..shared.filter_text import REFRESH_PARAM, describe_filters, get_exact_value, look_up_names
-from ..shared.period import Period
+from ..shared.period import Period, read_query
 from ..shared.releases import ReleasePanel, build_release_panel
 from .search import Search, get_search, has_all_words
 
@@ -33,12 +32,9 @@ class LogChangeList(CheckedChangeList):
         }
 
     def get_queryset(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        self.url_query = request.GET
+        self.url_query = read_query(request)
         self._request = request
-        self.period = Period(request.GET)
-        if not self.period.is_valid():
-            hint = gettext("From and To take a date such as 2026-03-01, or 2026-03-01 14:30.")
-            raise BadLookup(*self.period.errors, hint=hint)
+        self.period = Period(self.url_query)
         return self.period.narrow(super().get_queryset(request, *args, **kwargs))
 
     def get_results(self, request: HttpRequest) -> None:
@@ -106,7 +102,9 @@ class LogChangeList(CheckedChangeList):
     @property
     def params_besides_period(self) -> list[tuple[str, str]]:
         """The parameters that the period's form has to carry along."""
-        others = (name for name in self.filter_params if name not in Period.base_fields)
+        # A bookmark may have another limit on dates, which From and To then replace.
+        replaced = (*Period.base_fields, "received_at")
+        others = (name for name in self.filter_params if name.partition("__")[0] not in replaced)
         return [(name, value) for name in others for value in self.filter_params[name]]
 
     @property

@@ -2,12 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import Any
 
+from django.conf import settings
 from django.contrib import admin
 from django.db.models import QuerySet, Subquery
 from django.db.models.functions import Left
 from django.http import HttpRequest
+from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
 from ...common.text import storable
@@ -109,6 +112,27 @@ class ReceiverFilter(admin.SimpleListFilter):
         return with_calls(queryset, name, self.states, error=self.error) if name else queryset
 
 
+class PeriodLinks(admin.SimpleListFilter):
+    """Links that fill in From. The list applies the period itself."""
+
+    title = _("received")
+    parameter_name = "since"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        today = timezone.localdate() if settings.USE_TZ else timezone.now().date()
+        labels = {0: _("Today"), 7: _("Past 7 days"), 30: _("Past 30 days")}
+        return [(str(today - timedelta(days=days)), label) for days, label in labels.items()]
+
+    def choices(self, changelist: Any) -> Iterator[Any]:
+        for since, label in [("", _("Any date")), *self.lookup_choices]:
+            link = changelist.get_query_string({"since": since or None}, ["until", "received_at"])
+            is_selected = changelist.period.as_shown == f"{since}/"
+            yield {"selected": is_selected, "query_string": link, "display": label}
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
+        return queryset
+
+
 def _make_filter(column: str, title: object) -> type[ColumnFilter]:
     return type(f"{column}_filter", (ColumnFilter,), {"parameter_name": column, "title": title})
 
@@ -116,7 +140,7 @@ def _make_filter(column: str, title: object) -> type[ColumnFilter]:
 FILTERS = (
     "status",
     ReceiverFilter,
-    "received_at",
+    PeriodLinks,
     _make_filter("event_type", _("event type")),
     _make_filter("content_type", _("content type")),
     _make_filter("environment", _("environment")),

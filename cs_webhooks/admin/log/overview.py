@@ -184,7 +184,7 @@ def _total_by_status(day: _DayCounts) -> list[StatusCount]:
         StatusCount(
             status=status,
             count=totals[status],
-            query=urlencode({"status__exact": status, "received_at__gte": day.start}),
+            query=urlencode({"status__exact": status, "since": day.start}),
         )
         for status in Status
         if totals[status] or status in always_shown

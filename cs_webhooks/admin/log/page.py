@@ -9,12 +9,11 @@ from django.contrib import admin, messages
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME, ActionForm
 from django.core.paginator import Paginator
 from django.db.models import QuerySet
-from django.http import HttpRequest, HttpResponse
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import URLPattern
 from django.utils.functional import cached_property
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
-from django.views.decorators.http import require_POST
 
 from ...models import Delivery, Trigger
 from ..actions import exports, removal, reruns
@@ -22,7 +21,7 @@ from ..actions.action_request import MAX_ID_DIGITS
 from ..details import page as details
 from ..details.live_check import check_with_contentstack
 from ..shared import columns
-from ..shared.base import ReadOnlyAdmin, build_shared_context
+from ..shared.base import ReadOnlyAdmin, build_shared_context, log_url, preserve_filters
 from ..shared.permissions import has_permission
 from . import changelist, filters, search
 from .overview import build_overview
@@ -34,6 +33,7 @@ _ACT_ON_ALL_LABELS = {
     "retry": _("Retry all"),
     "replay": _("Replay all"),
     "discard": _("Discard all"),
+    "export_csv": _("Export all"),
 }
 
 
@@ -142,14 +142,13 @@ class DeliveryAdmin(ReadOnlyAdmin):
     def changelist_view(
         self, request: HttpRequest, extra_context: dict[str, Any] | None = None
     ) -> HttpResponse:
+        allowed_actions = self.get_actions(request)
         context = {
             **build_shared_context(self, request),
             "title": _("Webhook log"),
             "module_name": changelist.LogChangeList.row_name_plural,
             "on_all": {
-                name: label
-                for name, label in _ACT_ON_ALL_LABELS.items()
-                if has_permission(request, name)
+                name: label for name, label in _ACT_ON_ALL_LABELS.items() if name in allowed_actions
             },
             # The template calls this function, so an action or a refusal does not pay for it.
             "get_overview": partial(build_overview, self, request),
@@ -160,19 +159,26 @@ class DeliveryAdmin(ReadOnlyAdmin):
         return details.render_call_details(self, request, row)
 
     def get_urls(self) -> list[URLPattern]:
-        def build_post_route(
+        def build_row_route(
             name: str, view: Callable[..., HttpResponse], *more: object
         ) -> URLPattern:
-            guarded = require_POST(lambda request, pk: view(self, request, pk, *more))
-            return self.build_route(f"<int:pk>/{name}/", name, guarded)
+            def act(request: HttpRequest, pk: int) -> HttpResponse:
+                try:
+                    return view(self, request, pk, *more)
+                except Http404:
+                    text = gettext("Nothing was done: delivery #%(id)d is no longer in the log.")
+                    messages.warning(request, text % {"id": pk})
+                    return HttpResponseRedirect(preserve_filters(self, request, log_url(self)))
+
+            return self.build_post_route(f"<int:pk>/{name}/", name, act)
 
         def download(request: HttpRequest, pk: int) -> HttpResponse:
             return exports.download_body(self, request, pk)
 
         return [
-            build_post_route("retry", reruns.run_one, Trigger.RETRY),
-            build_post_route("replay", reruns.run_one, Trigger.REPLAY),
-            build_post_route("discard", removal.discard_one),
+            build_row_route("retry", reruns.run_one, Trigger.RETRY),
+            build_row_route("replay", reruns.run_one, Trigger.REPLAY),
+            build_row_route("discard", removal.discard_one),
             self.build_route("<int:pk>/body/", "body", download),
             self.build_route("<int:pk>/check/", "check", partial(check_with_contentstack, self)),
             *super().get_urls(),

@@ -11,7 +11,6 @@ from django.urls import URLPattern
 from django.utils import timezone
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
-from django.views.decorators.http import require_POST
 
 from ...common.text import printable
 from ...conf import get_config
@@ -136,7 +135,7 @@ class ReceiverAdmin(ReadOnlyAdmin):
                 return self._redirect(request)
             return act(request, receiver_name)
 
-        return self.build_route(f"{name}/", name, require_POST(view))
+        return self.build_post_route(f"{name}/", name, view)
 
     def _redirect(self, request: HttpRequest) -> HttpResponse:
         return HttpResponseRedirect(self._get_return_url(request))

@@ -7,14 +7,16 @@ from uuid import uuid4
 
 import django
 from django.apps import apps
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.contrib.admin.templatetags.admin_urls import add_preserved_filters
 from django.core.exceptions import PermissionDenied
 from django.db import connections, transaction
 from django.db.models import Model
-from django.http import Http404, HttpRequest, HttpResponse
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
+from django.utils.translation import gettext
+from django.views.decorators.http import require_POST
 
 from ...models import AuditRecord, Delivery, Receiver
 from .checked_changelist import CheckedChangeList
@@ -69,6 +71,23 @@ class ReadOnlyAdmin(ModelAdmin):
             guarded = transaction.non_atomic_requests(alias)(guarded)
         return path(pattern, guarded, name=f"cs_webhooks_{self.opts.model_name}_{name}")
 
+    def build_post_route(
+        self, pattern: str, name: str, view: Callable[..., HttpResponse]
+    ) -> URLPattern:
+        """Return the URL pattern of a button's view. Its URL may capture the `pk` of a row."""
+
+        def dispatch(request: HttpRequest, **captured: int) -> HttpResponse:
+            if request.method != "GET" or "text/html" not in request.headers.get("Accept", ""):
+                return require_POST(view)(request, **captured)
+            # After a POST without a session, the login page sends the browser back with a GET.
+            text = gettext("Nothing was done. If you had to sign in, click the button again.")
+            messages.warning(request, text)
+            page = ("change", captured["pk"]) if captured else ("changelist",)
+            url = admin_url(self, self.model, *page)
+            return HttpResponseRedirect(preserve_filters(self, request, url))
+
+        return self.build_route(pattern, name, dispatch)
+
 
 def admin_url(model_admin: ModelAdmin, model: type[Model], view_name: str, *args: object) -> str:
     """Return the URL of one of `model`'s views, on the admin site of `model_admin`."""
@@ -108,6 +127,7 @@ def build_shared_context(model_admin: ModelAdmin, request: HttpRequest) -> dict[
     """Return the template variables that every page has."""
     return {
         "cs_theme": _detect_theme(),
+        "cs_here": request.get_full_path(),
         "cs_pages": {
             model._meta.model_name: admin_url(model_admin, model, "changelist")
             for model in _TAB_MODELS

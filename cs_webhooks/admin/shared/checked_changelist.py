@@ -22,10 +22,6 @@ _REFUSED_LOOKUPS = {"regex", "iregex", "range"}
 class BadLookup(IncorrectLookupParameters):
     """A filter in the URL cannot work. The arguments are the names of the parameters at fault."""
 
-    def __init__(self, *names: str, hint: str = "") -> None:
-        super().__init__(*names)
-        self.hint = hint
-
 
 class _CountingOptions:
     """A model's options, with the plural that is right after a number."""
@@ -59,9 +55,7 @@ class CheckedChangeList(ChangeList):
             names = error.args if isinstance(error, BadLookup) else self.get_filters_params()
             if names:
                 text = gettext("The list cannot filter by %(names)s as given, so it shows all.")
-                message = text % {"names": shorten(", ".join(names), 200)}
-                hint = error.hint if isinstance(error, BadLookup) else ""
-                messages.error(request, f"{message} {hint}".strip())
+                messages.error(request, text % {"names": shorten(", ".join(names), 200)})
             elif not isinstance(error, IncorrectLookupParameters):
                 raise
             raise IncorrectLookupParameters(error) from error

@@ -15,7 +15,7 @@ from django.utils.translation import gettext_lazy as _
 
 from ...events.types import FAIL, START, get_phase
 from ...models import Delivery, Origin, Status, Trigger
-from ...operations.control import waits_for
+from ...operations.control import find_running_ahead, waits_for
 from ...operations.receivers import FailingCall, failing_calls
 from .base import ModelAdmin, delivery_url, preserve_filters
 from .formatting import format_names, format_version, render_age, shorten, state_label, strip_module
@@ -41,10 +41,16 @@ def load_call_problems(log_admin: ModelAdmin, rows: Iterable[Delivery]) -> None:
     for pk, failures in failing_calls(list(unsuccessful)).items():
         get_call_problems(unsuccessful[pk]).failures = failures
     waiting_ids = [pk for pk, row in unsuccessful.items() if row.reason == "waiting"]
-    for pk, blocker_id in waits_for(waiting_ids).items():
+    ready = [row for row in unsuccessful.values() if _is_ready(row)]
+    for pk, blocker_id in (waits_for(waiting_ids) | find_running_ahead(ready)).items():
         url = delivery_url(log_admin, "change", blocker_id)
         link = format_html('<a href="{}">#{}</a>', url, str(blocker_id))
         get_call_problems(unsuccessful[pk]).blocker_link = link
+
+
+def _is_ready(row: Delivery) -> bool:
+    """Whether the delivery would run now, if its resource and a runner were free."""
+    return row.status == Status.PENDING and not row.reason
 
 
 def get_call_problems(row: Delivery) -> CallProblems:
@@ -163,9 +169,11 @@ def _describe_progress(row: Delivery) -> list[str]:
     if row.attempt_count:
         text = ngettext("%(count)d attempt", "%(count)d attempts", row.attempt_count)
         notes.append(text % {"count": row.attempt_count})
+    blocker_link = get_call_problems(row).blocker_link
     if row.reason in SHORT_REASONS:
-        blocker_link = get_call_problems(row).blocker_link
         notes.append(format_html("{} {}", SHORT_REASONS[row.reason], blocker_link))
+    elif blocker_link:
+        notes.append(format_html("{} {}", gettext("behind a running delivery"), blocker_link))
     if row.status == Status.RETRYING and row.next_attempt_at:
         notes.append(_describe_next_retry(row.next_attempt_at))
     if row.unlogged_rejections:

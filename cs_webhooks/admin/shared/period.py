@@ -1,4 +1,4 @@
-"""A period of time. The log reads one from its URL, and a confirmation page from its form."""
+"""The period in which deliveries were received. It is the log's only limit on dates."""
 
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any, NamedTuple
@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 from django import forms
 from django.conf import settings
 from django.db.models import QuerySet
+from django.http import HttpRequest, QueryDict
 from django.utils import timezone
 from django.utils.dateparse import parse_date
 from django.utils.translation import gettext_lazy as _
 
+from ...common.text import printable
 from ...models import Delivery
 
 
@@ -70,16 +72,30 @@ class Period(forms.Form):
         return "/".join(each.value for each in self.inputs)
 
     def narrow(self, rows: QuerySet[Delivery]) -> QuerySet[Delivery]:
+        if not self.is_valid():
+            # A period that cannot be read must not stand for all time.
+            return rows.none()
         lookups = {"since": "received_at__gte", "until": "received_at__lt"}
         return rows.filter(**{lookups[name]: limit for name, limit in self.bounds.items()})
 
     def _format_input(self, name: str) -> str:
         if name not in self.bounds:
-            return ""
+            # What cannot be read stays in its box, to be corrected.
+            return printable(self.data.get(name, "")).strip()
         day = _read_date_alone(self.data.get(name))
         if day:
             return day.isoformat()
         return self.bounds[name].replace(tzinfo=None).isoformat(timespec="seconds")
+
+
+def read_query(request: HttpRequest) -> QueryDict:
+    """Return the log's filters, with the period that an action's form has put in their place."""
+    query = request.GET.copy()
+    for shown in Period(request.GET).inputs:
+        # A box that was left alone shows less than the URL knows, such as the time's offset.
+        if request.POST.get(shown.name, shown.value) != shown.value:
+            query[shown.name] = request.POST[shown.name]
+    return query
 
 
 def _read_date_alone(text: str | None) -> date | None:

@@ -1,8 +1,6 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from django.db.models import Count, Max
-
 from ...common.text import printable
 from ...operations import control
 from ...operations.records import Actor
@@ -31,21 +29,23 @@ class Command(WebhooksCommand):
         require_a_condition(chosen)
         receiver = chosen.receiver
         discardable = control.discardable(chosen.rows, receiver)
-        found = discardable.aggregate(count=Count("pk"), last_id=Max("pk"))
+        ids = list(discardable.values_list("pk", flat=True))
         self._warn_of_skipped_calls(control.count_skipped_for(discardable, receiver))
+        if control.has_running_call(discardable, receiver):
+            self.stdout.write("A call is running. It carries on, and its result is ignored.")
         if options["dry_run"]:
-            self.stdout.write(f"Would discard: {found['count']}")
+            self.stdout.write(f"Would discard: {len(ids)}")
             return
-        if not found["count"]:
+        if not ids:
             self.stdout.write("Nothing to discard: only unfinished and failed calls can be.")
             return
         calls = f"the calls of {printable(receiver)}" if receiver else "every receiver's calls"
-        if not confirm(f"Deliveries: {found['count']}. Discard {calls} on them?", options):
+        if not confirm(f"Deliveries: {len(ids)}. Discard {calls} on them?", options):
             self.stdout.write("Nothing was discarded.")
             return
-        # The question did not cover the deliveries that arrived while it was open.
-        agreed = chosen.rows.filter(pk__lte=found["last_id"])
-        done = control.discard(agreed, Actor.at_the_shell(), chosen.describe(), receiver=receiver)
+        done = control.discard(
+            chosen.rows, Actor.at_the_shell(), chosen.describe(), receiver=receiver, agreed_ids=ids
+        )
         self.stdout.write(f"Discarded: {done.count}")
         run_stored(done.freed, ProgressBar(self.stderr, options["verbosity"]), self.stderr)
 

@@ -50,7 +50,11 @@ class Command(WebhooksCommand):
             if not confirm(_word_question(ids, selection, trigger, chosen.receiver), options):
                 self.stdout.write("Nothing was run.")
                 return
-            ids = _select_again(ids, chosen, trigger, skips_superseded)
+            agreed_count = len(ids)
+            ids = _select_again(ids, selection.superseded, chosen, trigger)
+            if len(ids) < agreed_count:
+                text = "Left out because they changed while the question was open"
+                self.stdout.write(f"{text}: {agreed_count - len(ids)}")
         if not ids:
             self.stdout.write(f"Nothing to {trigger}.")
             return
@@ -107,11 +111,11 @@ def _word_question(
 
 
 def _select_again(
-    agreed_ids: list[int], chosen: ChosenDeliveries, trigger: Trigger, skips_superseded: bool
+    agreed_ids: list[int], warned_of: set[int], chosen: ChosenDeliveries, trigger: Trigger
 ) -> list[int]:
     """Drop the deliveries that finished, or were superseded, while the question was open."""
     selection = reruns.select(chosen.rows, trigger, chosen.receiver)
-    still_wanted = set(selection.current if skips_superseded else selection.ids)
+    still_wanted = set(selection.ids) - (selection.superseded - warned_of)
     return [pk for pk in agreed_ids if pk in still_wanted]
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from django.db import connections, transaction
 from django.http import HttpRequest
 
-from ...models import Delivery, database
+from ...models import Delivery
 from . import inline, sources
 from .hosts import allows_threads, web
 from .location import Location, choose_local_location, choose_location, load_task_queue
@@ -81,6 +81,26 @@ def aside(request: HttpRequest, work: Callable[[], None]) -> AfterResponse:
     return _start(request, location, work)
 
 
+def run_when_committed(request: HttpRequest, work: Callable[[], None]) -> None:
+    """Do the work in this thread, as soon as the request is in no transaction on any database."""
+    alias = find_open_transaction(request)
+    if alias:
+        transaction.on_commit(partial(run_when_committed, request, work), alias)
+        return
+    try:
+        work()
+    except Exception:
+        logger.exception("The work that follows a request failed. Its deliveries stay due")
+
+
+def find_open_transaction(request: HttpRequest) -> str | None:
+    """Return the alias of a database on which the request has a transaction yet to commit."""
+    if sources.get_source(request) is RequestSource.TEST_CASE:
+        return None
+    in_use = connections.all(initialized_only=True)
+    return next((each.alias for each in in_use if each.in_atomic_block), None)
+
+
 def _choose_location_or_log(request: HttpRequest) -> Location:
     try:
         return choose_location(request)
@@ -94,7 +114,7 @@ def _start(request: HttpRequest, location: Location, work: Callable[[], None]) -
         return work
     # A worker polls, and needs no telling.
     if location is not Location.WORKER:
-        _run_when_committed(request, work)
+        run_when_committed(request, work)
     return None
 
 
@@ -104,17 +124,3 @@ def _enqueue(request: HttpRequest, ids: Sequence[int]) -> None:
     if choose_local_location(request) in (Location.BEFORE_RESPONSE, Location.TEST_CLIENT):
         # The process may be frozen, or the test may end, as soon as the answer has been given.
         outbox.flush(_PUBLISH_SECONDS)
-
-
-def _run_when_committed(request: HttpRequest, work: Callable[[], None]) -> None:
-    def run_and_log_errors() -> None:
-        try:
-            work()
-        except Exception:
-            logger.exception("The work that follows a request failed. Its deliveries stay due")
-
-    will_commit = sources.get_source(request) is not RequestSource.TEST_CASE
-    if will_commit and connections[database()].in_atomic_block:
-        transaction.on_commit(run_and_log_errors, database())
-    else:
-        run_and_log_errors()

@@ -8,11 +8,15 @@ document.addEventListener("DOMContentLoaded", () => {
 // Auto-refresh: fetch the page again, and put its rows and figures in place of those shown.
 document.addEventListener("DOMContentLoaded", () => {
   const INTERVAL_MS = 3000;
+  const TIMEOUT_MS = 20000;
+  const ROWS_PER_PAGE = 50;
   const FORM = "#changelist-form, #grp-changelist-form";
   const toggle = document.getElementById("cs-refresh");
   if (!toggle) return;
   const boxes = (root) => [...root.querySelectorAll("input.action-select")];
   const shown = {};
+  const warning = document.getElementById("cs-refresh-stopped");
+  let refreshedAt = new Date();
   let timer;
 
   function replace(selector, page, swap = (old, fresh) => old.replaceWith(fresh)) {
@@ -65,19 +69,63 @@ document.addEventListener("DOMContentLoaded", () => {
     return choosing || form.elements.select_across?.value === "1";
   }
 
+  class SessionEnded extends Error {}
+
+  async function load(url) {
+    const response = await fetch(url, { redirect: "manual", signal: AbortSignal.timeout(TIMEOUT_MS) });
+    // Without a session, the admin redirects to its login page. It also redirects a page past the end.
+    if (response.type === "opaqueredirect" && new URL(url).searchParams.has("p")) {
+      const firstPage = new URL(url);
+      firstPage.searchParams.delete("p");
+      return load(firstPage);
+    }
+    if (response.type === "opaqueredirect" || [401, 403].includes(response.status)) throw new SessionEnded();
+    if (!response.ok) throw new Error(response.statusText);
+    return new DOMParser().parseFromString(await response.text(), "text/html");
+  }
+
+  // A row that has not been replaced, because it is selected or a menu is open, gets its new status.
+  async function updateStatuses(page) {
+    const rowsById = (root) => boxes(root).map((box) => [box.value, box.closest("tr")]);
+    const freshRows = new Map(rowsById(page));
+    const shownRows = rowsById(document);
+    const missing = shownRows.map(([id]) => id).filter((id) => !freshRows.has(id));
+    while (missing.length) {
+      const url = new URL(`?id__in=${missing.splice(0, ROWS_PER_PAGE)}`, location.href);
+      for (const [id, row] of rowsById(await load(url))) freshRows.set(id, row);
+    }
+    for (const [id, row] of shownRows) {
+      const cell = row.querySelector(".field-outcome");
+      const freshCell = freshRows.get(id)?.querySelector(".field-outcome");
+      if (!cell || cell.textContent === freshCell?.textContent) continue;
+      cell.replaceChildren(...(freshCell?.childNodes ?? [toggle.dataset.csGone]));
+      if (!freshRows.get(id)?.querySelector(".field-links button")) row.querySelector(".field-links button")?.remove();
+    }
+  }
+
+  function warn(cause) {
+    for (const each of warning.querySelectorAll("[data-cs-cause]")) each.hidden = each.dataset.csCause !== cause;
+    warning.querySelector("[data-cs-last-refresh]").textContent = refreshedAt.toLocaleTimeString();
+    warning.classList.add("cs-warning");
+    warning.hidden = !toggle.checked;
+  }
+
   async function refresh() {
     try {
       if (document.hidden) return;
-      const response = await fetch(location.href, { redirect: "error" });
-      if (!response.ok) return;
-      const page = new DOMParser().parseFromString(await response.text(), "text/html");
+      const page = await load(location.href);
       if (!toggle.checked) return;
+      // Its rows are copied, because `replace` moves them into this document.
+      const copy = page.cloneNode(true);
       replace("#cs-overview", page);
       replace("#cs-matching", page);
       replace("#changelist-search .quiet", page);
       if (!isUserChoosing()) replace(FORM, page, swapRows);
-    } catch {
-      // The server may be back by the next time.
+      await updateStatuses(copy);
+      refreshedAt = new Date();
+      warning.hidden = true;
+    } catch (error) {
+      warn(error instanceof SessionEnded ? "session" : "server");
     } finally {
       schedule();
     }
@@ -91,6 +139,7 @@ document.addEventListener("DOMContentLoaded", () => {
   toggle.closest("label").hidden = false;
   toggle.addEventListener("change", () => {
     sessionStorage.setItem("cs-refresh", toggle.checked);
+    warning.hidden = true;
     if (toggle.checked) refresh();
   });
   toggle.checked = sessionStorage.getItem("cs-refresh") === "true";
