@@ -22,7 +22,7 @@ PARTS = (
     "lines",
     "outage",
     "slow",
-    "parking",
+    "queues",
     "pages",
     "migrating",
     "memory",

@@ -62,6 +62,15 @@ def backlog(rows):
     _copy("delivery", "id = 1", rows, _entry("md5(g::text)"))
 
 
+def copies_of_a_waiting_delivery(rows):
+    """Multiply the log's one delivery and its call. Each copy is of another entry."""
+    unique = {"fingerprint": "md5('f' || g)", "digest": "md5('d' || g)"}
+    _copy("delivery", "id = 1", rows, {**_entry("md5(g::text)"), **unique})
+    line = "md5('l' || g)"
+    _copy("call", "delivery_id = 1", rows, {"delivery_id": "g", "position": "g", "line": line})
+    sql("VACUUM ANALYZE")
+
+
 def _multiply(rows, *children):
     time = f"now() - ({rows} - g) * interval '90 days' / {rows}"
     unique = {"fingerprint": "md5('f' || g)", "digest": "md5('d' || g)"}
