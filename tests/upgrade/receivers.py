@@ -64,3 +64,27 @@ CONNECTIONS_1_1 = [
 ]
 #: Only that site's worker had this receiver.
 WORKERS_CONNECTION = ("asset_published", transcode, {})
+
+
+def search(event, **kwargs):
+    _act("search", event)
+
+
+def feed(event, **kwargs):
+    _act("feed", event)
+
+
+def translate(event, **kwargs):
+    _act("translate", event)
+
+
+#: The site as it was with 1.2.0. Each of the added functions has a content type of its own.
+CONNECTIONS_1_2 = [
+    *CONNECTIONS,
+    ("entry_published", mail, {"content_type": "mail"}),
+    ("entry_published", translate, {"content_type": "translate"}),
+    ("entry_published", preview, {"content_type": "preview", "delay": 120}),
+    ("entry_published", transcode, {"content_type": "transcode", "concurrency": 1}),
+    ("entry_published", search, {"content_type": "search", "outage_after": 2}),
+    ("entry_published", feed, {"content_type": "feed", "outage_after": 2}),
+]

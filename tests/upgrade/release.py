@@ -46,4 +46,5 @@ class Release:
 
 RELEASE_1_0 = Release("1.0.0", "040e9ab", "0001_initial", "scenario_1_0", ("DELIVERY_API_URL",))
 RELEASE_1_1 = Release("1.1.0", "2a13674", "0004_memory", "scenario_1_1")
-RELEASES = {release.version: release for release in (RELEASE_1_0, RELEASE_1_1)}
+RELEASE_1_2 = Release("1.2.0", "39c2304", "0008_indexes", "scenario_1_2")
+RELEASES = {release.version: release for release in (RELEASE_1_0, RELEASE_1_1, RELEASE_1_2)}

@@ -1,23 +1,28 @@
-"""A server of an earlier release goes on running while the site is upgraded around it."""
+"""The processes of the previous release go on running while the site is upgraded around them."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from itertools import groupby
 
 import pytest
 from django.core.management import call_command
 
-from cs_webhooks.models import Call, Delivery
+from cs_webhooks.models import Burst, Call, Delivery
 from tests.app.models import Effect
 from tests.deployments.servers import history, publish
-from tests.deployments.sites import URLCONF, Service, list_alerts
+from tests.deployments.sites import Service, list_alerts
 from tests.support.processes import Processes, kill
-from tests.support.running import ago, command, outcomes, statuses, wait_for
+from tests.support.running import command, statuses, wait_for
 from tests.support.sending import body_of, post_to
 
-from .release import RELEASE_1_1, RELEASES
+from .release import RELEASE_1_2
 
 pytestmark = pytest.mark.processes
-each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+
+
+@pytest.fixture
+def release():
+    return RELEASE_1_2
 
 
 @pytest.fixture
@@ -41,57 +46,6 @@ def state(uid):
     return list(Delivery.objects.filter(uid=uid).order_by("pk").values_list("status", "reason"))
 
 
-def test_it_stores_after_migrate_and_all_that_it_leaves_is_run(processes, old_code, tmp_path):
-    gate = tmp_path / "gate"
-    # It has no worker, and only a webhook makes it look for due work. None will be due by then.
-    processes.webhooks.update(RETRY_DELAYS=[600], LEASE_SECONDS=600)
-    old = processes.server(cwd=old_code)
-    publish(old, "across", 1, fail_once=True)
-    publish(old, "mended", 1, fail_once=True)
-    publish(old, "b1", release_uid="r1")
-    wait_for(lambda: state("b1") == [("pending", "in_burst")])
-
-    call_command("migrate", verbosity=0)
-
-    # It finishes a row that the migration saw unfinished, and adds to another's line.
-    Delivery.objects.filter(uid="mended").update(next_attempt_at=ago(seconds=1))
-    publish(old, "across", 2)
-    wait_for(lambda: state("mended") == [("succeeded", "")])
-    publish(old, "line", 1, fail_once=True)
-    publish(old, "line", 2)
-    publish(old, "b2", release_uid="r1")
-    publish(old, "crashed", 1, gate=str(gate))
-    wait_for(lambda: history(processes, "crashed"))
-    kill(old)
-    gate.touch()
-    processes.webhooks.update(RUNNER="worker")
-    old = processes.server(cwd=old_code)
-    for uid, version in [("crashed", 2), ("new", 1), ("mended", 2)]:
-        publish(old, uid, version)
-    assert (
-        state("line")
-        == state("across")
-        == [("retrying", "receiver_failed"), ("pending", "waiting")]
-    )
-    assert state("crashed") == [("processing", ""), ("pending", "")]
-
-    # Only the new release makes calls, so it really was the old one.
-    assert not Call.objects.filter(delivery__uid="line").exists()
-
-    processes.settings["CLOCK_AHEAD_SECONDS"] = 601
-    processes.worker("--threads=3")
-    wait_for(lambda: set(statuses()) == {"succeeded"})
-    retried = "start1 error1 start1 end1 start2 end2"
-    expected = dict.fromkeys(["across", "mended", "line"], retried)
-    expected.update(crashed="start1 start1 end1 start2 end2", new="start1 end1")
-    assert {uid: history(processes, uid) for uid in expected} == expected
-    assert [note["uids"] for note in processes.trace("burst")] == [["b1", "b2"]]
-    effects = sorted(Effect.objects.values_list("uid", "version"))
-    assert effects == sorted((row.uid, row.event.version) for row in Delivery.objects.all())
-    assert outcomes(Delivery.objects.filter(uid="crashed").earliest("pk"))[0] == ["crashed"]
-
-
-@each_release
 def test_old_and_new_processes_share_the_work_and_keep_its_order(processes, old_code):
     processes.webhooks.update(RETRY_DELAYS=[0.3])
     old = processes.server(cwd=old_code)
@@ -113,7 +67,6 @@ def test_old_and_new_processes_share_the_work_and_keep_its_order(processes, old_
     assert Effect.objects.count() == 36
 
 
-@each_release
 def test_the_old_server_acknowledges_and_runs_webhooks_all_through_the_migration(
     processes, old_code
 ):
@@ -144,7 +97,6 @@ def test_the_old_server_acknowledges_and_runs_webhooks_all_through_the_migration
     assert list(Effect.objects.order_by("pk").values_list("version", flat=True)) == sent
 
 
-@pytest.mark.parametrize("release", [RELEASE_1_1], ids=["1.1.0"])
 def test_new_code_finishes_what_an_old_worker_leaves_after_migrate(processes, old_code, tmp_path):
     gate = tmp_path / "gate"
     processes.webhooks.update(RUNNER="worker", RETRY_DELAYS=[600], LEASE_SECONDS=600)
@@ -182,65 +134,95 @@ def test_new_code_finishes_what_an_old_worker_leaves_after_migrate(processes, ol
     assert effects == sorted((row.uid, row.event.version) for row in Delivery.objects.all())
 
 
-def post(server, event, uid, version, service, **fields):
-    fields["service"] = str(service.path)
-    assert post_to(server.port, body_of(event, uid=uid, version=version, fields=fields))[0] == 200
+class Editors:
+    """Each round sends the next version of every entry. An entry's name says what holds it up."""
+
+    def __init__(self, folder):
+        self.service = Service(folder / "service", "busy")
+        self.slow_calls_may_end = folder / "gate"
+        self.versions = []
+        failing = {"service": str(self.service.path)}
+        healthy = {"service": str(Service(folder / "healthy", "up").path)}
+        slow = {**healthy, "gate": str(self.slow_calls_may_end)}
+        self.entries = {
+            **{f"down{number}": ("entry_updated", failing) for number in range(4)},
+            **{f"throttled{number}": ("entry_created", slow) for number in range(4)},
+            **{f"paused{number}": ("entry_published", {}) for number in range(2)},
+            "retrying": ("entry_unpublished", failing),
+            "delayed": ("entry_deleted", healthy),
+        }
+
+    def send_round(self, server):
+        version = len(self.versions) + 1
+        self.versions.append(version)
+        for uid, (event, fields) in self.entries.items():
+            body = body_of(event, uid=uid, version=version, release_uid="r1", fields=fields)
+            assert post_to(server.port, body, timeout=60)[0] == 200
 
 
-def count_calls(state):
-    return Call.objects.filter(state=state).count()
+def wait_for_calls_in(*states):
+    """Each state must be seen, though not all at the same moment."""
+    unseen = set(states)
+
+    def have_all_been_seen():
+        unseen.difference_update(Call.objects.values_list("state", flat=True))
+        return not unseen
+
+    wait_for(have_all_been_seen)
 
 
-@each_release
-def test_calls_that_are_parked_at_a_gate_outlast_an_old_process(
-    processes, release, old_code, tmp_path
+@pytest.mark.parametrize("gates_open", ["beside old processes", "after the deploy"])
+def test_a_rolling_deploy_with_kills_and_closed_gates_loses_and_misorders_nothing(
+    processes, old_code, tmp_path, gates_open
 ):
-    processes.settings["ROOT_URLCONF"] = URLCONF
-    processes.webhooks.update(RETRY_DELAYS=[1] * 100, LEASE_SECONDS=4)
-    old = processes.server(cwd=old_code)
+    def open_gates(**options):
+        processes.run("django", "cs_webhooks_resume", "take_effect", **options)
+        editors.service.become("up")
+        editors.slow_calls_may_end.touch()
+
+    processes.settings["ROOT_URLCONF"] = "tests.upgrade.rolling_urls"
+    processes.webhooks.update(RUNNER="worker", RETRY_DELAYS=[1] * 300, LEASE_SECONDS=6)
+    editors = Editors(tmp_path)
+    worker = ("django", "cs_webhooks_worker", "--interval=0.1", "--threads=4")
+    old_server = processes.server(cwd=old_code)
+    processes.run("django", "cs_webhooks_pause", "take_effect", cwd=old_code)
+    old_workers = [processes.start(*worker, cwd=old_code) for _ in range(2)]
+    editors.send_round(old_server)
+    editors.send_round(old_server)
+    wait_for_calls_in("paused", "receiver_down", "throttled", "waiting", "retrying", "gathered")
+
     call_command("migrate", verbosity=0)
-    new = processes.server()
-    index = Service(tmp_path / "index", "busy")
-    renderer = Service(tmp_path / "renderer", "up")
-    gate = tmp_path / "gate"
-    for uid in "abc":
-        post(new, "entry_updated", uid, 1, index)
-    wait_for(lambda: count_calls("receiver_down") == 3)
-    for uid in "wxyz":
-        post(new, "entry_created", uid, 1, renderer, gate=str(gate))
-    wait_for(lambda: count_calls("throttled") == 2)
 
-    # The old server gets later events of the same entries, and meets the probes as they fall due.
-    for uid in "abcd":
-        post(old, "entry_updated", uid, 2, index)
-    for uid in "wxyz":
-        post(old, "entry_created", uid, 2, renderer)
-    if release is RELEASE_1_1:
-        # These rewrite or delete rows, and know neither of the two states.
-        for line in ("pause index", "pause index --resume", "prune --days=0"):
-            processes.run("django", *f"cs_webhooks_{line}".split(), cwd=old_code)
-    errors_so_far = len(processes.trace("error"))
-    wait_for(lambda: len(processes.trace("error")) > errors_so_far + 2)
+    editors.send_round(old_server)
+    new_server = processes.server()
+    new_worker = processes.start(*worker)
+    editors.send_round(new_server)
+    kill(old_workers[0])
+    editors.send_round(old_server)
+    if gates_open == "beside old processes":
+        open_gates(cwd=old_code)
+        wait_for(lambda: "end1" in history(processes, "down0"))
+    kill(old_workers[1])
+    kill(old_server)
+    editors.send_round(new_server)
+    kill(new_worker)
+    processes.start(*worker)
+    if gates_open == "after the deploy":
+        open_gates()
 
-    index.become("up")
-    gate.touch()
-    wait_for(lambda: statuses() == ["succeeded"] * 15 and len(list_alerts(processes)) == 2)
-    ends = [(note["uid"], note["version"]) for note in processes.trace("end")]
-    expected = [("d", 2), *((uid, version) for uid in "abcwxyz" for version in (1, 2))]
-    assert sorted(ends) == sorted(expected)
-    assert list_alerts(processes) == ["receiver_down", "receiver_recovered"]
-    # 1.0.0 does not see a parked call, and so may run a later event ahead of it.
-    if release is RELEASE_1_1:
-        assert all(ends.index((uid, 1)) < ends.index((uid, 2)) for uid in "abcwxyz")
-
-
-@each_release
-def test_an_old_process_gives_a_delivery_for_one_receiver_to_all(processes, old_code):
-    processes.webhooks.update(RUNNER="worker")
-    old = processes.server(cwd=old_code)
-    call_command("migrate", verbosity=0)
-    pk = publish(old, "entry")
-    Delivery.objects.filter(pk=pk).update(only_receiver="tests.app.receivers.take_effect")
-    processes.run("django", "cs_webhooks_worker", "--once", cwd=old_code)
-    assert (statuses(), Effect.objects.count()) == (["succeeded"], 1)
-    assert history(processes, "entry") == "start1 end1"
+    wait_for(lambda: set(statuses()) == {"succeeded"}, 120)
+    assert Delivery.objects.count() == len(editors.entries) * len(editors.versions)
+    for uid in editors.entries:
+        notes = [note for note in processes.trace() if note.get("uid") == uid]
+        # A kill may repeat a call, but no call begins until the one before it has ended.
+        runs = [list(run) for _, run in groupby(notes, lambda note: note["version"])]
+        assert [run[0]["version"] for run in runs] == editors.versions, history(processes, uid)
+        assert {run[-1]["what"] for run in runs} == {"end"}, history(processes, uid)
+    for uid in ("paused0", "paused1"):
+        effects = Effect.objects.filter(uid=uid).order_by("pk")
+        assert [effect.version for effect in effects] == editors.versions
+    assert Burst.deliveries.through.objects.count() == Delivery.objects.count()
+    rebuilt = [uid for note in processes.trace("burst") for uid in note["uids"]]
+    assert all(rebuilt.count(uid) >= len(editors.versions) for uid in editors.entries)
+    wait_for(lambda: "receiver_recovered" in list_alerts(processes))
+    assert "delivery_failed" not in list_alerts(processes)

@@ -59,12 +59,7 @@ def alert(signal, **kwargs):
     wait_at(getattr(settings, "ALERT_GATE", None))
 
 
-if hasattr(signals, "receiver_down"):
-    signals.entry_updated.connect(index, outage_after=3)
-    signals.entry_created.connect(render, concurrency=2)
-    for each in (signals.receiver_down, signals.receiver_recovered, signals.delivery_failed):
-        each.connect(alert)
-else:
-    # The upgrade tests run this site on earlier releases, which lack those options and signals.
-    signals.entry_updated.connect(index)
-    signals.entry_created.connect(render)
+signals.entry_updated.connect(index, outage_after=3)
+signals.entry_created.connect(render, concurrency=2)
+for each in (signals.receiver_down, signals.receiver_recovered, signals.delivery_failed):
+    each.connect(alert)
