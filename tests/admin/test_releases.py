@@ -300,3 +300,11 @@ def test_a_release_is_found_by_the_name_that_its_items_carry(admin):
     deployment = deploy([item("a")])
     assert listed(admin, "?q=spring") == [deployment, row]
     assert "and it has a delivery." in text(admin.get(f"{LOG}?q=spring"))
+
+
+def test_an_item_that_was_live_already_and_is_unpublished_since_is_reversed(admin):
+    event("a", 5, release_uid=None)
+    deployment = deploy([item("a")], received_at=ago(hours=1))
+    event("a", 0, "entry_unpublished", release_uid=None)
+    page = text(details(admin, deployment))
+    assert ("Reversed" in page, "nothing needs doing" in page) == (True, False)

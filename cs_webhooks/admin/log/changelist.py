@@ -67,7 +67,7 @@ class LogChangeList(CheckedChangeList):
     @cached_property
     def entries(self) -> list[Entry]:
         """The entries at the address that was searched for, or the only one that was found."""
-        log = Delivery.objects.all()
+        log = self.root_queryset
         rows = [row for row in self.result_list if row.uid]
         if self.address and rows:
             return load_entries(log, self.address.uids, self.address.path)

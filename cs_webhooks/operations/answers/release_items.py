@@ -53,15 +53,15 @@ def judge_item(
     for event in (*later, *last_before):
         if event in own:
             return JudgedItem(item, Verdict.DELIVERED, event)
+    if later or any(event in own for event in successes):
+        last = successes[0]
+        verdict = Verdict.DONE_SINCE if _makes_up_for(last, item) else Verdict.REVERSED
+        return JudgedItem(item, verdict, last)
     for event in last_before:
         if not was_erased and _is_as_asked(event, item) and _states_its_version(event, item):
             # A delivery that reconcile made has the time of the publish.
             is_found = event.origin == Origin.SYNC
             return JudgedItem(item, Verdict.DONE_SINCE if is_found else Verdict.DONE_BEFORE, event)
-    if later or any(event in own for event in successes):
-        last = successes[0]
-        verdict = Verdict.DONE_SINCE if _makes_up_for(last, item) else Verdict.REVERSED
-        return JudgedItem(item, verdict, last)
     for event in own:
         if get_phase(event.event_type) == FAIL:
             return JudgedItem(item, Verdict.FAILED, event)
