@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from django.db import connections, transaction
 from django.http import HttpRequest, HttpResponse
 from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
 from rest_framework.request import Request
@@ -18,7 +17,7 @@ from .conf import DEFAULT_ENDPOINT, Config, Endpoint, get_config
 from .events import Event, InvalidPayload, parse_event
 from .events.decoding import compressed
 from .intake.rejections import RejectedRequest, rejection_log
-from .intake.responses import ResponseThen
+from .intake.responses import ResponseThen, outside_transactions
 from .intake.rows import RequestColumns, new_delivery
 from .models import Delivery, Origin, sql
 from .processing import runners
@@ -52,10 +51,8 @@ class WebhookView(APIView):
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
-        view = super().as_view(**initkwargs)
         # The row has to be committed before the answer, so ATOMIC_REQUESTS must not apply.
-        for alias in connections:
-            view = transaction.non_atomic_requests(alias)(view)
+        view = outside_transactions(super().as_view(**initkwargs))
         return sensitive_post_parameters()(view)
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:

@@ -5,7 +5,6 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from django.core.serializers.json import DjangoJSONEncoder
-from django.db import connections, transaction
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from rest_framework.exceptions import NotFound
 from rest_framework.parsers import FormParser, JSONParser, MultiPartParser
@@ -18,7 +17,7 @@ from rest_framework.views import APIView, exception_handler
 
 from ..common.text import storable
 from ..intake.rejections import silence_djangos_log
-from ..intake.responses import ResponseThen
+from ..intake.responses import ResponseThen, outside_transactions
 from ..models import Delivery, Trigger
 from ..operations.answers.bodies import fill_in_versions
 from ..operations.answers.entries import load_entries
@@ -67,11 +66,8 @@ class _LogView(APIView):
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
-        view = super().as_view(**initkwargs)
         # A retry has to be committed before a runner is woken, so ATOMIC_REQUESTS must not apply.
-        for alias in connections:
-            view = transaction.non_atomic_requests(alias)(view)
-        return view
+        return outside_transactions(super().as_view(**initkwargs))
 
     def setup(self, request: HttpRequest, *args: Any, **kwargs: Any) -> None:
         super().setup(request, *args, **kwargs)

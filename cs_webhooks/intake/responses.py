@@ -4,10 +4,18 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+from django.db import connections, transaction
 from django.http import HttpResponse
 from django.utils.encoding import iri_to_uri
 
 logger = logging.getLogger("cs_webhooks")
+
+
+def outside_transactions(view: Callable[..., Any]) -> Callable[..., Any]:
+    """Exempt a view from the ATOMIC_REQUESTS of every database."""
+    for alias in connections:
+        view = transaction.non_atomic_requests(alias)(view)
+    return view
 
 
 class ResponseThen(HttpResponse):

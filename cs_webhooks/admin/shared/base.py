@@ -10,7 +10,6 @@ from django.apps import apps
 from django.contrib import admin, messages
 from django.contrib.admin.templatetags.admin_urls import add_preserved_filters
 from django.core.exceptions import PermissionDenied
-from django.db import connections, transaction
 from django.db.models import Model
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
@@ -18,6 +17,7 @@ from django.urls import URLPattern, path, reverse
 from django.utils.translation import gettext
 from django.views.decorators.http import require_POST
 
+from ...intake.responses import outside_transactions
 from ...models import AuditRecord, Delivery, Receiver
 from .checked_changelist import CheckedChangeList
 from .permissions import can_view
@@ -65,10 +65,8 @@ class ReadOnlyAdmin(ModelAdmin):
 
     def build_route(self, pattern: str, name: str, view: Callable[..., HttpResponse]) -> URLPattern:
         """Return the URL pattern of a view that is for staff only."""
-        guarded = self.admin_site.admin_view(view)
         # A receiver must not run inside the request's transaction.
-        for alias in connections:
-            guarded = transaction.non_atomic_requests(alias)(guarded)
+        guarded = outside_transactions(self.admin_site.admin_view(view))
         return path(pattern, guarded, name=f"cs_webhooks_{self.opts.model_name}_{name}")
 
     def build_post_route(
