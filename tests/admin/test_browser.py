@@ -2,6 +2,7 @@
 
 import json
 from functools import partial
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
@@ -75,6 +76,20 @@ def test_retry_by_a_double_click_and_then_in_bulk(browse, connect):
     page.get_by_role("button", name="Run all 60").click()
     expect(page.locator(".messagelist")).to_contain_text("60 deliveries are queued")
     wait_for(lambda: statuses() == ["succeeded"] * 60)
+
+
+def test_after_a_lost_session_the_login_page_sends_the_browser_to_a_page(browse):
+    row = DeliveryFactory(status="failed")
+    page = browse()
+    cookies = page.context.cookies()
+    page.context.clear_cookies(name="sessionid")
+    with page.expect_navigation():
+        page.get_by_role("button", name="Retry").click()
+    [after_login] = parse_qs(urlsplit(page.url).query)["next"]
+    page.context.add_cookies(cookies)
+    page.goto(after_login)
+    expect(page.locator(".messagelist")).to_contain_text("Nothing was done")
+    assert (urlsplit(page.url).path, statuses()) == (f"{LOG}{row.pk}/change/", ["failed"])
 
 
 def test_a_view_only_user_gets_no_way_to_run_anything(browse):
