@@ -1,10 +1,12 @@
 """What a receiver may raise to steer its retries."""
 
 import time
+from collections.abc import Mapping
 from datetime import UTC
 from email.utils import parsedate_to_datetime
+from typing import Any
 
-__all__ = ["DoNotRetry", "Postpone", "RetryAfter"]
+__all__ = ["DoNotRetry", "PartialFailure", "Postpone", "RateLimited", "RetryAfter"]
 
 _A_YEAR = 365 * 24 * 3600
 
@@ -36,6 +38,26 @@ class Postpone(_Timed):
     It counts as a failure from a day after the delivery's arrival. A call that was parked, as by a
     pause or an outage, gets that day from when it was let go.
     """
+
+
+class RateLimited(Postpone):
+    """A `Postpone` for HTTP 429. The receiver's other calls wait for `seconds` too."""
+
+
+class PartialFailure(Exception):
+    """Give each of these deliveries of a batch its own exception. The others succeed."""
+
+    def __init__(self, failures: Mapping[Any, Exception]) -> None:
+        is_valid = isinstance(failures, Mapping) and all(
+            hasattr(delivery, "pk") and isinstance(error, Exception)
+            for delivery, error in failures.items()
+        )
+        if not is_valid:
+            raise TypeError(
+                f"PartialFailure takes a dict of deliveries and exceptions, not {failures!r}."
+            )
+        self.failures = dict(failures)
+        super().__init__(self.failures)
 
 
 def _read_seconds(value: float | str) -> float:

@@ -58,6 +58,7 @@ GLOBAL_SETTINGS: Readers = {
     "LEASE_SECONDS": read.number(0.1),
     "POLL_SECONDS": read.number(0.1),
     "OUTAGE_AFTER": read.optional_count,
+    "TIMEOUT": lambda value: None if value is None else read.number(0.01)(value),
     "DUPLICATE_WINDOW": read.number(0),
     "MAX_BODY_BYTES": lambda value: int(read.number(1, 2**30)(value)),
     "RETENTION_DAYS": read.number(0, 36500),
@@ -159,6 +160,7 @@ class Config:
     lease_seconds: float = 300
     poll_seconds: float = 30
     outage_after: int | None = None
+    timeout: float | None = None
     duplicate_window: float = 1200
     max_body_bytes: int = 10 * 2**20
     retention_days: float = 90

@@ -3,6 +3,7 @@
 from .base import database as database
 from .base import in_transaction as in_transaction
 from .calls import Call as Call
+from .calls import Pause as Pause
 from .calls import Receiver as Receiver
 from .choices import UNFINISHED as UNFINISHED
 from .choices import CallState as CallState

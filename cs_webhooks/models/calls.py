@@ -13,14 +13,14 @@ from .managers import PrimaryManager
 
 
 class Call(models.Model):
-    """One receiver's work on one delivery or burst. processing/store.py changes its state."""
+    """One receiver's work on one delivery or burst. `JobWriter` changes its state."""
 
     delivery = models.ForeignKey(Delivery, models.CASCADE, null=True, related_name="calls")
     burst = models.ForeignKey(Burst, models.CASCADE, null=True, related_name="calls")
     # The calls of a delivery or burst are numbered from 0.
     number = models.PositiveIntegerField()
     signal = fields.CharField(max_length=40)
-    receiver = fields.CharField(_("receiver"), max_length=255)
+    receiver = fields.case_sensitive(fields.CharField(_("receiver"), max_length=255))
     state = fields.CharField(max_length=16, choices=CallState)
     tries = models.PositiveIntegerField(default=0)
     # The unfinished calls of one function on one resource share a line. A finished one has none.
@@ -42,6 +42,19 @@ class Call(models.Model):
     error_message = fields.CharField(max_length=500, blank=True)
     # True on a failed call for which `delivery_failed` has been sent, or stored as a notice.
     announced = models.BooleanField(null=True)
+    # True if the latest try failed during an outage, and so used no try.
+    failed_as_probe = models.BooleanField(null=True)
+
+    # Calls with the same number run as one batch, or are to. See processing/rules/batches.py.
+    batch = models.BigIntegerField(null=True)
+    # The names of the receivers in this receiver's option `after`.
+    prerequisites = fields.JSONField(null=True)
+    # If `latest_only` skipped this call, the delivery id and number of the call in its place.
+    replaced_by = fields.JSONField(null=True)
+    # True if this call has taken the place of a prerequisite, so that calls wait for its end.
+    replaces_prerequisite = models.BooleanField(null=True)
+    # What a prerequisite returned, as JSON. It is text, because PostgreSQL refuses some JSON.
+    result = fields.TextField(null=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
 
@@ -51,7 +64,7 @@ class Call(models.Model):
         indexes = [
             models.Index(fields=["line", "position"], name="cs_call_line"),
             models.Index(fields=["receiver", "state", "changed_at"], name="cs_call_receiver"),
-            # On PostgreSQL, its migration narrows this to the calls that are parked at a gate.
+            # On PostgreSQL, its migration narrows this to the calls in the receivers' queues.
             models.Index(fields=["receiver", "state", "position"], name="cs_call_gate"),
         ]
 
@@ -83,3 +96,7 @@ class Receiver(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+
+#: The model's name is public. The code calls it by what it is.
+Pause = Receiver

@@ -40,7 +40,7 @@ class Trigger(models.TextChoices):
 
 
 class CallState(models.TextChoices):
-    """processing/transitions.py and processing/blockers.py move a call between these."""
+    """The modules in processing/rules/ move a call between these."""
 
     QUEUED = "queued", _("Queued")
     RUNNING = "running", _("Running")
@@ -51,6 +51,8 @@ class CallState(models.TextChoices):
     PAUSED = "paused", _("Paused")
     RECEIVER_DOWN = "receiver_down", _("Receiver is down")
     THROTTLED = "throttled", _("Throttled")
+    BATCHING = "batching", _("Waiting for a batch")
+    BLOCKED = "blocked", _("Waiting for another receiver")
     ELSEWHERE = "elsewhere", _("Left to another process")
     SUCCEEDED = "succeeded", _("Succeeded")
     GATHERED = "gathered", _("Joined a burst")
@@ -61,8 +63,13 @@ class CallState(models.TextChoices):
 
 #: A call in one of these states waits for its `due_at`.
 TIMED_STATES = (CallState.DELAYED, CallState.POSTPONED, CallState.RETRYING)
-#: A call in one of these states waits to be woken. It gives its job no due time, and costs nothing.
-PARKED_STATES = (CallState.WAITING, CallState.PAUSED, CallState.RECEIVER_DOWN, CallState.THROTTLED)
+#: A call in one of these states is in its receiver's queue, where a poll finds it. The state tells
+#: why it joined, and is not changed when that reason goes away.
+QUEUE_STATES = (CallState.PAUSED, CallState.RECEIVER_DOWN, CallState.THROTTLED, CallState.BATCHING)
+#: A call in one of these states waits for another call, whose end wakes it.
+BEHIND_STATES = (CallState.WAITING, CallState.BLOCKED)
+#: A call in one of these states gives its job no due time.
+PARKED_STATES = (CallState.WAITING, *QUEUE_STATES, CallState.BLOCKED)
 FINISHED_STATES = (
     CallState.SUCCEEDED,
     CallState.GATHERED,

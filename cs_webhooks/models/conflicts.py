@@ -7,6 +7,8 @@ from typing import TypeVar
 
 from django.db import DatabaseError, transaction
 
+from . import silence
+
 T = TypeVar("T")
 
 #: PostgreSQL's serialization_failure and deadlock_detected.
@@ -50,7 +52,8 @@ def retry_on_conflict(work: Callable[[], T], alias: str) -> T:
     longest_pause = _FIRST_PAUSE_SECONDS
     while True:
         try:
-            return work()
+            with silence.waiting_for(alias):
+                return work()
         except DatabaseError as error:
             can_repeat = is_conflict(error) and transaction.get_autocommit(alias)
             if not can_repeat or time.monotonic() > deadline:

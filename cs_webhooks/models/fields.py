@@ -7,13 +7,15 @@ stay distinct, and a search finds them. Migrations see Django's own fields.
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from ..common.text import storable
 from .charsets import unstorable_characters
+
+F = TypeVar("F", bound="models.Field[Any, Any]")
 
 # ASCII's "substitute", the code point in hex, and a semicolon. Stored data depends on this form.
 _MARK = "\x1a"
@@ -143,3 +145,27 @@ def _register_escaped_lookups() -> None:
 
 
 _register_escaped_lookups()
+
+
+def case_sensitive(field: F) -> F:
+    """Make the field's `exact` and `in` lookups tell `sync` from `Sync` on every database."""
+    for name in ("exact", "in"):
+        lookup = models.CharField().get_lookups()[name]
+        field.register_lookup(type(lookup.__name__, (_CaseSensitiveLookup, lookup), {}))
+    return field
+
+
+def compare_case_too(condition: str, column: str) -> str:
+    """Return MySQL's SQL for a condition on a text column that has regard to case.
+
+    The condition stands in the result twice, because only the plain one can use an index.
+    """
+    exact = condition.replace(column, f"CONVERT({column} USING utf8mb4) COLLATE utf8mb4_bin", 1)
+    return f"({condition} AND {exact})"
+
+
+class _CaseSensitiveLookup(_Lookup):
+    def as_mysql(self, compiler: Any, connection: Any) -> Any:
+        condition, parameters = self.as_sql(compiler, connection)
+        column, _ = self.process_lhs(compiler, connection)
+        return compare_case_too(condition, column), (*parameters, *parameters)

@@ -4,7 +4,7 @@ These statements run for every delivery. On PostgreSQL each write is a single st
 ORM cannot build. The other databases get the same parts one by one, in a transaction.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from typing import NamedTuple
 from django.db import connections, models
 
 from .base import database
-from .calls import Call, Receiver
-from .gates import Gate
+from .calls import Call
+from .gate_sql import list_gates_in_the_way
 from .locks import LOCK_SECONDS, own_transaction, retry_on_conflict
 from .log import Job
 from .sql import StatementBuilder
@@ -40,8 +40,8 @@ class NothingInTheWay:
     later_jobs_too: bool
     #: These lines are empty.
     lines: Sequence[str]
-    #: No gate concerns any of these receivers: see `has_closed_or_failing_gate`.
-    receiver_keys: Sequence[str]
+    #: The gates of these receivers need no reading: see `list_gates_in_the_way`.
+    receivers: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,10 @@ class ClaimConditions:
 
     due_by: datetime | None = None
     nothing_in_the_way: NothingInTheWay | None = None
+
+    @property
+    def assumes_open_gates(self) -> bool:
+        return bool(self.nothing_in_the_way and self.nothing_in_the_way.receivers)
 
 
 def update_job(
@@ -84,18 +88,6 @@ def update_job(
         return bool(builder.execute(f"WITH {writes} SELECT {columns} FROM job"))
 
     return retry_on_conflict(write, connection.alias)
-
-
-def has_closed_or_failing_gate(receiver_keys: Collection[str]) -> bool:
-    """Whether any of the receivers is paused, down, or in a series of failures.
-
-    This is only a quick test of whether processing/gates.py has to read the gates at all.
-    """
-    builder = StatementBuilder(connections[database()])
-    selects = [f"SELECT 1 FROM {rows}" for rows in _list_gates_in_the_way(builder, receiver_keys)]
-    with builder.connection.cursor() as cursor:
-        cursor.execute(" UNION ALL ".join(selects), builder.parameters)
-        return cursor.fetchone() is not None
 
 
 def _build_all_writes(
@@ -200,19 +192,4 @@ def _list_rows_in_the_way(
     ]
     for line in assumed.lines:
         clauses.append(f"{Call._meta.db_table} WHERE line = {add(line)} ORDER BY position")
-    return clauses + _list_gates_in_the_way(builder, assumed.receiver_keys)
-
-
-def _list_gates_in_the_way(builder: StatementBuilder, receiver_keys: Collection[str]) -> list[str]:
-    """Return a FROM clause for the receivers' pauses, and one for their series of failures."""
-    if not receiver_keys:
-        return []
-
-    def has_one_of_the_keys() -> str:
-        placeholders = ", ".join(builder.add_parameter(key) for key in receiver_keys)
-        return f"{builder.connection.ops.quote_name('key')} IN ({placeholders})"
-
-    return [
-        f"{Receiver._meta.db_table} WHERE {has_one_of_the_keys()}",
-        f"{Gate._meta.db_table} WHERE {has_one_of_the_keys()} AND failing_since IS NOT NULL",
-    ]
+    return clauses + list_gates_in_the_way(builder, assumed.receivers)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from django.db import Error, InterfaceError, OperationalError, connections, transaction
 
+from . import silence
 from .base import database, in_transaction
 from .conflicts import is_conflict as is_conflict
 from .conflicts import retry_on_conflict as retry_on_conflict
@@ -37,7 +38,7 @@ def own_transaction(*, savepoint: bool = True) -> Iterator[None]:
             yield
         return
     connection = connections[alias]
-    with ExitStack() as level:
+    with silence.waiting_for(alias), ExitStack() as level:
         if _uses_psycopg3(connection):
             level.enter_context(_begin_at_read_committed(connection))
         with transaction.atomic(alias):

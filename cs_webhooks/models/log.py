@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -14,12 +15,14 @@ from django.utils.translation import gettext_lazy as _
 from ..conf import get_config
 from ..conf.clock import nearest_instant, repeated_length
 from ..events import Event, InvalidPayload, parse_event
+from ..receivers.catalog import Catalog
 from . import fields
 from .choices import Origin, Status, Trigger
 from .history import superseded_among
 from .managers import LogQuerySet, PrimaryManager
 
 if TYPE_CHECKING:
+    from collections.abc import Callable, Mapping
     from datetime import datetime
 
     from django.contrib.auth.base_user import AbstractBaseUser
@@ -33,11 +36,10 @@ class Job(models.Model):
     status = fields.CharField(_("status"), max_length=16, choices=Status, default=Status.PENDING)
     reason = fields.CharField(_("reason"), max_length=32, blank=True)
     attempt_count = models.PositiveIntegerField(_("attempts"), default=0)
-    # When a process should next claim the job. One index therefore finds all work:
+    # When a process should next claim the job:
     # - While the job waits, this is the due time of its soonest call, or the end of an open burst.
-    #   Waking the job sets it to now, or to an earlier time to put the job ahead of a backlog.
     # - While it runs, this is the end of its lease, after which another process takes it over.
-    # - A process that has read a batch of new jobs moves this on for a moment, to reserve them.
+    # - A process that has read several new jobs moves this on for a moment, to reserve them.
     # - NULL means that the job has finished, or that it waits only for parked calls or a burst.
     # To read it in one of its two main senses, use `due_at` or `lease_expires_at`.
     next_attempt_at = models.DateTimeField(_("next attempt"), null=True, blank=True)
@@ -47,9 +49,9 @@ class Job(models.Model):
     held_resource = fields.CharField(max_length=32, null=True, blank=True)
     # Every write by a run names the revision that it expects, which shuts out a former holder.
     revision = models.PositiveIntegerField(default=0)
-    # NULL until the job is planned. During a run it holds the attempt: see processing/formats.py.
+    # NULL until the job is planned. During a run it holds the attempt: see rules/formats.py.
     progress = fields.JSONField(null=True, blank=True)
-    # Retries and replays that were asked for and have not begun: see processing/run_requests.py.
+    # Retries and replays that were asked for and have not begun: see storage/run_requests.py.
     request = fields.JSONField(null=True, blank=True)
 
     objects: ClassVar[PrimaryManager[Self]] = PrimaryManager()
@@ -61,6 +63,11 @@ class Job(models.Model):
     def foreign_key(self) -> str:
         """The column by which a call, an attempt or a notice refers to this job."""
         return f"{self._meta.model_name}_id"
+
+    @property
+    def log_fields(self) -> dict[str, object]:
+        """What the app's log records and traces say of this job."""
+        return {self.foreign_key: self.pk}
 
     @property
     def due_at(self) -> datetime | None:
@@ -128,10 +135,15 @@ class Delivery(Job):
     # The name of the one receiver that gets this delivery. NULL for all that match, as is usual.
     only_receiver = fields.CharField(max_length=255, null=True, blank=True)
 
+    #: The results' JSON by receiver name. It is set on the copy that a receiver gets, because an
+    #: async receiver cannot query.
+    loaded_results: Mapping[str, str | None] | None = None
+
     if TYPE_CHECKING:
         # Django adds these, which a type checker without its plugin cannot know.
         id: int
         attempts: models.Manager[Attempt]
+        calls: models.Manager[Any]
 
     class Meta:
         base_manager_name = "objects"
@@ -179,6 +191,10 @@ class Delivery(Job):
         return parse_event(bytes(self.body))
 
     @property
+    def log_fields(self) -> dict[str, object]:
+        return {"delivery_id": self.pk, "event_type": self.event_type}
+
+    @property
     def master_locale(self) -> str | None:
         return get_config().master_locale(self.endpoint)
 
@@ -202,6 +218,20 @@ class Delivery(Job):
         from ..operations.answers.outcomes import load_outcomes
 
         return list(load_outcomes([self.pk])[self.pk].values())
+
+    def get_result(self, receiver: Callable[..., object] | str) -> Any:
+        """Return what a receiver that another names in `after` has returned for this delivery.
+
+        The result is None unless its call has succeeded, and for a receiver that takes batches.
+        """
+        results = self.loaded_results
+        if results is None:
+            stored = self.calls.filter(result__isnull=False)
+            results = dict(stored.values_list("receiver", "result"))
+        for name in Catalog().list_stored_names(receiver):
+            if text := results.get(name):
+                return json.loads(text)
+        return None
 
     def retry(self, user: AbstractBaseUser | None = None) -> bool:
         """Run the receivers that have not succeeded, here and now. False if none can be retried."""

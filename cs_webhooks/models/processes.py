@@ -18,8 +18,10 @@ class Process(models.Model):
     # "web", "worker", "celery" or "tasks".
     kind = fields.CharField(max_length=16)
     threads = models.PositiveIntegerField()
-    # A list of `processing.peers.AnnouncedReceiver`.
+    # A list of `receivers.description.StoredReceiver`.
     receivers = fields.JSONField()
+    # A list of `processing.host.lost_threads.LostThread`.
+    lost_threads = fields.JSONField(null=True)
     started_at = models.DateTimeField(default=timezone.now)
     seen_at = models.DateTimeField()
     # Set by a process that renews its row less often than usual, because of POLL_SECONDS.

@@ -1,7 +1,8 @@
 """Building raw INSERT and UPDATE statements from a model, for the writes of every delivery.
 
 The ORM spends longer building each of these than the database spends running it. The columns come
-from the model, and every value is a parameter or a constant. job_sql.py is the only other raw SQL.
+from the model, and every value is a parameter or a constant. The only other raw SQL is in
+job_sql.py and gate_sql.py.
 """
 
 from collections.abc import Mapping

@@ -229,12 +229,12 @@ def _plan_calls(unplanned: QuerySet[Delivery]) -> Iterator[tuple[int, list[CallS
     if not load_project_code():
         return
     for batch in in_batches(with_small_bodies(unplanned.defer(None)), _BATCH_SIZE):
-        remote_receivers = peers.find_remote_receivers()
+        catalog = peers.read_catalog()
         load_small_bodies(batch)
         while batch:
             # Each row is dropped as soon as it is done with, as its body may be large.
             adapter = DeliveryAdapter(batch.pop(0))
-            matches = adapter.find_matches(remote_receivers)
+            matches = adapter.find_matches(catalog)
             yield adapter.job.pk, plans.create_calls(adapter, matches, timezone.now())
 
 

@@ -4,28 +4,15 @@ from django.db import IntegrityError
 from django.utils import timezone
 
 from ..common.hashing import hash_name
-from ..models import (
-    AuditRecord,
-    Call,
-    CallState,
-    Receiver,
-)
-from ..models.choices import FINISHED_STATES, TIMED_STATES
+from ..models import AuditRecord, Call, CallState, Pause
+from ..models.choices import FINISHED_STATES, QUEUE_STATES, TIMED_STATES
 from ..models.locks import own_transaction, retry_on_db_error
 from ..processing.host import peers
 from ..processing.queues import gates, labels
-from ..processing.rules.blockers import Blockers
-from ..processing.storage import job_writer
 from ..receivers.description import describe_connected
 from .records import Actor, audit
 
-_STATES_TO_PARK = (
-    *TIMED_STATES,
-    CallState.QUEUED,
-    CallState.ELSEWHERE,
-    CallState.RECEIVER_DOWN,
-    CallState.THROTTLED,
-)
+_STATES_TO_LABEL = {*TIMED_STATES, *QUEUE_STATES, CallState.QUEUED, CallState.ELSEWHERE}
 
 
 class CannotPause(ValueError):
@@ -35,44 +22,45 @@ class CannotPause(ValueError):
 def pause(name: str, actor: Actor) -> bool:
     """Return False if the receiver is paused already. A running call is left to finish."""
     _check_that_it_has_calls(name)
-    to_park = Call.objects.filter(receiver=name, state__in=_STATES_TO_PARK)
+    names = peers.read_catalog().list_names(name)
+    if Pause.objects.filter(key__in=map(hash_name, names)).exists():
+        return False
+    to_label = Call.objects.filter(receiver=name, state__in=_STATES_TO_LABEL - {CallState.PAUSED})
     try:
         with own_transaction():
-            Receiver.objects.create(name=name, key=hash_name(name), paused_by=actor.username)
-            audit(AuditRecord.Action.PAUSE, actor, to_park.count(), name)
+            Pause.objects.create(name=name, key=hash_name(name), paused_by=actor.username)
+            audit(AuditRecord.Action.PAUSE, actor, to_label.count(), name)
     except IntegrityError:
         return False
-    labels.park_soonest(to_park, name, lambda key: Blockers(paused=[key]))
+    labels.label_soonest(to_label, CallState.PAUSED)
     return True
 
 
-def resume(name: str, actor: Actor) -> list[int] | None:
-    """Return the ids of the deliveries that are now due, or None if the receiver was not paused."""
+def resume(name: str, actor: Actor) -> bool:
+    """Return False if the receiver was not paused. No call is written: the next poll finds them."""
+    names = peers.read_catalog().list_names(name)
 
     @own_transaction()
-    def delete_pause_and_wake() -> list[int] | None:
-        was_paused, _ = Receiver.objects.filter(key=hash_name(name)).delete()
+    def open_gate() -> bool:
+        was_paused, _ = Pause.objects.filter(key__in=[hash_name(each) for each in names]).delete()
         if not was_paused:
-            return None
-        waiting_count = _count_waiting_calls(name)
-        ids = job_writer.wake_jobs_of(Call.objects.filter(receiver=name, state=CallState.PAUSED))
-        gate = gates.lock_gate(name)
-        gate.opened_at = timezone.now()
+            return False
+        gate = gates.lock_gate(names[0])
+        # Whoever resumes has mended the receiver, so neither a retry nor a probe need wait.
+        gate.opened_at = gate.recovered_at = timezone.now()
         if gate.down_since:
-            # Whoever resumes has mended the receiver, so its probe need not wait.
             gate.next_probe_at = gate.opened_at
-            gate.check_at = gate.opened_at
-        gate.save()
-        audit(AuditRecord.Action.RESUME, actor, waiting_count, name)
-        return ids
+        gates.save_gate(gate)
+        audit(AuditRecord.Action.RESUME, actor, _count_waiting_calls(names), name)
+        return True
 
-    return retry_on_db_error(delete_pause_and_wake)
+    return retry_on_db_error(open_gate)
 
 
-def _count_waiting_calls(name: str) -> int:
+def _count_waiting_calls(names: list[str]) -> int:
     """Count the calls behind others in their lines too, because they all run in turn."""
     waiting_states = set(CallState) - {*FINISHED_STATES, CallState.RUNNING}
-    return Call.objects.filter(receiver=name, state__in=waiting_states).count()
+    return Call.objects.filter(receiver__in=names, state__in=waiting_states).count()
 
 
 def _check_that_it_has_calls(name: str) -> None:

@@ -27,7 +27,7 @@ from ..models.batches import in_batches, load_small_bodies, split, with_small_bo
 from ..models.choices import TIMED_STATES, UNSUCCESSFUL
 from ..models.history import COLUMNS, superseded_among
 from ..models.locks import own_transaction
-from ..processing.dispatch.backlog import run_queued
+from ..processing.dispatch.here import run_requested
 from ..processing.host import peers
 from ..processing.planning.matching import DeliveryAdapter
 from ..processing.rules.formats import RunRequest
@@ -156,7 +156,7 @@ def run_again(delivery: Delivery, trigger: Trigger, user: AbstractBaseUser | Non
     """Queue one delivery and run it in this thread. Return whether anything was done."""
     queued = queue_again([delivery.pk], trigger, Actor.of(user), f"#{delivery.pk}")
     # A delivery that is merely waiting for a runner is run as well.
-    jobs_run = [result.job for result in run_queued([delivery.pk])]
+    jobs_run = [result.job for result in run_requested([delivery.pk])]
     return bool(queued) or delivery in jobs_run
 
 
@@ -228,7 +228,7 @@ def _is_burst_outdated(burst_id: int) -> bool:
 def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> list[Delivery]:
     """Return the deliveries on which a retry or replay has something to do for this receiver."""
     load_small_bodies(batch)
-    remote_receivers = peers.find_remote_receivers()
+    catalog = peers.read_catalog()
     states = _read_call_states(receiver, batch)
     in_unsuccessful_burst = {pk for pk, _ in _list_unsuccessful_bursts(batch, receiver)}
     kept = []
@@ -237,7 +237,7 @@ def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> l
             has_call_to_retry = not states[row.pk].isdisjoint(_STATES_TO_RETRY)
             has_work = has_call_to_retry or row.pk in in_unsuccessful_burst
         else:
-            matches = DeliveryAdapter(row).find_matches(remote_receivers).values()
+            matches = DeliveryAdapter(row).find_matches(catalog).values()
             has_work = any(each.receiver.name == receiver and not each.declined for each in matches)
         # Only the columns are needed from here on, and a body can be large.
         vars(row).pop("event", None)

@@ -12,10 +12,13 @@ from typing import Self, TypedDict
 
 from ..events import Event
 from .options import BURST_OPTIONS, EVENT_OPTIONS, Options, read_options
-from .registry import SIGNALS, ConnectedReceiver, NoticeSignal, all_receivers
+from .registry import SIGNALS, ConnectedReceiver, NoticeSignal, all_receivers, find_names
 
 #: The options that a process needs, beside the filters, to plan the calls of another.
-PLANNED_BY = ("delay", "max_wait", "latest_only", "retry_delays", "concurrency", "outage_after")
+PLANNED_BY = (
+    *("delay", "max_wait", "latest_only", "retry_delays", "concurrency", "outage_after"),
+    *("after", "batch_size", "batch_wait", "rate_limit", "timeout", "previous_names"),
+)
 
 #: Arguments of one `connect` call, by name, with values that JSON can hold.
 PlainOptions = dict[str, object]
@@ -98,7 +101,11 @@ def describe_stored(stored: Iterable[StoredReceiver]) -> list[ReceiverDescriptio
 
 
 def _describe_options(options: Options) -> PlainOptions:
-    return {**options.describe(), **{name: getattr(options, name) for name in PLANNED_BY}}
+    planned_by = {name: getattr(options, name) for name in PLANNED_BY}
+    planned_by["after"] = [name for each in options.after for name in find_names(each)]
+    planned_by["rate_limit"] = options.rate_limit and str(options.rate_limit)
+    planned_by["batch_wait"] = options.batch_size and options.batch_wait
+    return {**options.describe(), **planned_by}
 
 
 def _parse_options(plain: PlainOptions) -> Options:

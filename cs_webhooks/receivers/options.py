@@ -1,7 +1,8 @@
 """The options of `connect`: checked when they are given, and tested against each event."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterator, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -30,10 +31,35 @@ _VALUES: dict[str, Callable[[Event], Sequence[str | None]]] = {
 _PASS_WHEN_ABSENT = ("environment", "locale", "branch")
 
 FILTERS = (*(name for name in _VALUES if name != "types"), "endpoint", "from_release", "when")
-_CALL_OPTIONS = ("atomic", "retry_delays", "max_wait", "outage_after")
+_CALL_OPTIONS = (
+    *("atomic", "retry_delays", "max_wait", "outage_after"),
+    *("after", "rate_limit", "timeout", "previous_names"),
+)
 #: What `connect` takes on an event's signal, and on `burst_settled`.
-EVENT_OPTIONS = (*FILTERS, *_CALL_OPTIONS, "delay", "latest_only", "concurrency")
+EVENT_OPTIONS = (
+    *FILTERS,
+    *_CALL_OPTIONS,
+    *("delay", "latest_only", "concurrency", "batch_size", "batch_wait"),
+)
 BURST_OPTIONS = (*FILTERS, *_CALL_OPTIONS, "types", "quiet")
+
+_PERIOD_SECONDS = {"s": 1, "m": 60, "h": 3600}
+_MAX_BATCH_SIZE = 1000
+
+
+@dataclass(frozen=True)
+class Rate:
+    """The option `rate_limit`: at most this many starts in a second, minute or hour."""
+
+    starts: int
+    unit: str
+
+    @property
+    def period_seconds(self) -> int:
+        return _PERIOD_SECONDS[self.unit]
+
+    def __str__(self) -> str:
+        return f"{self.starts}/{self.unit}"
 
 
 @dataclass(frozen=True)
@@ -57,6 +83,13 @@ class Options:
     max_wait: float | None = None
     outage_after: int | None = None
     concurrency: int | None = None
+    #: The prerequisites, as functions or as receivers' names.
+    after: tuple[Callable[..., object] | str, ...] = ()
+    batch_size: int | None = None
+    batch_wait: float = 2
+    rate_limit: Rate | None = None
+    timeout: float | None = None
+    previous_names: tuple[str, ...] = ()
 
     def matches(self, event: Event | None, endpoint: str | None) -> bool:
         """Whether the filters pass. `when` is the project's code, so it is asked apart."""
@@ -113,7 +146,22 @@ def read_options(given: dict[str, Any], allowed: Collection[str]) -> Options:
             others[name] = _READERS[name](name, value)
         else:
             filters[name] = _read_names(name, value)
+    if "batch_wait" in others and "batch_size" not in others:
+        raise ValueError("batch_wait has no effect without batch_size.")
     return Options(filters, **others)
+
+
+def check_batches_agree(options: Options, others: Iterable[Options], name: str) -> None:
+    """One batch can hold the events of all of a function's connections, so those must agree."""
+
+    def describe(each: Options) -> object:
+        return each.batch_size and (each.batch_size, each.batch_wait, each.atomic, each.timeout)
+
+    if any(describe(other) != describe(options) for other in others):
+        raise ValueError(
+            f"The receiver {name} takes batches, so each of its connections needs the same "
+            "batch_size, batch_wait, atomic and timeout."
+        )
 
 
 def _read_flag(option: str, value: Any) -> bool:
@@ -126,6 +174,41 @@ def _read_count(option: str, value: Any) -> int:
     if type(value) is not int or not 1 <= value <= 10_000:
         raise ValueError(f"{option} must be a whole number from 1 to 10000, not {value!r}.")
     return value
+
+
+def _read_batch_size(option: str, value: Any) -> int:
+    if type(value) is not int or not 1 <= value <= _MAX_BATCH_SIZE:
+        text = f"{option} must be a whole number from 1 to {_MAX_BATCH_SIZE}, not {value!r}."
+        raise ValueError(text)
+    return value
+
+
+def _read_rate(option: str, value: Any) -> Rate:
+    found = re.fullmatch(r"([1-9][0-9]{0,6})/([smh])", value) if isinstance(value, str) else None
+    if found is None:
+        raise ValueError(f'{option} must be like "5/s", "100/m" or "1000/h", not {value!r}.')
+    return Rate(int(found[1]), found[2])
+
+
+def _read_timeout(option: str, value: Any) -> float:
+    if type(value) not in (int, float) or not 0 < value <= 365 * 86400:
+        raise ValueError(f"{option} must be more than 0 seconds and up to a year, not {value!r}.")
+    return float(value)
+
+
+def _read_receivers(option: str, value: Any) -> tuple[Any, ...]:
+    receivers = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not all(callable(each) or (isinstance(each, str) and each) for each in receivers):
+        text = f"{option} must be a function, a receiver's name or a list of those, not {value!r}."
+        raise TypeError(text)
+    return receivers
+
+
+def _read_receiver_names(option: str, value: Any) -> tuple[str, ...]:
+    is_list = isinstance(value, list | tuple)
+    if not is_list or not all(isinstance(name, str) and name for name in value):
+        raise TypeError(f"{option} must be a list of receivers' names, not {value!r}.")
+    return tuple(value)
 
 
 def _read_delays(option: str, value: Any) -> tuple[float, ...]:
@@ -181,4 +264,10 @@ _READERS: dict[str, Callable[[str, Any], object]] = {
     "max_wait": _read_seconds,
     "outage_after": _read_count,
     "concurrency": _read_count,
+    "after": _read_receivers,
+    "batch_size": _read_batch_size,
+    "batch_wait": _read_seconds,
+    "rate_limit": _read_rate,
+    "timeout": _read_timeout,
+    "previous_names": _read_receiver_names,
 }

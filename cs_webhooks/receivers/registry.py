@@ -22,7 +22,14 @@ from .calling.host_exits import is_host_exit
 from .calling.isolation import run_isolated
 from .calling.run import ask_when, run_to_completion
 from .functions import accepts_keywords, identity, is_async, is_unrun_body, lasting_name
-from .options import BURST_OPTIONS, EVENT_OPTIONS, FILTERS, Options, read_options
+from .options import (
+    BURST_OPTIONS,
+    EVENT_OPTIONS,
+    FILTERS,
+    Options,
+    check_batches_agree,
+    read_options,
+)
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -87,9 +94,13 @@ class ConnectedReceiver:
     def __call__(self, signal: Signal, **arguments: Any) -> Any:
         """The way in for Django's own `send`, which honours the filters and shares its context."""
         endpoint = getattr(arguments.get("delivery"), "endpoint", None)
-        if self.function() is not None and self.options_for(arguments.get("event"), endpoint):
-            return self._run_function(arguments)
-        return None
+        options = self.function() is not None and self.options_for(arguments.get("event"), endpoint)
+        if not options:
+            return None
+        if options.batch_size:
+            arguments["events"] = [arguments.pop("event", None)]
+            arguments["deliveries"] = [arguments.pop("delivery", None)]
+        return self._run_function(arguments)
 
 
 class EventSignal(Signal):
@@ -122,6 +133,10 @@ class EventSignal(Signal):
             event_loops.note_async_receiver()
         taken_names = {each.name for each in self.connected()}
         lookup = _make_lookup_key(receiver, sender, dispatch_uid)
+        siblings = [each for each in all_receivers() if each.identity == identity(receiver)]
+        if self._options is EVENT_OPTIONS:
+            others = [o for s in siblings if s.signal._options is EVENT_OPTIONS for o in s.options]
+            check_batches_agree(checked_options, others, lasting_name(receiver))
         if lookup not in self._connected:
             name = lasting_name(dispatch_uid or receiver) or lasting_name(receiver)
             name = _make_unique(storable(name, _MAX_NAME_CHARS), taken_names)
@@ -209,6 +224,15 @@ class OutageSignal(NoticeSignal):
 
 def all_receivers() -> list[ConnectedReceiver]:
     return [receiver for signal in SIGNALS.values() for receiver in signal.connected()]
+
+
+def find_names(receiver: Function | str) -> list[str]:
+    """Return the names under which a function is connected. A name stands for itself."""
+    if isinstance(receiver, str):
+        return [receiver]
+    names = [each.name for each in all_receivers() if each.identity == identity(receiver)]
+    # Another process may have the function connected.
+    return list(dict.fromkeys(names)) or [lasting_name(receiver)]
 
 
 def signals_for(event_type: str) -> tuple[str, ...]:

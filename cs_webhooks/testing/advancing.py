@@ -5,19 +5,18 @@ from datetime import timedelta
 
 from django.utils import timezone
 
-from ..models import Gate
-from ..processing.dispatch.backlog import Backlog, finish
-from ..processing.dispatch.due_times import read_due_times
+from ..processing.dispatch.backlog import Backlog, Outlook
+from ..processing.dispatch.here import finish
 from ..processing.host.context import RunContext
 from .shifted_clock import use_shifted_clock
 
-# Work can stay due, as a call does that raises Postpone(0). Such work hides the due times
-# behind it, so the clock then moves in steps that double from the first length to the second.
+# Work can stay due, as a call does that raises Postpone(0). The clock then moves in steps
+# that double from the first length to the second.
 _FIRST_BLIND_STEP = timedelta(milliseconds=1)
 _LONGEST_BLIND_STEP = timedelta(minutes=1)
 # A week of outage has 10,000 probes, which would take minutes. So only the first ones are on time.
-_PUNCTUAL_GATE_CHECKS = 100
-_LATER_GATE_CHECK_INTERVAL = timedelta(hours=1)
+_PUNCTUAL_PROBES = 100
+_LATER_PROBE_INTERVAL = timedelta(hours=1)
 
 
 def advance(seconds: float | timedelta) -> None:
@@ -32,12 +31,12 @@ def advance(seconds: float | timedelta) -> None:
     remaining = _as_timedelta(seconds)
     steps = _Steps()
     with use_shifted_clock() as clock:
-        _run_due_work()
+        outlook = _run_due_work()
         while remaining:
-            step = min(steps.choose_next(), remaining)
+            step = min(steps.choose_next(outlook), remaining)
             clock.offset += step
             remaining -= step
-            _run_due_work()
+            outlook = _run_due_work()
 
 
 class _Steps:
@@ -45,27 +44,29 @@ class _Steps:
 
     def __init__(self) -> None:
         self._blind_step = _FIRST_BLIND_STEP
-        self._gate_checks = 0
+        self._probes = 0
 
-    def choose_next(self) -> timedelta:
-        wait = self._find_time_until_work()
-        if wait > timedelta():
+    def choose_next(self, outlook: Outlook) -> timedelta:
+        wait = max(self._find_time_until_work(outlook), timedelta())
+        if not outlook.has_blocked_work:
             self._blind_step = _FIRST_BLIND_STEP
             return wait
         step = self._blind_step
         self._blind_step = min(2 * step, _LONGEST_BLIND_STEP)
-        return step
+        return min(step, wait)
 
-    def _find_time_until_work(self) -> timedelta:
+    def _find_time_until_work(self, outlook: Outlook) -> timedelta:
         now = timezone.now()
-        waits = {model: time - now for model, time in read_due_times().items()}
-        if Gate not in waits:
-            self._gate_checks = 0
-        elif self._gate_checks >= _PUNCTUAL_GATE_CHECKS:
-            waits[Gate] = max(waits[Gate], _LATER_GATE_CHECK_INTERVAL)
-        elif waits[Gate] == min(waits.values()):
-            self._gate_checks += 1
-        return min(waits.values(), default=timedelta.max)
+        wait = outlook.next_due_at - now if outlook.next_due_at else timedelta.max
+        if outlook.next_probe_at is None:
+            self._probes = 0
+            return wait
+        probe_wait = outlook.next_probe_at - now
+        if self._probes >= _PUNCTUAL_PROBES:
+            probe_wait = max(probe_wait, _LATER_PROBE_INTERVAL)
+        elif probe_wait <= wait:
+            self._probes += 1
+        return min(wait, probe_wait)
 
 
 def _as_timedelta(seconds: float | timedelta) -> timedelta:
@@ -78,5 +79,7 @@ def _as_timedelta(seconds: float | timedelta) -> timedelta:
     return timedelta(seconds=seconds)
 
 
-def _run_due_work() -> None:
-    finish(Backlog(RunContext()).drain())
+def _run_due_work() -> Outlook:
+    backlog = Backlog(RunContext())
+    finish(backlog.drain())
+    return backlog.outlook

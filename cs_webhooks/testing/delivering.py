@@ -9,7 +9,8 @@ from ..conf import DEFAULT_ENDPOINT
 from ..events.encoding import encode
 from ..events.types import TYPES
 from ..models import Burst, Delivery
-from ..processing.dispatch.backlog import Backlog, run_deliveries
+from ..processing.dispatch.backlog import Backlog
+from ..processing.dispatch.here import run_deliveries, run_queues
 from ..processing.host.context import RunContext
 from ..receivers.registry import EventSignal
 from ..samples.payloads import build_payload, stack_key
@@ -37,6 +38,8 @@ def deliver(
     if sent.delivery is None:
         raise AssertionError(f"The view answered HTTP {sent.status}: {sent.answer.decode()}")
     results = list(run_deliveries([sent.delivery.pk]))
+    if any(result.queues for result in results):
+        results += run_queues()
     if settle_bursts:
         Burst.objects.filter(open_resource__isnull=False).update(next_attempt_at=timezone.now())
         results += Backlog(RunContext(), [Burst]).drain()

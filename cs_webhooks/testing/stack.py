@@ -15,7 +15,7 @@ from ..common.hashing import short_hash
 from ..conf import DEFAULT_ENDPOINT, get_config
 from ..conf.validation import suggestion
 from ..models import Delivery
-from ..processing.dispatch.backlog import run_deliveries
+from ..processing.dispatch.here import run_deliveries
 from ..samples.payloads import fresh_timestamp, stack_key
 from ..samples.sending import REQUEST_ID
 from .delivering import deliver

@@ -2,14 +2,12 @@
 
 import pytest
 from django.test import Client
-from django.utils import timezone
 
-from cs_webhooks.common.hashing import hash_name
-from cs_webhooks.models import AuditRecord, Gate
+from cs_webhooks.models import AuditRecord, Call, Delivery
 from cs_webhooks.testing import advance
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.operations.rows import call, process
-from tests.support.running import statuses
+from tests.support.running import ago, statuses, work
 from tests.support.sending import send
 
 from .pages import AUDIT, LOG, RECEIVERS, buttons, details, link, listed, press, text
@@ -147,13 +145,19 @@ def test_the_limit_of_another_processs_receiver_is_shown(admin):
     assert "At most 3 calls run at a time." in text(admin.get(RECEIVERS))
 
 
-def test_a_receiver_that_kept_all_threads_busy_is_named_with_the_option(admin, connect):
-    connect(dispatch_uid="shop.slow")
-    Gate.objects.create(
-        key=hash_name("shop.slow"), name="shop.slow", filled_threads_at=timezone.now()
-    )
-    page = text(admin.get(RECEIVERS))
-    assert "shop.slow has kept all threads busy" in page
+def test_a_receiver_that_keeps_all_threads_busy_is_named_with_the_option(admin, connect, configure):
+    def be_slow(**kwargs):
+        Call.objects.update(changed_at=ago(seconds=5))
+        Delivery.objects.filter(status="pending").update(next_attempt_at=ago(seconds=5))
+        pages.append(text(admin.get(RECEIVERS)))
+
+    pages = []
+    configure(RUNNER="worker")
+    connect(function=be_slow, dispatch_uid="shop.slow"), connect()
+    send(uid="a"), send(uid="b")
+    work()
+    page = pages[0]
+    assert "shop.slow keeps all threads busy" in page
     assert "Give it the option concurrency" in page
 
 

@@ -15,7 +15,7 @@ from django.test import AsyncClient
 
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry
-from cs_webhooks.processing.run.errors import CouldNotStart
+from cs_webhooks.receivers.calling.event_loop import CouldNotStart
 from tests.app.models import Effect
 from tests.support.running import statuses
 from tests.support.sending import URL, body_of, post, send, signed

@@ -69,17 +69,13 @@ def test_a_known_story_keeps_every_promise(title):
     play_story(KNOWN_STORIES[title])
 
 
-@pytest.mark.xfail(strict=False, reason="queues")
 def test_a_receiver_that_is_resumed_during_an_outage_has_its_probe():
     webhook = Webhook(1, ASSET_DELETED, script={"sitemap": [FAIL]})
     play_story([steps.Send(webhook, runs_at_once=True), steps.Work(10), steps.Pause("sitemap")])
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_random_story_keeps_every_promise(seed, request):
-    if seed == 8:
-        # This story comes across the test above.
-        request.applymarker(pytest.mark.xfail(strict=False, reason="queues"))
+def test_a_random_story_keeps_every_promise(seed):
     story = []
     try:
         with start_system() as system:

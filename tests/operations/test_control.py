@@ -35,9 +35,9 @@ def test_a_paused_receivers_calls_gather_and_run_in_order_on_resume(connect, adv
     work()
     assert (len(spy.calls), len(other.calls), fresh(first).reason) == (1, 3, "paused")
     assert not Delivery.objects.filter(next_attempt_at__isnull=False).exists()
-    assert len(pausing.resume("index", ADA)) == 2
+    assert pausing.resume("index", ADA)
     work()
-    assert (statuses(), pausing.resume("index", ADA)) == (["succeeded"] * 3, None)
+    assert (statuses(), pausing.resume("index", ADA)) == (["succeeded"] * 3, False)
     assert [version for version in spy.seen("version") if version < 3] == [1, 1, 2]
     assert [record.action for record in AuditRecord.objects.order_by("pk")] == ["pause", "resume"]
 

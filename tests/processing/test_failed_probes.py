@@ -11,7 +11,7 @@ from tests.admin.pages import RECEIVERS, buttons, text
 from tests.support.running import command, statuses
 from tests.support.sending import send
 
-pytestmark = [pytest.mark.django_db, pytest.mark.xfail(strict=False, reason="queues")]
+pytestmark = pytest.mark.django_db
 
 HINT = "may be at fault"
 

@@ -6,7 +6,10 @@ import pytest
 
 from cs_webhooks.exceptions import Postpone
 from cs_webhooks.models import Call, Delivery
-from cs_webhooks.processing.queues import busy_threads, gate_checks, gates
+from cs_webhooks.operations import waits
+from cs_webhooks.processing.dispatch.backlog import Backlog
+from cs_webhooks.processing.host.context import RunContext
+from cs_webhooks.processing.queues import gates
 from cs_webhooks.testing import advance
 from tests.support.running import ago, command, statuses, work
 from tests.support.sending import send
@@ -86,11 +89,10 @@ def test_the_slot_of_a_killed_process_comes_back(connect):
     assert statuses() == ["failed", "succeeded"]
 
 
-def test_a_lost_wake_up_is_repaired(connect, monkeypatch):
-    monkeypatch.setattr(gate_checks, "wake_throttled_calls", lambda name: None)
+def test_any_poll_finds_a_slot_that_was_freed(connect):
     connect(function=Slow(lambda: send(uid="a")), concurrency=1)
     send(uid="first")
-    advance(6)
+    advance(0)
     assert statuses() == ["succeeded"] * 2
 
 
@@ -129,7 +131,7 @@ def test_a_receiver_that_fills_the_threads_is_named(
         time.sleep(0.02)
         reports.append(command("status"))
 
-    monkeypatch.setattr(busy_threads, "SLOW_SECONDS", 0.01)
+    monkeypatch.setattr(waits, "SLOW_SECONDS", 0.01)
     configure(RUNNER="worker")
     reports = []
     connect(function=Slow(be_slow), dispatch_uid="slow")
@@ -138,10 +140,8 @@ def test_a_receiver_that_fills_the_threads_is_named(
     send(uid="first"), send(uid="a")
     work()
     reports.append(command("status"))
-    advance(3601)
-    reports.append(command("status"))
-    named = ["slow has kept all threads busy" in each and "concurrency" in each for each in reports]
-    assert named == [has_other_receiver, has_other_receiver, False]
+    named = ["slow keeps all threads busy" in each and "concurrency" in each for each in reports]
+    assert named == [has_other_receiver, False]
 
 
 @pytest.mark.parametrize(("max_wait", "versions"), [(None, []), (90, [4, 9])])
@@ -172,13 +172,13 @@ def test_a_retry_of_another_receiver_does_not_end_the_back_off_of_one_with_max_w
 
 def test_the_gate_of_a_limit_is_not_locked_between_the_other_calls(connect, monkeypatch):
     steps = []
-    lock_gates = gates.lock_gates
+    lock_gate = gates.lock_gate
 
-    def note_and_lock(names, **options):
-        steps.extend(names)
-        return lock_gates(names, **options)
+    def note_and_lock(name):
+        steps.append(name)
+        return lock_gate(name)
 
-    monkeypatch.setattr(gates, "lock_gates", note_and_lock)
+    monkeypatch.setattr(gates, "lock_gate", note_and_lock)
     connect(function=lambda **kwargs: steps.append("first"))
     connect(function=lambda **kwargs: steps.append("second"))
     connect(function=lambda **kwargs: None, dispatch_uid="limited", concurrency=1)
@@ -201,8 +201,8 @@ def test_a_freed_slot_is_filled_ahead_of_a_backlog(connect, configure):
     assert slow.started == ["first", "throttled", "backlog0", "backlog1", "backlog2"]
 
 
-def test_a_late_wake_up_does_not_end_the_wait_for_a_retry(connect, configure, monkeypatch):
-    """Two processes choose the same throttled call. It has failed before the second wakes it."""
+def test_a_late_turn_does_not_end_the_wait_for_a_retry(connect, configure):
+    """Two processes choose the same throttled call. It has failed before the second runs it."""
 
     def arrive():
         send(uid="a")
@@ -217,11 +217,10 @@ def test_a_late_wake_up_does_not_end_the_wait_for_a_retry(connect, configure, mo
     slow = Slow(arrive)
     connect(function=receive, concurrency=1, retry_delays=[3600])
     send(uid="first").retry()
-    chosen = list(Call.objects.filter(state="throttled").values_list("pk", flat=True))
+    second_process = Backlog(RunContext())
+    [chosen] = second_process.poll()
     work()
-    assert (len(chosen), slow.started) == (1, ["first", "a"])
-    with monkeypatch.context() as patch:
-        patch.setattr(gate_checks, "_choose_throttled_calls", lambda gate: chosen)
-        gate_checks.wake_throttled_calls(Call.objects.first().receiver)
+    assert slow.started == ["first", "a"]
+    list(second_process.run(chosen))
     work()
     assert slow.started == ["first", "a"]

@@ -5,9 +5,9 @@ import pytest
 from cs_webhooks import signals
 from cs_webhooks.exceptions import RetryAfter
 from cs_webhooks.models import Call
-from cs_webhooks.processing.dispatch import backlog
-from cs_webhooks.processing.queues import gate_checks, outages
-from cs_webhooks.processing.storage import job_writer
+from cs_webhooks.processing.dispatch.backlog import Backlog
+from cs_webhooks.processing.host.context import RunContext
+from cs_webhooks.processing.queues import outages
 from cs_webhooks.testing import advance
 from tests.support.running import statuses
 from tests.support.sending import send
@@ -23,23 +23,17 @@ def index(configure, connect):
     return connect(function=Index(), dispatch_uid="index")
 
 
-def test_a_late_release_does_not_end_the_wait_for_a_retry(index, monkeypatch):
-    """Another process runs a call between a check's reading of it and the check's write."""
-    first = send(uid="a")
+def test_a_late_release_does_not_end_the_wait_for_a_retry(index):
+    """Another process runs a call between a poll's reading of it and the claim."""
+    send(uid="a")
     send(uid="b")
     index.error = RetryAfter(600)
     outages.record_success("index")
-    gate_checks.check_gate("index")
     index.tried.clear()
-    split = job_writer.split
-
-    def run_first_and_split(values, size):
-        monkeypatch.setattr(job_writer, "split", split)
-        backlog.finish(backlog.run_deliveries([first.pk]))
-        return split(values, size)
-
-    monkeypatch.setattr(job_writer, "split", run_first_and_split)
-    gate_checks.check_gate("index")
+    backlog = Backlog(RunContext())
+    [turn] = backlog.poll()
+    advance(0)
+    list(backlog.run(turn))
     advance(599)
     assert index.tried == ["a", "b"]
 

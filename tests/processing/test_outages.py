@@ -13,7 +13,6 @@ from cs_webhooks.exceptions import DoNotRetry, Postpone, RetryAfter
 from cs_webhooks.models import Attempt, Call, Delivery
 from cs_webhooks.operations import outages
 from cs_webhooks.operations.records import Actor
-from cs_webhooks.processing.queues import gate_checks
 from cs_webhooks.testing import advance
 from tests.support.running import command, fresh, outcomes, statuses
 from tests.support.sending import send
@@ -176,34 +175,34 @@ def test_a_manual_retry_is_a_probe(down, error):
 
 
 def test_try_now_makes_one_probe(down):
-    assert len(outages.try_now("index", Actor())) == 1
+    assert outages.try_now("index", Actor())
     advance(0)
     assert down.tried == ["a"]
-    assert outages.try_now("other", Actor()) is None
+    assert not outages.try_now("other", Actor())
 
 
-def test_only_one_probe_runs_at_a_time(down):
-    def probe_again():
-        down.error = ConnectionError()
-        Delivery.objects.get(uid="b").retry()
-        outages.try_now("index", Actor())
-        advance(0)
-
-    class Reentrant(Exception):
+@pytest.mark.parametrize(
+    ("seconds", "is_tried_now", "tried"), [(4, 0, "a"), (6, 0, "ab"), (0, 1, "ab")]
+)
+def test_the_next_probe_comes_on_time_while_one_hangs(down, seconds, is_tried_now, tried):
+    class Hang(Exception):
         def __bool__(self):
-            probe_again()
+            down.error = ConnectionError()
+            if is_tried_now:
+                outages.try_now("index", Actor())
+            advance(seconds)
             return True
 
-    down.error = Reentrant()
-    advance(6)
-    assert down.tried == ["a"]
+    down.error = Hang()
+    advance(5.5)
+    assert down.tried == list(tried)
 
 
 @pytest.mark.parametrize("act", ["discard", "erase"])
 def test_probing_goes_on_when_the_chosen_call_is_taken_away(down, act):
-    [chosen] = outages.try_now("index", Actor())
-    command(act, chosen if act == "discard" else "a", "--no-input")
+    outages.try_now("index", Actor())
     down.error = None
+    command(act, Delivery.objects.get(uid="a").pk if act == "discard" else "a", "--no-input")
     advance(10)
     assert [uid for uid, _ in down.done] == ["b", "c"]
 
@@ -226,21 +225,12 @@ def test_a_call_that_parks_as_the_gate_opens_is_not_left_behind(down, connect):
     assert send(uid="d").status == "succeeded"
 
 
-def test_a_lost_wake_up_is_repaired(down, monkeypatch):
+def test_any_poll_finds_the_calls_after_a_recovery(down):
     down.error = None
-    with monkeypatch.context() as patch:
-        patch.setattr(gate_checks, "check_gate", lambda name: [])
-        Delivery.objects.get(uid="a").retry()
+    Delivery.objects.get(uid="a").retry()
     assert statuses() == ["succeeded", "pending", "pending"]
     advance(0)
     assert statuses() == ["succeeded"] * 3
-
-
-def test_a_job_that_1_1_0_took_for_finished_still_runs(down):
-    Delivery.objects.update(status="succeeded", reason="")
-    down.error = None
-    advance(6)
-    assert len(down.done) == 3
 
 
 @pytest.mark.parametrize("gate", ["outage", "pause"])

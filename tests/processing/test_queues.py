@@ -1,5 +1,6 @@
 """Each receiver has its own queue: none waits for another's backlog, and a backlog costs little."""
 
+import time
 from contextlib import suppress
 from itertools import count
 
@@ -14,7 +15,7 @@ from tests.support.databases import needs_a_server
 from tests.support.running import command, fresh, statuses, wait_for, work
 from tests.support.sending import send
 
-pytestmark = [pytest.mark.django_db, pytest.mark.xfail(strict=False, reason="queues")]
+pytestmark = pytest.mark.django_db
 
 BACKLOG = 120
 
@@ -25,13 +26,15 @@ def _only_a_worker_runs(configure):
 
 
 class Slow:
-    """A receiver that does `meanwhile` during its third call."""
+    """A receiver whose first calls are slow, and that does `meanwhile` during its third."""
 
     def __init__(self):
         self.count, self.meanwhile = 0, lambda: None
 
     def __call__(self, **kwargs):
         self.count += 1
+        if self.count <= 4:
+            time.sleep(0.25)
         if self.count == 3:
             self.meanwhile()
 

@@ -15,6 +15,7 @@ from cs_webhooks.processing.rules.transitions import CallSnapshot, TryResult
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
 KEY = ["s:r"]
+PAUSED = dict.fromkeys(KEY, CallState.PAUSED)
 
 
 def at(seconds):
@@ -56,9 +57,9 @@ def test_what_follows_a_try(tries, report, expected):
         (call("waiting", 9), Blockers(), "delayed", 9),
         (call("waiting", 9, outcome="failed"), Blockers(), "retrying", 9),
         (call("paused", 9, outcome="postponed"), Blockers(), "postponed", 9),
-        (call(), Blockers(behind=KEY, paused=KEY), "waiting", 0),
-        (call("retrying", 9, outcome="failed"), Blockers(paused=KEY), "paused", 0),
-        (call("delayed", 9), Blockers(paused=KEY), "paused", 9),
+        (call(), Blockers(behind=KEY, gates=PAUSED), "waiting", 0),
+        (call("retrying", 9, outcome="failed"), Blockers(gates=PAUSED), "paused", 0),
+        (call("delayed", 9), Blockers(gates=PAUSED), "paused", 9),
         (call(), Blockers(elsewhere=KEY), "elsewhere", 0),
         (call("delayed", 9), Blockers(elsewhere=KEY), "delayed", 9),
         (call(), Blockers(behind_unplanned=KEY), "delayed", 0),
@@ -126,7 +127,7 @@ class OneLine(RuleBasedStateMachine):
     def arrange(self):
         blocked = False
         for index, each in enumerate(self.calls):
-            obstacles = Blockers(KEY * blocked, KEY * self.paused)
+            obstacles = Blockers(behind=KEY * blocked, gates=PAUSED if self.paused else {})
             self.calls[index] = apply_blockers(each, obstacles, self.now)
             blocked |= not each.finished
 

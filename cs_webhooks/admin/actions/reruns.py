@@ -15,7 +15,7 @@ from ...models import Delivery, Status, Trigger
 from ...operations import reruns
 from ...operations.left_out import count_left_out
 from ...processing import runners
-from ...processing.dispatch.backlog import run_queued
+from ...processing.dispatch.here import run_requested
 from ..shared.base import ModelAdmin
 from ..shared.formatting import shorten, shorten_receiver_names
 from ..shared.reasons import SHORT_REASONS
@@ -55,7 +55,7 @@ def run_one(log_admin: ModelAdmin, request: HttpRequest, pk: int, trigger: Trigg
     if get_config().runner not in _WEB_PROCESS_RUNNERS or runners.find_open_transaction(request):
         return _leave_to_runner(action_request, [pk], 1)
     # Receivers run in this process anyway, so the next page can show the outcome.
-    for _result in run_queued([pk]):
+    for _result in run_requested([pk]):
         pass
     _report_outcome(request, pk, asked_at)
     return HttpResponseRedirect(action_request.return_url)

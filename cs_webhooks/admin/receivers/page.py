@@ -95,22 +95,20 @@ class ReceiverAdmin(ReadOnlyAdmin):
         return self._redirect(request)
 
     def _resume(self, request: HttpRequest, name: str) -> HttpResponse:
-        due_ids = pausing.resume(name, get_actor(request))
-        if due_ids is None:
+        if not pausing.resume(name, get_actor(request)):
             text = gettext("The receiver %(name)s was not paused, so there is nothing to resume.")
             _tell(request, messages.WARNING, text, name)
             return self._redirect(request)
         text = gettext("The receiver %(name)s is resumed. The calls that have waited run in order.")
         _tell(request, messages.SUCCESS, text, name)
-        return RedirectThen(self._get_return_url(request), runners.wake(request, due_ids))
+        return RedirectThen(self._get_return_url(request), runners.wake(request))
 
     def _try_now(self, request: HttpRequest, name: str) -> HttpResponse:
         if any(row.name == name for row in paused_receivers()):
             text = gettext("The receiver %(name)s is paused. It is probed when you resume it.")
             _tell(request, messages.WARNING, text, name)
             return self._redirect(request)
-        due_ids = outages.try_now(name, get_actor(request))
-        if due_ids is None:
+        if not outages.try_now(name, get_actor(request)):
             text = gettext("The receiver %(name)s is not down, so it needs no probe.")
             _tell(request, messages.WARNING, text, name)
             return self._redirect(request)
@@ -119,7 +117,7 @@ class ReceiverAdmin(ReadOnlyAdmin):
             "Reload this page to see the result."
         )
         _tell(request, messages.SUCCESS, text, name)
-        return RedirectThen(self._get_return_url(request), runners.wake(request, due_ids))
+        return RedirectThen(self._get_return_url(request), runners.wake(request))
 
     def _build_button_route(self, name: str, act: _ButtonHandler, permission: str) -> URLPattern:
         """Return the URL pattern of a button that posts a receiver's name."""

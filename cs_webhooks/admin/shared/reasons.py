@@ -16,8 +16,11 @@ REASONS = {
         "then, and once that succeeds, its waiting calls run."
     ),
     "throttled": _(
-        "A receiver is at its concurrency limit. Its call runs when one of its other calls ends."
+        "A receiver is at one of its limits, or has older calls. This call runs in its turn."
     ),
+    "batching": _("A receiver takes batches. Its call runs with the next one."),
+    "blocked": _("A receiver runs after another, which has not succeeded yet."),
+    "prerequisite_failed": _("A receiver did not run, because the one before it has failed."),
     "delayed": _("A receiver has a delay, which has not yet passed."),
     "postponed": _("A receiver has asked to be called again later."),
     "elsewhere": _("A receiver is left to another live process, which has it connected."),
@@ -38,6 +41,8 @@ SHORT_REASONS = {
     "paused": _("its receiver is paused"),
     "receiver_down": _("its receiver is down"),
     "throttled": _("its receiver is at its concurrency limit"),
+    "batching": _("waiting for a batch"),
+    "blocked": _("waiting for another receiver"),
     "delayed": _("delayed"),
     "postponed": _("postponed"),
     "elsewhere": _("left to another process"),

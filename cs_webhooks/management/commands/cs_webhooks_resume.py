@@ -22,9 +22,8 @@ class Command(WebhooksCommand):
 
 def resume_receiver(command: WebhooksCommand, name: str, verbosity: int) -> None:
     """Do this command's work, which `cs_webhooks_pause --resume` does too."""
-    due_ids = pausing.resume(name, Actor.at_the_shell())
-    if due_ids is None:
+    if not pausing.resume(name, Actor.at_the_shell()):
         command.stdout.write(printable(f"{name} is not paused."))
         return
     command.stdout.write(printable(f"Resumed {name}."))
-    run_stored(due_ids, ProgressBar(command.stderr, verbosity), command.stderr)
+    run_stored([], ProgressBar(command.stderr, verbosity), command.stderr)

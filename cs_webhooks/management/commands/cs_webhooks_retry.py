@@ -8,7 +8,7 @@ from ...operations import findings, health, reruns
 from ...operations.choosing import ChosenDeliveries
 from ...operations.left_out import count_left_out
 from ...operations.records import Actor
-from ...processing.dispatch.backlog import finish, run_queued
+from ...processing.dispatch.here import finish, run_requested
 from ..base import WebhooksCommand
 from ..confirmation import add_confirmation_options, confirm
 from ..delivery_options import (
@@ -90,7 +90,7 @@ class Command(WebhooksCommand):
         statuses = Counter[str]()
         unfinished = Counter[str]()
         for done, pk in enumerate(ids, 1):
-            finish(run_queued([pk]))
+            finish(run_requested([pk]))
             for status, reason in Delivery.objects.filter(pk=pk).values_list("status", "reason"):
                 statuses[status] += 1
                 if status in (Status.PENDING, Status.PROCESSING):

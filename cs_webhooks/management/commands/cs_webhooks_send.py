@@ -17,7 +17,7 @@ from ...events.encoding import encode
 from ...events.types import TYPES, UNKNOWN
 from ...intake.addresses import endpoint_path, find_hiding_route
 from ...models import Call, Delivery, Status
-from ...processing.dispatch.backlog import finish, run_deliveries
+from ...processing.dispatch.here import finish, run_deliveries
 from ...samples.payloads import build_payload, fresh_timestamp, stack_key
 from ...samples.saved_requests import SavedRequest, UnreadableFile, read_requests
 from ...samples.sending import Sent, send_locally, send_over_http

@@ -1,3 +1,4 @@
+import os
 import signal
 import threading
 from argparse import ArgumentParser
@@ -9,13 +10,13 @@ from django.core.management import CommandError
 from django.db import reset_queries
 
 from ...conf import get_config
-from ...models import in_transaction
+from ...models import in_transaction, silence
 from ...processing.dispatch.backlog import Backlog
 from ...processing.dispatch.dispatcher import Dispatcher
 from ...processing.host.context import RunContext
 from ...processing.host.databases import DatabaseTarget
+from ...processing.host.threads import allows_threads
 from ...processing.run.steps import RunResult
-from ...processing.runners.hosts import allows_threads
 from ...processing.schedule.scheduler import Scheduler
 from ...processing.schedule.task_runs import TaskRun
 from ..arguments import seconds
@@ -55,7 +56,14 @@ class Command(WebhooksCommand):
         if self.verbosity:
             self.stderr.write("Waiting for deliveries. Stop with Ctrl-C.", str)
         self._scheduler.start(DatabaseTarget.current())
+        silence.watchdog.on_stuck = self._exit_at_once
         dispatcher.run()
+
+    def _exit_at_once(self) -> None:
+        """Threads that are stuck in a driver would keep any other way of exiting from ending."""
+        self.stderr.write("The database does not answer, so this worker exits.")
+        self.stderr.flush()
+        os._exit(1)
 
     def _run_once(self, threads: int, interval: float) -> None:
         """Run the jobs first, so that none waits for a long task, and then what the tasks store."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from time import monotonic
 
 from ..host.databases import DatabaseTarget
-from .backlog import Backlog, Group
+from .backlog import Backlog, Work
 
 
 @dataclass
@@ -31,16 +31,15 @@ class DatabaseState:
 
 @dataclass(eq=False)
 class Assignment:
-    """Work for one thread: some jobs of one resource, or else a function that is in no table."""
+    """What one thread does next: a poll's work, or else a function that is in no table."""
 
     state: DatabaseState
-    group: Group = field(default_factory=list)
+    work: Work = field(default_factory=Work)
     function: Callable[[], None] | None = None
 
     def mark_busy_until(self, time: float) -> None:
-        if self.group:
-            self.state.taken[self.group[0].resource] = time
+        self.state.taken.update(dict.fromkeys(self.work.resources, time))
 
     def mark_done(self) -> None:
-        if self.group:
-            self.state.taken.pop(self.group[0].resource, None)
+        for resource in self.work.resources:
+            self.state.taken.pop(resource, None)

@@ -1,373 +1,341 @@
-"""Choosing which job runs next.
+"""Choosing what runs next. Every runner polls a `Backlog`, and runs the `Work` that it returns.
 
-`run_resource` is the one loop that runs jobs. Everything else here only chooses resources for it:
-those of given deliveries (`run_deliveries`, `run_queued`), or all that have a due job (`Backlog`).
+A poll looks at the due jobs and at the queue of each receiver whose gate is open, and gives one of
+them a turn. Each job is claimed only when it is about to run. So a receiver that is slow, or that
+kills its process, holds up no other job and costs no other job a try.
 """
 
 import logging
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from datetime import datetime, timedelta
-from itertools import chain
+from dataclasses import dataclass, field
+from datetime import datetime
 from math import inf
 from time import monotonic
-from typing import Any
 
 from django.db import connections
-from django.db.models import Exists, Model, OuterRef, Q, QuerySet
 from django.utils import timezone
 
 from ...common.text import printable
 from ...conf import get_config
-from ...models import Burst, Call, CallState, Delivery, Gate, Job, Notice, Status, database
-from ...models.batches import load_small_bodies, with_small_bodies
-from ...models.choices import PARKED_STATES
-from ...models.locks import DATABASE_TROUBLE, short_transaction
+from ...models import Burst, Delivery, Gate, Job, Notice, database
+from ...models.locks import DATABASE_TROUBLE
+from ...receivers.catalog import Catalog
 from ..host.context import RunContext
 from ..host.project_code import load_project_code
-from ..queues import gate_checks
-from ..run.steps import RunResult, run_job
+from ..queues import outages, polling, renames
+from ..queues.admission import QueueTurn
+from ..queues.polling import NextCalls, Queue
+from ..run.steps import RunResult, run_batch, run_job
 from ..storage import notices
-from .due_times import read_due_times
+from . import due_jobs
+from .resources import run_resource
+from .turns import DUE_JOBS, TURN_SECONDS, Source, Turns
 
 logger = logging.getLogger("cs_webhooks")
 
-#: The most jobs that are read from the backlog at once.
-BATCH_SIZE = 50
-_RESERVATION_SECONDS = 2
-_SUSPECT_WAIT_SECONDS = 60
-# For how long a resource is passed over when another process has it, and after it gave an error.
+# For how long a resource is passed over when a run has changed nothing, and after it gave an error.
 _BUSY_SECONDS = 0.5
 _ERROR_SECONDS = 10
+# Due jobs that were read this long ago are handed back, because others may be waiting for a turn.
+_STALE_SECONDS = 1
 
-#: Due jobs of one resource, oldest first.
-Group = list[Job]
 
+@dataclass(eq=False)
+class Work:
+    """One thread's turn: some due jobs of one resource, or the next calls of one queue."""
 
-def run_resource(
-    model: type[Job],
-    resource: str,
-    context: RunContext,
-    skip: set[int] | None = None,
-    *,
-    already_read: Sequence[Job] = (),
-    on_outdated: Callable[[Iterable[Job]], None] | None = None,
-    limit: float = inf,
-) -> Iterator[RunResult]:
-    """Run one resource's jobs until none is ready, another process holds it, or `limit` have run.
+    jobs: list[Job] = field(default_factory=list)
+    calls: NextCalls | None = None
+    #: None for a new delivery, which a request has handed over without a poll.
+    source: Source | None = None
+    stale_at: float = inf
 
-    Whoever holds the resource polls for more afterwards, so nothing is left behind. A job that
-    needs a later run is added to `skip`, and is not run again here.
+    @property
+    def is_stale(self) -> bool:
+        return monotonic() > self.stale_at
 
-    The jobs in `already_read` are run without reading them again. If they prove to be out of date
-    or out of order, the rest of them go to `on_outdated`, and the database says what is next.
-    """
-    skip = set() if skip is None else skip
-    jobs = _ResourceJobs(model, resource, skip, deque(already_read), on_outdated)
-    while jobs.run_count < limit and not context.is_over():
-        job = jobs.find_next()
-        if job is None:
-            return
-        with _one_at_a_time_if_suspect(job, context):
-            result = run_job(job, context)
-        jobs.note_result(job, result)
-        if result:
-            yield result
+    @property
+    def resources(self) -> list[str]:
+        if self.calls:
+            return [entry.resource for entry in self.calls.entries]
+        return [job.resource for job in self.jobs[:1]]
 
 
 @dataclass
-class _ResourceJobs:
-    """Tells `run_resource` which job is next, given how the runs so far have gone."""
+class Outlook:
+    """What a poll has learned about the work that it did not return."""
 
-    model: type[Job]
-    resource: str
-    skip: set[int]
-    already_read: deque[Job]
-    on_outdated: Callable[[Iterable[Job]], None] | None
-    run_count: int = 0
-    #: The id and revision of the last job whose claim failed.
-    last_refused: tuple[int, int] | None = None
-    is_refused_for_good: bool = False
+    #: When the next job or notice is due, or a limit lets the next call start.
+    next_due_at: datetime | None = None
+    next_probe_at: datetime | None = None
+    #: Whether work is due that could not be taken, as when another process holds its resource.
+    has_blocked_work: bool = False
 
-    def find_next(self) -> Job | None:
-        if self.is_refused_for_good:
-            return None
-        if self.already_read:
-            return self.already_read[0]
-        return _find_ready_job(self.model, self.resource, self.skip)
+    @property
+    def soonest(self) -> datetime | None:
+        return _choose_earliest(self.next_due_at, self.next_probe_at)
 
-    def note_result(self, job: Job, result: RunResult | None) -> None:
-        if result and result.needs_later_run:
-            self.skip.add(result.job.pk)
-        if self.already_read:
-            self._note_result_of_read_job(job, result)
-        elif result:
-            self.run_count += 1
+    def note_due_time(self, time: datetime | None, *, is_probe: bool = False) -> None:
+        if is_probe:
+            self.next_probe_at = _choose_earliest(self.next_probe_at, time)
         else:
-            # If the job has not changed since its claim last failed, a third try would fail too.
-            self.is_refused_for_good = self.last_refused == (job.pk, job.revision)
-            self.last_refused = (job.pk, job.revision)
-
-    def _note_result_of_read_job(self, job: Job, result: RunResult | None) -> None:
-        if result and result.job.pk == job.pk:
-            self.already_read.popleft()
-            self.run_count += 1
-            return
-        if self.on_outdated:
-            self.on_outdated(self.already_read)
-        self.already_read.clear()
-
-
-def run_deliveries(ids: Iterable[int], context: RunContext | None = None) -> Iterator[RunResult]:
-    """Run what is ready on the resources of these deliveries."""
-    context = context or RunContext()
-    skip: set[int] = set()
-    for pk in ids:
-        if context.is_over() or not load_project_code():
-            return
-        unfinished = Delivery.objects.filter(pk=pk, next_attempt_at__isnull=False)
-        for resource in unfinished.values_list("resource", flat=True):
-            yield from run_resource(Delivery, resource, context, skip)
-
-
-def run_queued(ids: Sequence[int], context: RunContext | None = None) -> Iterator[RunResult]:
-    """Run these deliveries, and then the bursts that an operator has asked for with them."""
-    context = context or RunContext()
-    yield from run_deliveries(ids, context)
-    for burst in Burst.objects.filter(next_attempt_at__isnull=False, request__isnull=False):
-        yield from run_resource(Burst, burst.resource, context)
-
-
-def run_due(
-    ids: Sequence[int], context: RunContext, *, reserving: bool = False
-) -> Iterator[RunResult]:
-    """Run these deliveries, and then whatever else is due."""
-    yield from run_queued(ids, context)
-    yield from Backlog(context, reserving=reserving).drain()
-
-
-def finish(results: Iterable[RunResult]) -> None:
-    """Run the jobs behind one of this module's iterators, without keeping them in memory."""
-    for _ in results:
-        pass
-
-
-def is_anything_due() -> bool:
-    return any(time <= timezone.now() for time in read_due_times().values())
-
-
-def _attend_to_gates_and_notices() -> dict[type[Model], datetime]:
-    """Check the gates and send the notices that are due. Return the due times after that."""
-    due_times = read_due_times()
-    now = timezone.now()
-    due_models = {model for model, time in due_times.items() if time <= now}
-    if Notice in due_models:
-        notices.send_due_notices()
-    if Gate in due_models:
-        gate_checks.check_due_gates()
-    return read_due_times() if due_models & {Notice, Gate} else due_times
+            self.next_due_at = _choose_earliest(self.next_due_at, time)
 
 
 class Backlog:
-    """The due jobs of one database target.
-
-    Jobs are read in batches, and each is claimed only when it is about to run. So a receiver that
-    is slow, or that kills its process, holds up no other job and costs no other job a try.
-    """
+    """The work that is waiting in one database target."""
 
     def __init__(
         self,
         context: RunContext,
         models: Sequence[type[Job]] = (Burst, Delivery),
         *,
-        reserving: bool = False,
+        takes_queue: Callable[[Queue], bool] = lambda queue: True,
         skip: Collection[int] = (),
+        threads: int = 1,
+        reserving: bool = False,
+        turns: Turns | None = None,
+        ask_for_poll: Callable[[], None] = lambda: None,
     ) -> None:
-        """With `reserving`, other processes pass over a batch. `skip` holds ids of deliveries."""
+        """Take the due jobs of `models`, but not the deliveries whose ids are in `skip`.
+
+        `ask_for_poll` is called when there may be work for another thread or process.
+        """
         self.context = context
         self._models = models
+        self._takes_queue = takes_queue
         self._skip = skip
-        can_reserve = connections[database()].features.has_select_for_update_skip_locked
-        self._reserving = reserving and can_reserve
+        self._threads = threads
+        self._reserving = reserving
+        self._turns = turns or Turns()
+        self._ask_for_poll = ask_for_poll
         self._passed_over_until: dict[str, float] = {}
-        #: When the first job that the last `take` knew of is due.
-        self.soonest: datetime | None = None
+        self.outlook = Outlook()
 
     def drain(self) -> Iterator[RunResult]:
-        """Run whatever is due, until nothing is or the context is over."""
+        """Run whatever can run, until nothing can or the context is over."""
         while not self.context.is_over():
-            groups = self.take(BATCH_SIZE)
-            if not groups:
+            waiting = deque(self.poll())
+            if not waiting:
                 return
-            yield from self._run_batch(groups)
-            if self.context.is_over():
-                self.hand_back(chain.from_iterable(groups))
+            self.context.waiting_work = waiting
+            try:
+                while waiting and not self.context.is_over():
+                    yield from self.run(waiting.popleft())
+            finally:
+                self.context.waiting_work = ()
+                self.hand_back(waiting)
 
-    def take(self, size: int, busy: Collection[str] = ()) -> list[Group]:
-        """Read up to `size` due jobs of each model, leaving out the `busy` resources."""
+    def poll(self, busy: Collection[str] = ()) -> list[Work]:
+        """Return the next turn's work, without the `busy` resources. Run it, or hand it back."""
+        self.outlook = Outlook()
         if not load_project_code():
-            # No job could be run, so none is reserved.
             return []
-        left_out = [*busy, *self._list_passed_over()]
-        groups: dict[str, Group] = {}
-        due_times = _attend_to_gates_and_notices()
-        if Gate in due_times:
-            self.context.may_need_gate_check = True
+        local_receivers = Catalog()
+        if local_receivers.renames:
+            renames.take_over_previous_names(self.context.read_catalog())
+        due_times = due_jobs.read_due_times(polling.select_gates_with_work(local_receivers))
         now = timezone.now()
-        due_models = {model for model, time in due_times.items() if time <= now}
-        for model in self._models:
-            if model in due_models:
-                for job in self._read_batch(model, size, left_out):
-                    groups.setdefault(job.resource, []).append(job)
-        self.soonest = min(due_times.values(), default=None)
-        return list(groups.values())
+        due_tables = {model for model, time in due_times.items() if time <= now}
+        if Notice in due_tables:
+            notices.send_due_notices()
+        queues = self._read_open_queues() if Gate in due_tables else {}
+        due_models = [model for model in self._models if model in due_tables]
+        work = self._give_turn(due_models, queues, [*busy, *self.list_passed_over()])
 
-    def run(self, group: Group) -> Iterator[RunResult]:
-        """Run a group. An error concerns its resource alone, unless the database itself is gone."""
-        first = group[0]
-        results = run_resource(
-            type(first),
-            first.resource,
-            self.context,
-            set(self._skip if isinstance(first, Delivery) else ()),
-            already_read=group,
-            on_outdated=self.hand_back,
-            limit=len(group),
-        )
-        has_progressed = False
+        if not work and due_tables - {Gate}:
+            # What is due hides the times after it.
+            due_times = due_jobs.read_due_times(after=now)
+            self.outlook.has_blocked_work = True
+        self.outlook.has_blocked_work |= bool(self._passed_over_until)
+        for time in due_times.values():
+            self.outlook.note_due_time(time if time > now else None)
+        return work
+
+    def may_have_work(self) -> bool:
+        due_times = due_jobs.read_due_times(polling.select_gates_with_work(Catalog()))
+        return any(time <= timezone.now() for time in due_times.values())
+
+    def run(self, work: Work) -> Iterator[RunResult]:
+        """An error concerns the work's resources alone, unless the database itself is gone."""
+        if work.is_stale:
+            self.hand_back([work])
+            return
+        began_at = monotonic()
+        job_count = 0
         try:
-            for result in results:
-                if not result.is_due_again_at_once:
-                    has_progressed = True
+            for result in self._run_calls(work) if work.calls else self._run_due_jobs(work.jobs):
+                job_count += 1
                 yield result
         except self.context.interruptions:
             raise
         except Exception as error:
-            self._pass_over(first.resource, min(_ERROR_SECONDS, get_config().lease_seconds))
-            _report_error(first, error)
-        else:
-            if not has_progressed:
-                self._pass_over(first.resource, _BUSY_SECONDS)
-
-    def hand_back(self, jobs: Iterable[Job]) -> None:
-        """End the reservation of jobs that were read and will not be run."""
-        ids = _list_unplanned(jobs) if self._reserving else []
-        if not ids:
-            return
-        reserved = Delivery.objects.filter(
-            pk__in=ids, progress__isnull=True, next_attempt_at__gt=timezone.now()
-        ).select_for_update(skip_locked=True)
-        with short_transaction():
-            _reserve(list(reserved.values_list("pk", flat=True)), 0)
-
-    def _run_batch(self, groups: list[Group]) -> Iterator[RunResult]:
-        waiting = deque(groups)
-        self.context.waiting_work = waiting
-        try:
-            while waiting:
-                yield from self.run(waiting.popleft())
+            self._pass_over(work.resources, min(_ERROR_SECONDS, get_config().lease_seconds))
+            _report_error(work, error)
         finally:
-            self.context.waiting_work = ()
+            if work.source:
+                self._turns.end(work.source, monotonic() - began_at, job_count)
 
-    def _pass_over(self, resource: str, seconds: float) -> None:
-        self._passed_over_until[resource] = monotonic() + seconds
+    def hand_back(self, unused: Collection[Work]) -> None:
+        for work in unused:
+            if work.source:
+                work.source.is_starting = False
+                self._turns.end(work.source, 0, 0)
+        self._end_reservation(job for work in unused for job in work.jobs)
 
-    def _list_passed_over(self) -> list[str]:
+    def list_passed_over(self) -> list[str]:
+        """Return the resources that polls leave out for a moment, so that they do not spin."""
         now = monotonic()
         for resource, until in list(self._passed_over_until.items()):
             if until < now:
                 del self._passed_over_until[resource]
         return list(self._passed_over_until)
 
-    def _read_batch(self, model: type[Job], size: int, left_out: list[str]) -> Sequence[Job]:
-        due = self._select_due(model, left_out)
-        if model is not Delivery:
-            return list(due[:size])
-        deliveries = with_small_bodies(due.exclude(pk__in=list(self._skip)))
-        jobs = _read_and_reserve(deliveries, size) if self._reserving else list(deliveries[:size])
-        load_small_bodies(jobs)
-        return jobs
+    # Polling
 
-    def _select_due(self, model: type[Job], left_out: list[str]) -> QuerySet[Any]:
-        now = timezone.now()
-        # As a filter, the time could lead the database through every job that is due later.
-        held = model.objects.filter(held_resource__isnull=False).exclude(next_attempt_at__lte=now)
-        due = model.objects.filter(next_attempt_at__lte=now).order_by("next_attempt_at", "pk")
-        due = due.exclude(resource__in=held.values("held_resource")).exclude(resource__in=left_out)
-        remote_names = {receiver.name for receiver in self.context.remote_receivers()}
-        if remote_names:
-            due = due.exclude(_has_only_remote_calls(model, remote_names, now))
-        return due
+    def _read_open_queues(self) -> dict[str, Queue]:
+        catalog = self.context.read_catalog()
+        queues = polling.read_queues(catalog)
+        if [queue for queue in queues if outages.end_outage_if_over(queue.gate, catalog)]:
+            queues = polling.read_queues(catalog)
+        for queue in queues:
+            is_down = queue.gate.down_since is not None
+            self.outlook.note_due_time(queue.verdict.until, is_probe=is_down)
+        return {queue.name: queue for queue in queues if queue.is_open and self._takes_queue(queue)}
+
+    def _give_turn(
+        self, due_models: Sequence[type[Job]], queues: dict[str, Queue], left_out: list[str]
+    ) -> list[Work]:
+        sources = self._turns.rank([*queues, DUE_JOBS] if due_models else list(queues))
+        for place, (name, source) in enumerate(sources.items(), 1):
+            if name == DUE_JOBS:
+                turn = self._take_due_jobs(due_models, source, left_out)
+            else:
+                turn = self._take_calls(queues[name], source, left_out)
+            for _ in turn:
+                self._turns.begin(source)
+            if turn:
+                if place < len(sources):
+                    self._ask_for_poll()
+                return turn
+        return []
+
+    def _take_due_jobs(
+        self, models: Sequence[type[Job]], source: Source, left_out: list[str]
+    ) -> list[Work]:
+        count = source.choose_job_count(self._threads)
+        jobs: list[Job] = []
+        for model in models:
+            due = due_jobs.select_due_jobs(model, left_out, self.context.read_catalog())
+            if model is Delivery:
+                due = due.exclude(pk__in=list(self._skip))
+                jobs += due_jobs.read_deliveries(due, count, reserving=self._reserving)
+            else:
+                jobs += due[:count]
+        if len(jobs) >= count:
+            self._ask_for_poll()
+        stale_at = monotonic() + _STALE_SECONDS
+        by_resource: dict[str, Work] = {}
+        for job in jobs:
+            work = Work(source=source, stale_at=stale_at if by_resource else inf)
+            by_resource.setdefault(job.resource, work).jobs.append(job)
+        return list(by_resource.values())
+
+    def _take_calls(self, queue: Queue, source: Source, left_out: list[str]) -> list[Work]:
+        most_turns = queue.limits.concurrency or inf
+        if queue.verdict.is_probe:
+            # Probes that hang must not take every thread.
+            most_turns = min(most_turns, max(self._threads - 1, 2))
+        if source.is_starting or source.running_turns >= most_turns:
+            return []
+        # Where only deliveries are taken, a burst's receiver would take too long.
+        with_bursts = Burst in self._models or not self._models
+        count = source.choose_job_count()
+        calls = polling.find_next_calls(queue, count, left_out, with_bursts=with_bursts)
+        self.outlook.note_due_time(calls.wait_until)
+        source.is_starting = bool(calls.entries)
+        return [Work(calls=calls, source=source)] if calls.entries else []
+
+    # Running
+
+    def _run_due_jobs(self, jobs: list[Job]) -> Iterator[RunResult]:
+        first = jobs[0]
+        has_progressed = False
+        for result in run_resource(
+            type(first),
+            first.resource,
+            self.context,
+            set(self._skip if isinstance(first, Delivery) else ()),
+            already_read=jobs,
+            on_outdated=self._end_reservation,
+            limit=len(jobs),
+        ):
+            has_progressed |= not result.is_due_again_at_once
+            yield result
+        if not has_progressed:
+            self._pass_over([first.resource], _BUSY_SECONDS)
+
+    def _run_calls(self, work: Work) -> Iterator[RunResult]:
+        source = work.source
+        assert source is not None
+        assert work.calls is not None
+        has_started = False
+
+        def note_start() -> None:
+            nonlocal has_started
+            if not has_started:
+                has_started, source.is_starting = True, False
+                self._ask_for_poll()
+
+        has_progressed = False
+        try:
+            for result in _run_turn(work.calls, self.context, note_start):
+                has_progressed |= result.has_progressed and not result.is_due_again_at_once
+                yield result
+        finally:
+            if not has_started:
+                source.is_starting = False
+        if not has_progressed:
+            self._pass_over(work.resources[:1], _BUSY_SECONDS)
+
+    def _end_reservation(self, jobs: Iterable[Job]) -> None:
+        if self._reserving:
+            due_jobs.end_reservation(jobs)
+
+    def _pass_over(self, resources: Iterable[str], seconds: float) -> None:
+        self._passed_over_until.update(dict.fromkeys(resources, monotonic() + seconds))
 
 
-def _find_ready_job(model: type[Job], resource: str, skip: Collection[int]) -> Job | None:
-    """Return the resource's next job. A job that holds it is next once its lease has expired."""
-    now = timezone.now()
-    # The column is unique, and `first()` would have the database sort.
-    holders: list[Job] = list(model.objects.filter(held_resource=resource))
-    if holders:
-        holder = holders[0]
-        has_live_lease = holder.lease_expires_at is not None and holder.lease_expires_at > now
-        return None if has_live_lease else holder
-    ready = Q(next_attempt_at__lte=now) & ~Q(pk__in=skip)
-    # Requested and unplanned jobs are ready at once, whatever the clock that stored them said.
-    ready |= Q(request__isnull=False)
-    if model is Delivery:
-        ready |= Q(progress__isnull=True)
-    unfinished = model.objects.filter(resource=resource, next_attempt_at__isnull=False)
-    job: Job | None = unfinished.filter(ready).order_by("pk").first()
-    return job
-
-
-@contextmanager
-def _one_at_a_time_if_suspect(job: Job, context: RunContext) -> Iterator[None]:
-    """Jobs that keep dying together run one by one, so that only the one that kills fails."""
-    is_suspect = job.status == Status.PROCESSING and job.attempt_count > 1
-    has_lock = is_suspect and context.suspect_lock.acquire(timeout=_SUSPECT_WAIT_SECONDS)
-    try:
-        yield
-    finally:
-        if has_lock:
-            context.suspect_lock.release()
-
-
-def _report_error(job: Job, error: Exception) -> None:
-    if not isinstance(error, DATABASE_TROUBLE):
-        logger.error("Could not process %s", job, exc_info=error)
+def _run_turn(
+    calls: NextCalls, context: RunContext, on_start: Callable[[], None]
+) -> Iterator[RunResult]:
+    """Make a queue's next calls, until the turn's time is up or the gate closes."""
+    jobs = polling.load_jobs(calls.entries)
+    turn = QueueTurn(calls.receiver, is_batch=calls.is_batch, on_start=on_start)
+    if calls.is_batch:
+        yield from run_batch(jobs, context, turn)
         return
-    logger.warning("The database is unavailable for %s: %s", job, printable(error))
+    ends_at = monotonic() + TURN_SECONDS
+    for job in jobs:
+        result = run_job(job, context, turn)
+        if result:
+            yield result
+        is_refused = result is not None and calls.receiver in result.queues
+        if is_refused or context.is_over() or monotonic() > ends_at:
+            return
+
+
+def _choose_earliest(*times: datetime | None) -> datetime | None:
+    return min((time for time in times if time), default=None)
+
+
+def _report_error(work: Work, error: Exception) -> None:
+    subject = f"the queue of {work.calls.receiver}" if work.calls else work.jobs[0]
+    if not isinstance(error, DATABASE_TROUBLE):
+        logger.error("Could not process %s", subject, exc_info=error)
+        return
+    logger.warning("The database is unavailable for %s: %s", subject, printable(error))
     connection = connections[database()]
     if not connection.in_atomic_block:
         connection.close()
-
-
-def _read_and_reserve(due: QuerySet[Delivery], size: int) -> list[Delivery]:
-    with short_transaction():
-        jobs = list(due.select_for_update(skip_locked=True)[:size])
-        if len(jobs) > 1:
-            _reserve(_list_unplanned(jobs), min(_RESERVATION_SECONDS, get_config().lease_seconds))
-    return jobs
-
-
-def _list_unplanned(jobs: Iterable[Job]) -> list[int]:
-    return [job.pk for job in jobs if isinstance(job, Delivery) and job.progress is None]
-
-
-def _reserve(ids: list[int], seconds: float) -> None:
-    """Keep other processes from reading the same batch. A reservation is no lock, and it lapses."""
-    until = timezone.now() + timedelta(seconds=seconds)
-    Delivery.objects.filter(pk__in=ids).update(next_attempt_at=until)
-
-
-def _has_only_remote_calls(model: type[Job], remote_names: Collection[str], now: datetime) -> Q:
-    """Match the jobs that are due only for receivers which this process lacks."""
-    calls: Any = Call.objects.filter(**{str(model._meta.model_name): OuterRef("pk")})
-    remote = calls.filter(state=CallState.ELSEWHERE, receiver__in=remote_names)
-    local = (
-        calls.filter(due_at__lte=now)
-        .exclude(state__in=PARKED_STATES)
-        .exclude(receiver__in=remote_names)
-    )
-    return Q(Exists(remote), ~Exists(local), request__isnull=True)

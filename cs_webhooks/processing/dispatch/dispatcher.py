@@ -1,19 +1,18 @@
-"""The dispatcher polls for due jobs, gives them to its threads, and sleeps until there are more.
+"""The dispatcher polls a `Backlog`, gives the work to its threads, and sleeps until there is more.
 
 It polls a database target when it is woken, when a known due time has come, after a run, and at
 least every `poll_seconds`. Every `renew_seconds` it also lists the targets afresh, and tells each
 of them that this process lives.
 
-The polling thread calls no receiver. Notices that it finds due are sent by one more thread.
+The polling thread calls no receiver, and none of the threads waits for an alert to be sent.
 """
 
 import logging
 import random
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
-from datetime import datetime
 from math import inf
 from time import monotonic
 
@@ -22,7 +21,8 @@ from django.utils import timezone
 
 from ...common.text import printable
 from ...common.threads import start_thread
-from ...models import Delivery
+from ...models import Delivery, silence
+from ...receivers.calling.connections import connections_restored
 from ..host import peers
 from ..host.context import RunContext
 from ..host.databases import (
@@ -31,13 +31,12 @@ from ..host.databases import (
     close_connections,
     leave_the_pool,
 )
-from ..run import errors
 from ..run.steps import RunResult
 from ..storage import notices
 from .assignments import Assignment, DatabaseState
-from .backlog import BATCH_SIZE, Backlog, Group
-from .notice_sender import NoticeSender
+from .backlog import Backlog, Outlook, Work
 from .thread_pool import ThreadPool
+from .turns import MAX_JOBS_PER_TURN
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -48,8 +47,6 @@ _BLOCKED_SECONDS = 1
 # A dispatcher whose poll is this late has a backlog, which a new delivery must not overtake.
 _BEHIND_SECONDS = 1
 _DATABASE_RETRY_SECONDS = 5
-# The batch size doubles for as long as each batch is used up within this time.
-_QUICK_BATCH_SECONDS = 0.5
 _LARGE_BODY_BYTES = 2**16
 # Far off, and still a time that a thread can wait for.
 _NEVER_SECONDS = 10**6
@@ -79,11 +76,8 @@ class Dispatcher:
         self._report = report
         self._pool = ThreadPool(threads, self._run_assignment)
         self._changed = self._pool.changed
-        self._notice_sender = NoticeSender()
         self._states: dict[DatabaseTarget, DatabaseState] = {}
         self._home: DatabaseTarget | None = None
-        self._batch_size = threads
-        self._last_batch_at = -inf
         self._renew_at = 0.0
         self._calling_thread: threading.Thread | None = None
         self._stopped = threading.Event()
@@ -117,7 +111,7 @@ class Dispatcher:
         with self._changed:
             state = self._get_state(DatabaseTarget.current())
             if delivery and self._may_skip_the_poll(delivery, state):
-                self._pool.add(Assignment(state, [delivery]))
+                self._pool.add(Assignment(state, Work([delivery])))
             else:
                 self._poll_within(state, 0)
 
@@ -154,15 +148,15 @@ class Dispatcher:
 
     def _loop(self) -> None:
         leave_the_pool()
-        notices.send_from_another_thread(self._request_sending_of_notices)
-        while not self._pool.is_stopping:
-            if self._renew_at <= monotonic():
-                self._try_to_renew()
-            elif state := self._wait_for_poll():
-                self._try_to_poll(state)
-            # With DEBUG on, Django keeps the text of every query.
-            reset_queries()
-        self._shut_down()
+        with _without_endless_waits():
+            while not self._pool.is_stopping:
+                if self._renew_at <= monotonic():
+                    self._try_to_renew()
+                elif state := self._wait_for_poll():
+                    self._try_to_poll(state)
+                # With DEBUG on, Django keeps the text of every query.
+                reset_queries()
+            self._shut_down()
 
     def _wait_for_poll(self) -> DatabaseState | None:
         """Block until a target should be polled, and return it. Return None to renew or to stop."""
@@ -206,55 +200,29 @@ class Dispatcher:
             self.has_polled.set()
 
     def _poll(self, state: DatabaseState) -> None:
-        """Read a batch of due jobs, give it to the threads, and choose when to poll again."""
+        """Give the next turn's work to the threads, and choose when to poll again."""
         self._announce(state)
-        self._batch_size = self._choose_batch_size()
         with self._changed:
             busy = state.list_busy_resources()
-        began_at = timezone.now()
-        groups = state.backlog.take(self._batch_size, busy)
+        turn = state.backlog.poll(busy)
         with self._changed:
-            if groups:
-                self._assign(state, groups)
-                self._poll_within(state, self._choose_pause_after_batch(groups))
-            else:
-                self._poll_within(state, self._choose_idle_pause(state.backlog.soonest, began_at))
+            for work in turn:
+                self._pool.add(Assignment(state, work))
+            if turn:
+                self._poll_within(state, 0 if self._once else _RECHECK_SECONDS)
+            self._poll_within(state, self._choose_pause(state.backlog.outlook))
 
-    def _request_sending_of_notices(self) -> None:
-        with self._changed:
-            state = self._get_state(DatabaseTarget.current())
-        self._notice_sender.request(state)
-
-    def _choose_batch_size(self) -> int:
-        free_threads = max(self._pool.size - self._pool.busy_count, 1)
-        if monotonic() - self._last_batch_at < _QUICK_BATCH_SECONDS:
-            return max(min(2 * self._batch_size, BATCH_SIZE), free_threads)
-        return free_threads
-
-    def _assign(self, state: DatabaseState, groups: list[Group]) -> None:
-        # A request may have handed over one of these resources while the batch was being read.
-        busy = state.list_busy_resources()
-        for group in groups:
-            if group[0].resource not in busy:
-                self._pool.add(Assignment(state, group))
-        self._last_batch_at = monotonic()
-
-    def _choose_pause_after_batch(self, groups: list[Group]) -> float:
-        was_full = sum(len(group) for group in groups) >= self._batch_size
-        return 0 if was_full or self._once else _RECHECK_SECONDS
-
-    def _choose_idle_pause(self, next_due_at: datetime | None, poll_began_at: datetime) -> float:
+    def _choose_pause(self, outlook: Outlook) -> float:
         if self._once:
             return inf
         # Each renewal brings a poll, so a longer interval needs no poll of its own.
         is_left_to_renewal = self._poll_seconds >= self._renew_seconds
-        pause = inf if is_left_to_renewal else self._add_jitter(self._poll_seconds)
-        if next_due_at is None:
-            return pause
-        if next_due_at <= poll_began_at:
-            return min(pause, _BLOCKED_SECONDS)
-        seconds_until_due = (next_due_at - timezone.now()).total_seconds()
-        return min(pause, max(seconds_until_due, 0))
+        pauses = [inf if is_left_to_renewal else self._add_jitter(self._poll_seconds)]
+        if outlook.has_blocked_work:
+            pauses.append(_BLOCKED_SECONDS)
+        if outlook.soonest:
+            pauses.append(max((outlook.soonest - timezone.now()).total_seconds(), 0))
+        return min(pauses)
 
     def _try_to_renew(self) -> None:
         try:
@@ -305,14 +273,13 @@ class Dispatcher:
             states = list(self._states.values())
             waiting = list(self._pool.waiting)
         for state in states:
-            jobs = [job for each in waiting if each.state is state for job in each.group]
             with suppress(Error):
                 state.target.enter()
-                state.backlog.hand_back(jobs)
+                state.backlog.hand_back([each.work for each in waiting if each.state is state])
                 peers.withdraw()
         close_connections()
         self._pool.join()
-        self._notice_sender.finish()
+        notices.wait_for_alerts()
         self._stopped.set()
 
     # The pool's threads
@@ -322,9 +289,9 @@ class Dispatcher:
         try:
             assignment.state.target.enter()
             if assignment.function:
-                with errors.connections_restored():
+                with connections_restored():
                     assignment.function()
-            elif self._run_group(assignment):
+            elif self._run_work(assignment):
                 needs_poll_at_once = True
         except BaseException as error:
             # Signal handlers run in the main thread only, so no other gets the host's SystemExit.
@@ -337,15 +304,15 @@ class Dispatcher:
             assignment.mark_done()
             self._poll_within(assignment.state, 0 if needs_poll_at_once else _RECHECK_SECONDS)
 
-    def _run_group(self, assignment: Assignment) -> bool:
-        """Run the assignment's jobs. Return whether that may have made other jobs due."""
-        may_have_woken_others = False
-        for result in assignment.state.backlog.run(assignment.group):
-            if result.may_have_woken_others:
-                may_have_woken_others = True
-            if self._report:
-                self._report(result)
-        return may_have_woken_others
+    def _run_work(self, assignment: Assignment) -> bool:
+        """Run the assignment's jobs. Return whether the next poll may well find more."""
+        may_find_more = assignment.work.calls is not None or assignment.work.is_stale
+        with _without_endless_waits():
+            for result in assignment.state.backlog.run(assignment.work):
+                may_find_more |= result.may_have_woken_others
+                if self._report:
+                    self._report(result)
+        return may_find_more
 
     # Any thread
 
@@ -372,14 +339,20 @@ class Dispatcher:
                 patient=True,
                 waiting_work=self._pool.waiting,
             )
-            backlog = Backlog(context, reserving=True)
-            self._states[target] = DatabaseState(target, backlog, poll_at=monotonic())
+            backlog = Backlog(
+                context,
+                threads=self._pool.size,
+                reserving=True,
+                ask_for_poll=lambda: self._poll_within(state, 0),
+            )
+            state = self._states[target] = DatabaseState(target, backlog, poll_at=monotonic())
         return self._states[target]
 
     def _may_skip_the_poll(self, delivery: Delivery, state: DatabaseState) -> bool:
         """Whether a new delivery can go straight to the threads."""
         waiting_count = len(self._pool.waiting)
-        is_behind = state.poll_at < monotonic() - _BEHIND_SECONDS or waiting_count >= BATCH_SIZE
+        is_poll_late = state.poll_at < monotonic() - _BEHIND_SECONDS
+        is_behind = is_poll_late or waiting_count >= MAX_JOBS_PER_TURN
         # A queue of large bodies would fill the memory.
         would_hold_memory = delivery.body_size > _LARGE_BODY_BYTES and waiting_count > 0
         return not (is_behind or would_hold_memory or delivery.resource in state.taken)
@@ -391,3 +364,10 @@ class Dispatcher:
 
     def _is_idle(self) -> bool:
         return not (self._has_waiting_work() or self._is_polling or self._pool.busy_count)
+
+
+@contextmanager
+def _without_endless_waits() -> Iterator[None]:
+    """Have this thread wait neither for an alert's receiver nor for a silent database."""
+    with notices.waiting_at_most(0), silence.watched():
+        yield

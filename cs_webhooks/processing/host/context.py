@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator, Sized
 from math import inf
 from time import monotonic
 
-from ...common.throttle import Throttle
 from ...conf import get_config
 from ...models.locks import PAUSES
+from ...receivers.catalog import Catalog
+from ...receivers.description import ReceiverDescription
 from . import peers
 
 _REMOTE_RECEIVERS_CACHE_SECONDS = 1
-_BUSY_THREAD_CHECK_SECONDS = 5
 
 
 class RunContext:
@@ -40,15 +40,11 @@ class RunContext:
         #: Whether a call has ended in this context. If the host's time limit strikes a later call,
         #: that call did not have the whole time, and so keeps its try.
         self.has_called = False
-        #: Whether calls may be parked at a gate, so that a runner has to arrange for its check.
-        self.may_need_gate_check = False
         #: When the context's latest call began.
         self.calling_since = -inf
         #: Held while taking over a job that has had more than one attempt, as it may be what kills.
         self.suspect_lock = threading.Lock()
-        #: Limits how often slow calls look at the backlog, which delays the answers to webhooks.
-        self.busy_thread_checks = Throttle(1, _BUSY_THREAD_CHECK_SECONDS)
-        self._remote_receivers: list[peers.RemoteReceiver] = []
+        self._remote_receivers: list[ReceiverDescription] = []
         self._remote_receivers_read_at = -inf
 
     def is_over(self) -> bool:
@@ -63,10 +59,10 @@ class RunContext:
         while monotonic() < give_up_at and not self.is_over():
             yield 1
 
-    def remote_receivers(self) -> list[peers.RemoteReceiver]:
-        """Return the receivers that only other live processes have."""
+    def read_catalog(self) -> Catalog:
+        """Return all live processes' receivers. Those of the others may be a second old."""
         now = monotonic()
         if now - self._remote_receivers_read_at > _REMOTE_RECEIVERS_CACHE_SECONDS:
             self._remote_receivers = peers.find_remote_receivers()
             self._remote_receivers_read_at = now
-        return self._remote_receivers
+        return Catalog(self._remote_receivers)

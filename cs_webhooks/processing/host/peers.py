@@ -16,9 +16,11 @@ from ...common.hashing import short_hash
 from ...common.text import storable
 from ...models import Delivery, Process
 from ...models.locks import retry_on_db_error
+from ...receivers.catalog import Catalog
 from ...receivers.description import ReceiverDescription, describe_callable
 from ...receivers.registry import all_receivers
 from .databases import DatabaseTarget
+from .lost_threads import lost_threads
 from .project_code import load_project_code
 
 #: How often a process renews its row, unless POLL_SECONDS is longer.
@@ -32,15 +34,11 @@ _BOOT_ID = uuid4().hex
 _renewed: dict[tuple[str, DatabaseTarget], float] = {}
 
 
-class RemoteReceiver(ReceiverDescription):
-    """A receiver that only other processes have. Those processes ask its `when` themselves."""
-
-
 def live() -> QuerySet[Process]:
     return Process.objects.filter(_is_live(timezone.now()))
 
 
-def find_remote_receivers() -> list[RemoteReceiver]:
+def find_remote_receivers() -> list[ReceiverDescription]:
     """Return the receivers that a live process has and this process lacks."""
     load_project_code()
     announced = retry_on_db_error(_read_announced_receivers, _ONE_MORE_TRY)
@@ -48,6 +46,11 @@ def find_remote_receivers() -> list[RemoteReceiver]:
         return []
     local_keys = {receiver.key for receiver in all_receivers()}
     return [each for key, each in announced.items() if key not in local_keys]
+
+
+def read_catalog() -> Catalog:
+    """Return the receivers of this process and of the other live ones."""
+    return Catalog(find_remote_receivers())
 
 
 def announce(kind: str, threads: int, renew_seconds: float = RENEW_SECONDS) -> None:
@@ -62,6 +65,12 @@ def announce(kind: str, threads: int, renew_seconds: float = RENEW_SECONDS) -> N
     if time.monotonic() - _renewed.get(entry, -inf) >= RENEW_SECONDS / 2:
         _write_process_row(kind, threads, renew_seconds)
         _renewed[entry] = time.monotonic()
+
+
+def announce_lost_threads() -> None:
+    """Update this process's row at once, if it has one. A later renewal makes up for an error."""
+    with suppress(Error):
+        Process.objects.filter(key=_get_process_key()).update(lost_threads=list(lost_threads))
 
 
 def withdraw() -> None:
@@ -79,7 +88,9 @@ def withdraw_everywhere() -> None:
 
 def _is_live(now: datetime) -> Q:
     usual_limit = now - timedelta(seconds=RENEW_SECONDS + _LATE_SECONDS)
-    return Q(seen_at__gt=usual_limit) | Q(live_until__gt=now)
+    # A row from a clock that was ahead says nothing until its process renews it.
+    is_plausible = Q(seen_at__lt=now + timedelta(hours=1))
+    return is_plausible & (Q(seen_at__gt=usual_limit) | Q(live_until__gt=now))
 
 
 def _write_process_row(kind: str, threads: int, renew_seconds: float) -> None:
@@ -91,6 +102,7 @@ def _write_process_row(kind: str, threads: int, renew_seconds: float) -> None:
         "kind": kind,
         "threads": threads,
         "receivers": [receiver.to_stored() for receiver in describe_callable(Delivery)],
+        "lost_threads": list(lost_threads),
         "seen_at": now,
         "live_until": live_until,
     }
@@ -108,10 +120,10 @@ def _get_process_key() -> str:
     return short_hash(f"{_BOOT_ID}:{os.getpid()}".encode())
 
 
-def _read_announced_receivers() -> dict[str, RemoteReceiver]:
+def _read_announced_receivers() -> dict[str, ReceiverDescription]:
     """Return the receivers of all live processes, by their keys."""
     announced = {}
     for stored_receivers in live().values_list("receivers", flat=True):
-        for receiver in map(RemoteReceiver.from_stored, stored_receivers):
+        for receiver in map(ReceiverDescription.from_stored, stored_receivers):
             announced[receiver.key] = receiver
     return announced

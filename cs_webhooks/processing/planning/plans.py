@@ -1,6 +1,6 @@
 """Deciding what a run does: which calls the job has, and which of them can be made now."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 
@@ -8,20 +8,20 @@ from django.utils import timezone
 
 from ...models import CallState, Delivery, Job, Status, Trigger, sql
 from ...models.batches import in_batches
+from ...receivers.catalog import Catalog
 from ...receivers.options import Options
 from ...receivers.registry import receivers_for
-from ..host.peers import RemoteReceiver
-from ..queues import gates
-from ..queues.gates import GateFacts
-from ..rules import transitions
+from ..queues.admission import Admission
+from ..rules import batches, prerequisites, transitions
 from ..rules.blockers import Blockers, apply_blockers
 from ..rules.formats import OpenAttempt, RunRequest, StartedBy
+from ..rules.prerequisites import Replacements
 from ..rules.transitions import CallSnapshot, ErrorSummary, Outcome, TryResult
 from ..storage import attempts, lines, old_rows, run_requests
 from ..storage.job_writer import JobChanges, JobWriter
 from . import duplicates
 from .latest_only import Superseded, skip_superseded_calls
-from .matching import JobAdapter, Matches, retry_delays_of
+from .matching import JobAdapter, Match, Matches, retry_delays_of
 
 _CRASH_TEXT = "The process died, or fell silent for LEASE_SECONDS, while it ran this receiver."
 _CRASH = TryResult(
@@ -70,7 +70,7 @@ class RunCause:
 class Plan:
     #: All of the job's calls. The `queued` ones are to be made now.
     calls: list[CallSnapshot]
-    #: The attempt that records this run. None if the run has nothing to record.
+    #: The attempt that records this run, if it makes a call or an operator has asked for it.
     attempt: OpenAttempt | None = None
     #: The status and reason of a job that gets no calls, such as a duplicate.
     status_without_calls: JobChanges = field(default_factory=JobChanges)
@@ -78,65 +78,180 @@ class Plan:
     superseded_jobs: list[Job] = field(default_factory=list)
     #: The retry or replay that this run carries out, if any.
     request: RunRequest | None = None
-    gate_facts: GateFacts = field(default_factory=GateFacts)
+    #: What the planning found in the calls' way, apart from prerequisites and gates.
+    blockers: Blockers = field(default_factory=Blockers)
+    replacements: Replacements = field(default_factory=dict)
+    #: The calls as they were stored before the run.
+    stored_calls: Sequence[CallSnapshot] = ()
+
+    def apply_blockers(
+        self, calls: Sequence[CallSnapshot], gates: Mapping[str, CallState], now: datetime
+    ) -> list[CallSnapshot]:
+        """Return each unfinished call as queued, or in the state that says what it waits for."""
+        calls = prerequisites.end_dependants(calls, now, self.replacements)
+        blocked = prerequisites.find_blocked(calls, self.replacements)
+        blockers = replace(self.blockers, blocked=blocked, gates=gates)
+        return [apply_blockers(call, blockers, now) for call in calls]
+
+    def release_dependants(self, calls: list[CallSnapshot], now: datetime) -> list[CallSnapshot]:
+        """Return the calls after one has ended, with those that were waiting for it moved on."""
+        if not any(call.prerequisites for call in calls):
+            return calls
+        updated = self.apply_blockers(calls, {}, now)
+        return [
+            new if old.state == CallState.BLOCKED or new.finished else old
+            for old, new in zip(calls, updated, strict=True)
+        ]
 
 
-def plan_new_delivery(adapter: JobAdapter, matches: Matches) -> Plan:
-    """Plan a new delivery without any query, as if nothing were in its way. The claim checks."""
-    now = timezone.now()
-    calls = create_calls(adapter, matches, now, with_delays=True)
-    calls = _assign_lines(adapter.job, calls, matches)
-    blockers = Blockers(elsewhere=_list_remote_calls(matches))
-    return _build_plan(adapter, calls, blockers, {"trigger": Trigger.RECEIVED.value}, now)
+class Planner:
+    """Plans one run of one job."""
 
+    def __init__(
+        self, adapter: JobAdapter, matches: Matches, catalog: Catalog, admission: Admission
+    ) -> None:
+        self._adapter = adapter
+        self._job = adapter.job
+        self._matches = matches
+        self._catalog = catalog
+        self._admission = admission
 
-def plan_run(
-    writer: JobWriter,
-    adapter: JobAdapter,
-    cause: RunCause,
-    matches: Matches,
-    remote_receivers: Sequence[RemoteReceiver],
-) -> Plan:
-    """Plan any job, inside the transaction that has claimed it. May raise `OtherJobFirst`."""
-    job = writer.job
-    now = timezone.now()
-    waits_for_earlier_job = _check_for_earlier_job(job, cause)
-    calls = writer.load_calls(lock=cause.is_takeover) if cause.may_have_stored_calls else []
+    def plan_new_delivery(self, *, read_gates: bool) -> Plan:
+        """Plan a new delivery as if no other job were in its way. The claim checks that."""
+        now = timezone.now()
+        calls = create_calls(self._adapter, self._matches, now, with_delays=True)
+        calls = [self._complete(call) for call in calls]
+        gates = {}
+        if read_gates:
+            gates = self._admission.list_closed_gates(self._admission.read_gates(calls))
+        plan = Plan([], blockers=Blockers(elsewhere=self._list_remote_calls()))
+        plan.calls = plan.apply_blockers(calls, gates, now)
+        return self._open_attempt(plan, {"trigger": Trigger.RECEIVED.value}, now)
 
-    if cause.is_first_run and not cause.request and isinstance(job, Delivery):
-        status = duplicates.rule_out(job)
-        if status:
-            return Plan([], status_without_calls=status)
+    def plan_run(self, writer: JobWriter, cause: RunCause) -> Plan:
+        """Plan any job, inside the transaction that has claimed it. May raise `OtherJobFirst`."""
+        job = self._job
+        now = timezone.now()
+        waits_for_earlier_job = _check_for_earlier_job(job, cause)
+        stored = writer.load_calls(lock=cause.is_takeover) if cause.may_have_stored_calls else []
 
-    if cause.is_takeover:
-        calls = _record_crash(job, calls, matches, now)
-    calls = _update_calls(adapter, cause, calls, matches, now)
-    calls = _assign_lines(job, calls, matches)
-    unfinished = [call for call in calls if not call.finished]
+        if cause.is_first_run and not cause.request and isinstance(job, Delivery):
+            status = duplicates.rule_out(job)
+            if status:
+                return Plan([], status_without_calls=status)
 
-    superseded = Superseded()
-    if cause.adds_calls:
-        superseded = skip_superseded_calls(job, unfinished, matches, remote_receivers)
-        calls = [transitions.inherit_deadline(call, superseded.calls) for call in calls]
+        calls = [replace(c, receiver=self._catalog.get_present_name(c.receiver)) for c in stored]
+        if cause.is_takeover:
+            calls = _record_crash(job, calls, self._matches, now)
+        calls = [self._complete(call) for call in self._update_calls(cause, calls, now)]
+        lines.merge_lines(self.map_previous_lines(calls))
 
-    behind_unplanned = _check_for_later_job(job, cause, unfinished, matches)
-    if waits_for_earlier_job:
-        behind_unplanned = [call.key for call in unfinished]
-    gate_facts = gates.read_gates(job, unfinished, matches, cause.request)
-    blockers = Blockers(
-        behind=lines.find_calls_behind_others(job, unfinished),
-        paused=gate_facts.paused,
-        down=gate_facts.down,
-        throttled=gate_facts.throttled,
-        elsewhere=_list_remote_calls(matches),
-        behind_unplanned=behind_unplanned,
-    )
+        plan = Plan([], request=cause.request, stored_calls=stored)
+        if cause.adds_calls:
+            calls = self._skip_superseded_calls(plan, calls)
+        unfinished = [call for call in calls if not call.finished]
+        behind_unplanned = _check_for_later_job(job, cause, unfinished, self._matches)
+        if waits_for_earlier_job:
+            behind_unplanned = [call.key for call in unfinished]
+        plan.blockers = Blockers(
+            behind=lines.find_calls_behind_others(job, unfinished),
+            elsewhere=self._list_remote_calls(),
+            behind_unplanned=behind_unplanned,
+        )
+        plan.replacements = lines.find_replacements(job, calls)
 
-    plan = _build_plan(adapter, calls, blockers, _name_trigger(adapter, cause), now)
-    plan.superseded_jobs = superseded.jobs
-    plan.request = cause.request
-    plan.gate_facts = gate_facts
-    return plan
+        self._admission.request = cause.request
+        calls = self._admission.read_gates(calls)
+        plan.calls = plan.apply_blockers(calls, self._admission.list_closed_gates(calls), now)
+        return self._open_attempt(plan, self._name_trigger(cause), now)
+
+    def map_previous_lines(self, calls: Sequence[CallSnapshot]) -> dict[str, str]:
+        """Map each line that a renamed receiver has had on this resource to its present one."""
+        return {
+            previous: call.line
+            for call in calls
+            if call.line and call.key in self._matches
+            for previous in self._list_lines(self._matches[call.key])[1:]
+        }
+
+    def _list_lines(self, match: Match) -> list[str]:
+        own_name = match.receiver.line_name
+        return [
+            lines.name_line(self._job, name, is_previous=name != own_name)
+            for name in self._catalog.list_line_names(match.receiver)
+        ]
+
+    def _complete(self, call: CallSnapshot) -> CallSnapshot:
+        """Give an unfinished call its line and its prerequisites."""
+        match = self._matches.get(call.key)
+        if call.finished:
+            return call
+        if match is None:
+            return replace(call, line=call.line or lines.name_line(self._job, call.receiver))
+        present, *previous = self._list_lines(match)
+        line = present if call.line is None or call.line in previous else call.line
+        return replace(call, line=line, prerequisites=list(match.prerequisites) or None)
+
+    def _update_calls(
+        self, cause: RunCause, calls: list[CallSnapshot], now: datetime
+    ) -> list[CallSnapshot]:
+        """Add and queue the calls that this run's cause asks for.
+
+        A receiver that was connected after the first run may have seen later events already. So
+        only an operator's request adds its call.
+        """
+        if cause.request:
+            new_calls = create_calls(self._adapter, self._matches, now)
+            calls = run_requests.apply_requests(cause.request, calls, new_calls)
+            return [self._skip_wait_for_batch(call) for call in calls]
+        if cause.is_first_run:
+            new_calls = create_calls(self._adapter, self._matches, now, with_delays=True)
+            return calls + transitions.list_additions(calls, new_calls)
+        if cause.is_due:
+            return transitions.bring_forward(calls, now)
+        return calls
+
+    def _skip_wait_for_batch(self, call: CallSnapshot) -> CallSnapshot:
+        match = self._matches.get(call.key)
+        was_asked_for = call.state == CallState.QUEUED and call.batch is None
+        if was_asked_for and match and match.options.batch_size:
+            return replace(call, batch=batches.REQUESTED)
+        return call
+
+    def _skip_superseded_calls(self, plan: Plan, calls: list[CallSnapshot]) -> list[CallSnapshot]:
+        """Apply `latest_only` to earlier deliveries, and return this one's calls."""
+        unfinished = [call for call in calls if not call.finished]
+        superseded = skip_superseded_calls(self._job, unfinished, self._matches, self._catalog)
+        plan.superseded_jobs = superseded.jobs
+        return [self._take_place_of(superseded, call) for call in calls]
+
+    def _take_place_of(self, superseded: Superseded, call: CallSnapshot) -> CallSnapshot:
+        skipped = [each for each in superseded.calls if each.line == call.line]
+        names = {self._catalog.get_present_name(each.receiver) for each in skipped}
+        if any(map(self._catalog.is_prerequisite, names)):
+            call = replace(call, replaces_prerequisite=True)
+        return transitions.inherit_deadline(call, skipped)
+
+    def _list_remote_calls(self) -> list[str]:
+        return [key for key, match in self._matches.items() if match.is_remote]
+
+    def _name_trigger(self, cause: RunCause) -> StartedBy:
+        if cause.is_takeover:
+            return {"trigger": Trigger.TAKEOVER.value}
+        if cause.request:
+            return cause.request
+        trigger = self._adapter.first_trigger if cause.is_first_run else Trigger.SCHEDULE
+        return {"trigger": trigger.value}
+
+    def _open_attempt(self, plan: Plan, started_by: StartedBy, now: datetime) -> Plan:
+        if not plan.calls:
+            reason = "filtered_out" if receivers_for(self._job) else "no_receiver"
+            plan.status_without_calls = JobChanges(status=Status.UNHANDLED.value, reason=reason)
+        plan.attempt = attempts.open_attempt(started_by, now)
+        for call in plan.calls:
+            if call.state == CallState.WAITING:
+                plan.attempt = attempts.add_result(plan.attempt, call, TryResult(Outcome.WAITING))
+        return plan
 
 
 def create_calls(
@@ -210,75 +325,15 @@ def _record_crash(
     attempt = attempts.build_row_for_unfinished_run(job, calls, _CRASH)
     if attempt:
         sql.insert(attempt)
-    # The crashed call may have held a slot of a `concurrency` limit.
-    gates.request_check(call.receiver for call in calls if call.state == CallState.RUNNING)
-    return [
-        transitions.conclude(call, _CRASH, now, retry_delays_of(matches.get(call.key)))
-        if call.state == CallState.RUNNING
-        else call
-        for call in calls
-    ]
 
-
-def _update_calls(
-    adapter: JobAdapter, cause: RunCause, calls: list[CallSnapshot], matches: Matches, now: datetime
-) -> list[CallSnapshot]:
-    """Add and queue the calls that this run's cause asks for.
-
-    A receiver that was connected after the first run may have seen later events already. So only an
-    operator's request adds its call.
-    """
-    if cause.request:
-        new_calls = create_calls(adapter, matches, now)
-        return run_requests.apply_requests(cause.request, calls, new_calls)
-    if cause.is_first_run:
-        new_calls = create_calls(adapter, matches, now, with_delays=True)
-        return calls + transitions.list_additions(calls, new_calls)
-    if cause.is_due:
-        return transitions.bring_forward(calls, now)
-    return calls
-
-
-def _assign_lines(job: Job, calls: list[CallSnapshot], matches: Matches) -> list[CallSnapshot]:
-    def assign_line(call: CallSnapshot) -> CallSnapshot:
-        if call.finished or call.line:
-            return call
+    def conclude(call: CallSnapshot) -> CallSnapshot:
         match = matches.get(call.key)
-        function_name = match.receiver.line_name if match else call.receiver
-        return replace(call, line=lines.name_line(job, function_name))
+        result = _CRASH
+        if call.batch:
+            # Any call of the batch may be what kills, so each is tried alone before it loses a try.
+            result = TryResult(Outcome.INTERRUPTED, batch=batches.ALONE)
+        elif match and match.options.batch_size:
+            result = replace(_CRASH, batch=batches.ALONE)
+        return transitions.conclude(call, result, now, retry_delays_of(match))
 
-    return [assign_line(call) for call in calls]
-
-
-def _list_remote_calls(matches: Matches) -> list[str]:
-    return [key for key, match in matches.items() if isinstance(match.receiver, RemoteReceiver)]
-
-
-def _name_trigger(adapter: JobAdapter, cause: RunCause) -> StartedBy:
-    if cause.is_takeover:
-        return {"trigger": Trigger.TAKEOVER.value}
-    if cause.request:
-        return cause.request
-    trigger = adapter.first_trigger if cause.is_first_run else Trigger.SCHEDULE
-    return {"trigger": trigger.value}
-
-
-def _build_plan(
-    adapter: JobAdapter,
-    calls: list[CallSnapshot],
-    blockers: Blockers,
-    started_by: StartedBy,
-    now: datetime,
-) -> Plan:
-    plan = Plan([apply_blockers(call, blockers, now) for call in calls])
-    if not calls:
-        reason = "filtered_out" if receivers_for(adapter.job) else "no_receiver"
-        plan.status_without_calls = JobChanges(status=Status.UNHANDLED.value, reason=reason)
-    # An operator's request is recorded even if no call can be made yet.
-    is_manual = started_by["trigger"] in (Trigger.RETRY, Trigger.REPLAY)
-    if is_manual or any(call.state == CallState.QUEUED for call in plan.calls):
-        plan.attempt = attempts.open_attempt(started_by, now)
-        for call in plan.calls:
-            if call.state == CallState.WAITING:
-                plan.attempt = attempts.add_result(plan.attempt, call, TryResult(Outcome.WAITING))
-    return plan
+    return [conclude(call) if call.state == CallState.RUNNING else call for call in calls]

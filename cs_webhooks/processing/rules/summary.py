@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-from ...models.choices import PARKED_STATES, CallState, Status
+from ...models.choices import PARKED_STATES, QUEUE_STATES, CallState, Status
 from .transitions import CallSnapshot, Outcome
 
 #: The reason of a delivery whose own receivers have succeeded, and whose bursts have not yet.
@@ -12,10 +12,13 @@ IN_BURST = "in_burst"
 
 #: A job with a call in one of these states is pending, and the first such state is its reason.
 _PENDING_REASONS = (
-    *PARKED_STATES,
+    CallState.WAITING,
+    *QUEUE_STATES,
     CallState.ELSEWHERE,
     CallState.POSTPONED,
     CallState.DELAYED,
+    # What the prerequisite itself waits for says more.
+    CallState.BLOCKED,
 )
 
 
@@ -43,6 +46,8 @@ def name_failure(calls: Sequence[CallSnapshot]) -> str:
         return "receiver_missing"
     if Outcome.CRASHED in outcomes:
         return "receiver_crashed"
+    if outcomes == {Outcome.BLOCKED}:
+        return "prerequisite_failed"
     return "receiver_failed"
 
 

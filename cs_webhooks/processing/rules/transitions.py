@@ -1,7 +1,7 @@
 """How a call's state changes: after a try, after a crash, or by an operator's act.
 
 These functions take values and return values. They read no database, clock or setting.
-blockers.py decides whether an unfinished call can run now, and store.py writes the results.
+blockers.py decides whether an unfinished call can run now, and `JobWriter` writes the results.
 """
 
 from collections.abc import Collection, Sequence
@@ -14,6 +14,8 @@ from ...models.choices import FINISHED_STATES, TIMED_STATES, CallState
 
 #: For how long after a delivery's arrival `Postpone` is honoured.
 POSTPONE_LIMIT = timedelta(days=1)
+#: A call whose last try was spared is made again after this long.
+_SPARED_WAIT_SECONDS = 60
 #: Calls that are due within this time of each other are brought forward together.
 _SAME_DUE_TIME = timedelta(seconds=1)
 
@@ -38,6 +40,8 @@ class Outcome(StrEnum):
     #: `latest_only` skipped the call.
     SUPERSEDED = "superseded"
     DISCARDED = "discarded"
+    #: The call was not made, because a prerequisite has failed for good or was discarded.
+    BLOCKED = "blocked"
     #: In attempts only: the call was not made, because an earlier call was in its line.
     WAITING = "waiting"
 
@@ -65,6 +69,12 @@ class CallSnapshot:
     error_message: str = ""
     announced: bool | None = None
     run_by: datetime | None = None
+    failed_as_probe: bool | None = None
+    batch: int | None = None
+    prerequisites: list[str] | None = None
+    replaced_by: list[int] | None = None
+    replaces_prerequisite: bool | None = None
+    result: str | None = None
 
     @property
     def key(self) -> str:
@@ -97,6 +107,12 @@ class TryResult:
     final: bool = False
     #: Whether the call failed while its receiver was down, as a probe does.
     during_outage: bool = False
+    #: Whether the failure must not be the call's last, because it may be the start of an outage.
+    spares_last_try: bool = False
+    #: The call's `batch` from now on.
+    batch: int | None = None
+    #: What a prerequisite returned, as JSON.
+    value: str | None = None
 
     @property
     def uses_a_try(self) -> bool:
@@ -105,23 +121,30 @@ class TryResult:
 
 
 def choose_next_call(
-    calls: Sequence[CallSnapshot], limited: Collection[str] = ()
+    calls: Sequence[CallSnapshot], limited: Collection[str] = (), first: str | None = None
 ) -> CallSnapshot | None:
-    """Choose among the queued calls. `limited` has the keys of those with a `concurrency` limit.
+    """Choose among the queued calls. `limited` has the keys of those whose receiver has a limit.
 
-    A receiver with a limit is slow, so it goes last. Otherwise the call with the fewest tries goes
-    first, so that a call that kills the process cannot keep the others out.
+    The receiver named `first` goes first. A receiver with a limit is slow, so it goes last.
+    Otherwise the call with the fewest tries goes first, so that a call that kills the process
+    cannot keep the others out.
     """
-    queued = [call for call in calls if call.state == CallState.QUEUED]
-    return min(
-        queued, key=lambda call: (call.key in limited, call.tries, call.number), default=None
-    )
+
+    def rank(call: CallSnapshot) -> tuple[bool, bool, int, int]:
+        return call.receiver != first, call.key in limited, call.tries, call.number
+
+    return min((call for call in calls if call.state == CallState.QUEUED), key=rank, default=None)
 
 
-def start(call: CallSnapshot, now: datetime) -> CallSnapshot:
+def start(call: CallSnapshot, now: datetime, batch: int | None = None) -> CallSnapshot:
     """A try counts from its start, so that a try that kills the process counts too."""
     return replace(
-        call, state=CallState.RUNNING, tries=call.tries + 1, changed_at=now, announced=None
+        call,
+        state=CallState.RUNNING,
+        tries=call.tries + 1,
+        changed_at=now,
+        announced=None,
+        batch=batch,
     )
 
 
@@ -129,10 +152,15 @@ def conclude(
     call: CallSnapshot, result: TryResult, now: datetime, retry_delays: Sequence[float]
 ) -> CallSnapshot:
     """Return what a running call becomes when its try has ended with this result."""
-    tries = call.tries if result.uses_a_try else call.tries - 1
     if result.outcome == Outcome.INTERRUPTED:
-        return replace(call, state=CallState.QUEUED, tries=tries, due_at=now)
-    state, wait_seconds = _choose_state_and_wait(call, result, retry_delays)
+        tries = call.tries - 1
+        return replace(call, state=CallState.QUEUED, tries=tries, due_at=now, batch=result.batch)
+    if result.spares_last_try and call.tries > len(retry_delays):
+        tries = call.tries - 1
+        state, wait_seconds = CallState.RETRYING, result.wait or _SPARED_WAIT_SECONDS
+    else:
+        tries = call.tries if result.uses_a_try else call.tries - 1
+        state, wait_seconds = _choose_state_and_wait(call, result, retry_delays)
     return replace(
         call,
         state=state,
@@ -144,6 +172,9 @@ def conclude(
         error_type=result.error.type,
         error_place=result.error.place,
         error_message=result.error.message,
+        failed_as_probe=result.during_outage or None,
+        batch=result.batch,
+        result=result.value,
     )
 
 
@@ -166,10 +197,13 @@ def _choose_state_and_wait(
     return CallState.RETRYING, retry_delays[call.tries - 1]
 
 
-def supersede(call: CallSnapshot) -> CallSnapshot:
+def supersede(call: CallSnapshot, replaced_by: list[int] | None = None) -> CallSnapshot:
     if call.finished:
         return call
-    return replace(call, state=CallState.SKIPPED, outcome=Outcome.SUPERSEDED.value, due_at=None)
+    outcome = Outcome.SUPERSEDED.value
+    return replace(
+        call, state=CallState.SKIPPED, outcome=outcome, due_at=None, replaced_by=replaced_by
+    )
 
 
 def inherit_deadline(call: CallSnapshot, skipped: Sequence[CallSnapshot]) -> CallSnapshot:
@@ -187,13 +221,22 @@ def discard(call: CallSnapshot, left_its_burst: bool = False) -> CallSnapshot:
     is_still_in_a_burst = call.state == CallState.GATHERED and not left_its_burst
     if is_still_in_a_burst or call.state in (CallState.SUCCEEDED, CallState.SKIPPED):
         return call
+    if call.outcome == Outcome.BLOCKED:
+        # With that outcome, a retry of its prerequisite would take the discard back.
+        call = clear_outcome(call)
     return replace(call, state=CallState.DISCARDED, due_at=None)
+
+
+def clear_outcome(call: CallSnapshot) -> CallSnapshot:
+    return replace(call, outcome="", error_type="", error_place="", error_message="")
 
 
 def retry(call: CallSnapshot) -> CallSnapshot:
     """Queue a call that has not succeeded. It keeps its count of tries, and gets one more."""
     if call.state in (CallState.SUCCEEDED, CallState.GATHERED, CallState.SKIPPED):
         return call
+    if call.outcome == Outcome.BLOCKED:
+        call = clear_outcome(call)
     return replace(call, state=CallState.QUEUED, due_at=None)
 
 

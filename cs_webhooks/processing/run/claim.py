@@ -10,19 +10,17 @@ The claim is committed before any receiver is called, and sets a lease that hear
 renews. When a lease expires, the job is due again, and the next claim takes it over.
 """
 
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 
 from django.db import IntegrityError
 from django.utils import timezone
 
-from ...common.hashing import hash_name
 from ...models import Delivery, Status, Trigger
 from ...models.job_sql import ClaimConditions, NothingInTheWay
 from ...models.locks import retry_on_db_error
-from ..planning import duplicates, plans
-from ..planning.plans import Plan, RunCause
-from ..rules import transitions
+from ..planning import duplicates
+from ..planning.plans import RunCause
 from ..rules.transitions import CallSnapshot
 from ..storage.job_writer import ClaimLost, JobChanges, take_lease
 from .state import JobRun
@@ -37,10 +35,10 @@ def claim_job(run: JobRun) -> CallSnapshot | None:
     Raises `ClaimLost` or `IntegrityError` if another process has the job or its resource.
     """
     if _is_new_delivery(run):
-        plan = plans.plan_new_delivery(run.adapter, run.matches)
-        if not _starts_with_limited_call(run, plan):
+        # Usually no gate is in the way, which the claim can check without another statement.
+        for read_gates in (True,) if run.always_needs_gates else (False, True):
             with suppress(ClaimLost, IntegrityError):
-                claim = partial(_claim_in_one_write, run, plan)
+                claim = partial(_claim_in_one_write, run, read_gates=read_gates)
                 return retry_on_db_error(claim, _RETRY_PAUSES_SECONDS)
     return retry_on_db_error(partial(_claim_then_plan, run), _RETRY_PAUSES_SECONDS)
 
@@ -53,29 +51,24 @@ def _is_new_delivery(run: JobRun) -> bool:
     return is_untouched and is_webhook and job.status == Status.PENDING
 
 
-def _starts_with_limited_call(run: JobRun, plan: Plan) -> bool:
-    """A call with a `concurrency` limit can only start while its gate is locked."""
-    first_call = transitions.choose_next_call(plan.calls, run.limited_calls)
-    return first_call is not None and first_call.key in run.limited_calls
-
-
-def _claim_in_one_write(run: JobRun, plan: Plan) -> CallSnapshot | None:
-    """The quick way, for the usual delivery: no duplicate, and with nothing in its way.
+def _claim_in_one_write(run: JobRun, *, read_gates: bool) -> CallSnapshot | None:
+    """The quick way, for the usual delivery: no duplicate, and with no other job in its way.
 
     The plan assumes all that, and the write succeeds only if it is true.
     """
     assert isinstance(run.job, Delivery)
+    plan = run.planner.plan_new_delivery(read_gates=read_gates)
     hashes = duplicates.compute_hashes(run.job)
+    names = [name for call in plan.calls for name in run.catalog.list_names(call.receiver)]
+    own_lines = [call.line for call in plan.calls if call.line]
     assumptions = NothingInTheWay(
         fingerprint=hashes["fingerprint"],
         later_jobs_too=any(match.options.latest_only for match in run.matches.values()),
-        lines=[call.line for call in plan.calls if call.line],
-        receiver_keys=[hash_name(call.receiver) for call in plan.calls],
+        lines=[*own_lines, *run.planner.map_previous_lines(plan.calls)],
+        receivers=[] if read_gates else names,
     )
-    is_one_statement = run.target.connection.vendor == "postgresql"
-    with nullcontext() if is_one_statement else run.writer.transaction():
-        changes: JobChanges = {**hashes, "first_of_fingerprint": True}
-        return run.begin(plan, changes, ClaimConditions(nothing_in_the_way=assumptions))
+    changes: JobChanges = {**hashes, "first_of_fingerprint": True}
+    return run.begin(plan, changes, ClaimConditions(nothing_in_the_way=assumptions))
 
 
 def _claim_then_plan(run: JobRun) -> CallSnapshot | None:
@@ -87,11 +80,11 @@ def _claim_then_plan(run: JobRun) -> CallSnapshot | None:
     now = timezone.now()
     cause = RunCause.of(job, now)
     # A heartbeat, or a new member of a burst, moves the due time without a new revision.
-    is_waiting_burst = not isinstance(job, Delivery) and not cause.request
+    is_waiting_burst = not isinstance(job, Delivery) and not (cause.request or run.turn)
     conditions = ClaimConditions(due_by=now if cause.is_takeover or is_waiting_burst else None)
     with run.writer.transaction():
         run.writer.write((), _list_claim_changes(run), claim=conditions)
-        plan = plans.plan_run(run.writer, run.adapter, cause, run.matches, run.remote_receivers)
+        plan = run.planner.plan_run(run.writer, cause)
         return run.begin(plan, JobChanges())
 
 

@@ -1,25 +1,16 @@
-"""What a run needs to call one receiver, and to report the error that it raised.
-
-`receivers/calling/` has the mechanisms: the clean context, the event loop and the connections.
-"""
+"""Describing a receiver's error in text that can be stored: its type, place and traceback."""
 
 import traceback
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import PurePath
 from types import TracebackType
 
-from django.db import DatabaseError, transaction
-
 from ...common.text import storable
 from ...conf import get_config
 from ...exceptions import DoNotRetry, RetryAfter
-from ...models import database, in_transaction
-from ...receivers.calling.connections import connections_restored as connections_restored
-from ...receivers.calling.event_loop import CouldNotStart as CouldNotStart
-from ...receivers.calling.isolation import run_isolated as run_isolated
 from ...receivers.calling.thread_locals import is_library_file
 from ..rules.transitions import ErrorSummary, Outcome, TryResult
+from .time_limit import TimedOut
 
 _MAX_TRACEBACK_CHARACTERS = 20_000
 # The packages whose frames lie between a run and its receiver. A stored traceback leaves them out.
@@ -35,27 +26,11 @@ MISSING = TryResult(
 )
 
 
-def call_plainly(run: Callable[[], object]) -> None:
-    """Call a receiver that does not have `atomic=True`."""
-    if not in_transaction():
-        run()
-        return
-    # A failed query would break the caller's transaction, so it needs a savepoint. After any
-    # other error the receiver's writes stay, as they would outside a transaction.
-    with transaction.atomic(database()):
-        try:
-            run()
-            return
-        except DatabaseError:
-            raise
-        except Exception as error:
-            raised = error
-    raise raised
-
-
 def failure(error: BaseException, duration: float | None) -> TryResult:
     """Describe a try that ended in this error, in text that any database can store."""
-    frames = _skip_our_frames(error.__traceback__)
+    frames = _skip_our_frames(
+        error.stuck_at if isinstance(error, TimedOut) else error.__traceback__
+    )
     message = ""
     with suppress(Exception):
         message = get_config().secrets.mask_within(str(error))

@@ -1,225 +1,248 @@
-"""Making one try of one call, and turning whatever happens into a `TryResult`."""
+"""Calling a receiver once: for one call, or for the calls of a batch."""
 
+import json
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
-from dataclasses import replace
 from functools import partial
+from typing import Any
 
-from django.db import Error, transaction
-from django.utils import timezone
+from django.db import DatabaseError, transaction
 
 from ...common import tracing
-from ...common.text import printable
-from ...exceptions import Postpone
+from ...conf import get_config
+from ...exceptions import PartialFailure
+from ...models import Delivery, database, in_transaction, silence
 from ...models.locks import is_conflict, lock_timeout, own_transaction, retry_on_db_error
-from ...receivers.calling.host_exits import is_host_exit
+from ...receivers.calling.connections import connections_restored
+from ...receivers.calling.isolation import run_isolated
 from ...receivers.registry import ConnectedReceiver
-from ..planning.matching import Work, outage_after_of
-from ..queues import gates, outages
-from ..queues.outages import FailureEffect
-from ..rules import transitions
+from ..planning.matching import Match
 from ..rules.transitions import CallSnapshot, Outcome, TryResult
+from ..storage import bursts
 from ..storage.job_writer import ClaimLost
-from . import errors
-from .state import JobRun
+from . import errors, failures, late_calls
+from .failures import RolledBack
+from .state import RunningCall
+from .time_limit import TimedOut, TimeLimit
 
 logger = logging.getLogger("cs_webhooks")
 
+MAX_RESULT_BYTES = 64 * 1024
 _JOIN_REPEATS = 10
 
 
-class _OurWriteConflicted(Exception):
-    """An atomic receiver returned, and a conflict over our record of that rolled it back."""
+def invoke(calls: Sequence[RunningCall]) -> list[TryResult]:
+    """Call the receiver of these running calls, and return a result for each.
 
-
-def make_call(run: JobRun, call: CallSnapshot) -> TryResult:
-    """Call the receiver. An error that it raises is logged, and becomes the result."""
-    log_fields = {**run.adapter.log_fields, "receiver": call.receiver}
+    An error that the receiver raises is logged, and becomes the result.
+    """
+    run, call = calls[0]
+    log_fields = {**run.job.log_fields, "receiver": call.receiver}
     with tracing.calling(call.signal, log_fields, run.adapter.traceparent) as span:
         run.context.calling_since = time.monotonic()
         started = time.perf_counter()
         try:
-            result = _call_receiver(run, call, started)
+            with silence.watched(False):
+                results = [_call_receiver(calls, started)] * len(calls)
         except (KeyboardInterrupt, ClaimLost):
             raise
         except BaseException as error:  # sys.exit() and a cancelled coroutine are failures too.
-            result = _classify_error(run, call, error, _seconds_since(started))
-            if result.outcome == Outcome.FAILED:
-                run.errors.append(error)
-                result = _count_towards_outage(run, call, result)
-                _log_failure(run, call, result, error, log_fields)
+            run.target.restore()
+            results = failures.judge_error(calls, error, _seconds_since(started))
         run.target.restore()
-        span.ended(str(result.outcome), result.error.type)
+        span.ended(str(results[0].outcome), results[0].error.type)
     run.context.has_called = True
-    return result
+    return results
 
 
-def _count_towards_outage(run: JobRun, call: CallSnapshot, result: TryResult) -> TryResult:
-    """Return the failure, marked as `during_outage` if the receiver turns out to be down."""
-    match = run.matches[call.key]
-    says_nothing_of_the_receiver = result.final or run.host_exit or match.joins_burst
-    if says_nothing_of_the_receiver:
-        return result
-    run.target.restore()
-    is_probe = call.key in run.gate_facts.probes
-    record = partial(
-        outages.record_failure, run.job, call, result, outage_after_of(match), is_probe=is_probe
-    )
-    try:
-        effect = retry_on_db_error(record)
-    except Error as error:
-        logger.warning("Could not count a failure of %s: %s", call.receiver, printable(error))
-        return replace(result, during_outage=is_probe)
-    if effect is FailureEffect.BEGAN_OUTAGE:
-        run.changed_outages.add(call.receiver)
-    return replace(result, during_outage=effect is FailureEffect.DURING_OUTAGE)
-
-
-def _log_failure(
-    run: JobRun,
-    call: CallSnapshot,
-    result: TryResult,
-    error: BaseException,
-    log_fields: Mapping[str, object],
-) -> None:
-    """During an outage a probe gets one line, and a call that was already running gets none."""
-    if not result.during_outage:
-        with tracing.reporting(error):
-            text = "The receiver %s failed on %s"
-            logger.error(text, call.receiver, run.job, exc_info=error, extra=log_fields)
-    elif call.key in run.gate_facts.probes:
-        text = "The receiver %s is still down. Its probe failed on %s: %s"
-        summary = outages.describe_error(result.error)
-        logger.warning(text, call.receiver, run.job, summary, extra=log_fields)
-
-
-def _call_receiver(run: JobRun, call: CallSnapshot, started: float) -> TryResult:
+def _call_receiver(calls: Sequence[RunningCall], started: float) -> TryResult:
+    run, call = calls[0]
     match = run.matches.get(call.key)
-    if match is None or not isinstance(match.receiver, ConnectedReceiver):
+    if match is None or match.is_remote:
         return errors.MISSING
     if match.error:
         raise match.error
     if match.declined:
         return TryResult(Outcome.SKIPPED)
-    work = run.adapter.prepare_work(match.receiver, match.options)
-    if work.joins_burst:
-        return _join_burst(run, call, work, started)
-    if work.atomic:
-        # The receiver's `on_commit` hooks run at the commit, and need a clean context too.
-        return errors.run_isolated(partial(_call_atomically, run, call, work, started))
-    with errors.connections_restored():
-        errors.call_plainly(work.run)
-    return TryResult(Outcome.SUCCEEDED, _seconds_since(started))
+    invocation = _Invocation(calls, match, started)
+    return invocation.join_burst() if match.joins_burst else invocation.call()
 
 
-def _join_burst(run: JobRun, call: CallSnapshot, work: Work, started: float) -> TryResult:
-    """Joining calls none of the project's code, so it can be repeated at once after a conflict."""
-    for _ in range(_JOIN_REPEATS):
-        with suppress(_OurWriteConflicted):
-            return _call_atomically(run, call, work, started)
-    return _call_atomically(run, call, work, started)
+class _Invocation:
+    def __init__(self, calls: Sequence[RunningCall], match: Match, started: float) -> None:
+        self._calls = calls
+        self._run, self._first = calls[0]
+        self._match = match
+        self._started = started
+        self._limit = TimeLimit(self._choose_timeout(), self._first.receiver)
+        # These two are set when an atomic receiver has returned.
+        self._result: TryResult | None = None
+        self._succeeded: list[CallSnapshot] = []
 
+    def call(self) -> TryResult:
+        work = self._prepare_work()
+        call = self._call_atomically if self._match.options.atomic else self._call_plainly
+        note_late_end = partial(late_calls.note_late_end, self._calls)
+        call_in_time = partial(self._limit.call, partial(call, work), note_late_end)
+        try:
+            # The receiver's `on_commit` hooks run at the commit, and need a clean context too.
+            result = run_isolated(call_in_time)
+        except BaseException as error:
+            result = self._recover_success(error)
+        return self._note_success_as_stored(result)
 
-def _classify_error(
-    run: JobRun, call: CallSnapshot, error: BaseException, duration: float
-) -> TryResult:
-    if isinstance(error, Postpone) and _may_postpone(run, call):
-        return TryResult(Outcome.POSTPONED, duration, wait=error.seconds)
-    if isinstance(error, _OurWriteConflicted):
-        return TryResult(Outcome.INTERRUPTED, duration)
-    if isinstance(error, errors.CouldNotStart):
-        run.must_stop = True
-        return TryResult(Outcome.INTERRUPTED, duration)
-    is_stopped_by_host = _stop_if_host_asks(run, error)
-    # The call keeps its try if earlier calls used up part of the host's time limit. A call that had
-    # the whole limit to itself has failed, or a receiver that is always too slow would never end.
-    if is_stopped_by_host and run.context.has_called:
-        return TryResult(Outcome.INTERRUPTED, duration)
-    return errors.failure(error, duration)
+    def join_burst(self) -> TryResult:
+        """Joining calls none of the project's code, so it can be repeated after a conflict."""
+        assert isinstance(self._run.job, Delivery)
+        join = partial(bursts.join, self._run.job, self._first.receiver, self._match.options)
 
+        def try_to_join() -> TryResult:
+            self._result = None
+            try:
+                return self._call_atomically(join)
+            except BaseException as error:
+                if self._result is None and is_conflict(error):
+                    raise RolledBack from error
+                return self._recover_success(error)
 
-def _stop_if_host_asks(run: JobRun, error: BaseException) -> bool:
-    """If the error is the host's time limit or exit, let no further call start, and return True."""
-    if is_host_exit(error):
-        run.host_exit = error
-    elif not isinstance(error, run.context.interruptions):
-        return False
-    run.context.cut_short = True
-    return True
+        for _ in range(_JOIN_REPEATS):
+            with suppress(RolledBack):
+                return self._note_success_as_stored(try_to_join())
+        return self._note_success_as_stored(try_to_join())
 
+    def _choose_timeout(self) -> float | None:
+        options = self._match.options
+        # SQLite cannot end a hung transaction, whose lock would keep the failure from being stored.
+        is_unstoppable = options.atomic and self._run.target.connection.vendor == "sqlite"
+        if is_unstoppable or self._match.joins_burst:
+            return None
+        return options.timeout or get_config().timeout
 
-def _may_postpone(run: JobRun, call: CallSnapshot) -> bool:
-    """A call may postpone for a day after its arrival, or after its gate has opened."""
-    day_before = timezone.now() - transitions.POSTPONE_LIMIT
-    if run.adapter.arrived_at(call.planned_at or call.changed_at) > day_before:
-        return True
-    run.target.restore()
-    gate = retry_on_db_error(partial(gates.read_gate, call.receiver))
-    if gate is None:
-        return False
-    return gate.down_since is not None or (gate.opened_at or day_before) > day_before
+    def _prepare_work(self) -> Callable[[], object]:
+        receiver = self._match.receiver
+        assert isinstance(receiver, ConnectedReceiver)
+        each_calls = [
+            run.adapter.build_arguments(run.writer.stored_calls) for run, _ in self._calls
+        ]
+        if not self._match.takes_batches:
+            return partial(receiver.call, sender=Delivery, **each_calls[0])
 
+        def call_with_batch() -> None:
+            events = [arguments["event"] for arguments in each_calls]
+            deliveries = [arguments["delivery"] for arguments in each_calls]
+            try:
+                receiver.call(sender=Delivery, events=events, deliveries=deliveries)
+            except PartialFailure as error:
+                if error.failures:
+                    raise
 
-def _call_atomically(run: JobRun, call: CallSnapshot, work: Work, started: float) -> TryResult:
-    """Commit the receiver's writes and the record of its success together, or neither."""
-    outcome = Outcome.GATHERED if work.joins_burst else Outcome.SUCCEEDED
-    # These two stay None unless the receiver returns.
-    result = None
-    succeeded = None
-    try:
-        with errors.connections_restored(), ExitStack() as limits, _open_transaction(run, work):
-            if run.target.connection.vendor == "sqlite":
+        return call_with_batch
+
+    def _build_success(self, returned: object) -> TryResult:
+        if self._match.joins_burst:
+            return TryResult(Outcome.GATHERED, _seconds_since(self._started))
+        is_wanted = returned is not None and self._run.catalog.is_prerequisite(self._first.receiver)
+        value = _encode_result(returned) if is_wanted else None
+        return TryResult(Outcome.SUCCEEDED, _seconds_since(self._started), value=value)
+
+    def _call_plainly(self, work: Callable[[], object]) -> TryResult:
+        with connections_restored():
+            return self._build_success(_protect_callers_transaction(work))
+
+    def _call_atomically(self, work: Callable[[], object]) -> TryResult:
+        """Commit the receiver's writes and the record of its success together, or neither."""
+        joins_burst = self._match.joins_burst
+        connection = self._run.target.connection
+        with connections_restored(), ExitStack() as limits, self._open_transaction():
+            if connection.vendor == "sqlite":
                 # SQLite waits for its write lock only if the transaction begins by writing.
-                run.writer.check_still_running(call)
+                self._run.writer.check_still_running(self._first)
             # Joining a burst locks a row that every resource needs, so it gets the app's lock
             # timeouts at once. They must not apply to a receiver's own queries, so there they
             # are set only after the receiver has returned.
-            if work.joins_burst:
-                _limit_waits(run, limits)
-            work.run()
-            result = TryResult(outcome, _seconds_since(started))
-            succeeded = run.conclude(call, result)
-            run.target.restore()
-            if not work.joins_burst:
-                _limit_waits(run, limits)
-            run.writer.write_success(call, succeeded)
-    except BaseException as error:
-        if result is None or succeeded is None:
-            if work.joins_burst and is_conflict(error):
-                raise _OurWriteConflicted from error
+            if joins_burst:
+                self._limit_waits(limits)
+            with self._limit.ending_session_if_over(connection):
+                result = self._build_success(work())
+            self._succeeded = [run.conclude(call, result) for run, call in self._calls]
+            self._result = result
+            self._run.target.restore()
+            if not joins_burst:
+                self._limit_waits(limits)
+            for (run, call), succeeded in zip(self._calls, self._succeeded, strict=True):
+                run.writer.write_success(call, succeeded)
+            # The calls' rows are locked now, so whoever finds the time over later sees the commit.
+            self._limit.raise_if_over()
+        return result
+
+    def _recover_success(self, error: BaseException) -> TryResult:
+        """Raise, unless the success was committed before the error.
+
+        An `on_commit` hook can fail or hang after the commit, and so can the connection.
+        """
+        if isinstance(error, ClaimLost) and len(self._calls) > 1:
+            # One delivery of the batch has been discarded or erased.
+            raise RolledBack from error
+        if self._result is None or isinstance(error, KeyboardInterrupt | ClaimLost):
+            raise error
+        writer = self._run.writer
+        if isinstance(error, TimedOut):
+            # This write waits for a commit that is under way.
+            with suppress(ClaimLost):
+                writer.check_still_running(self._first)
+        if retry_on_db_error(partial(writer.is_stored, self._succeeded[0])):
+            text = "%s was committed for %s, but an error followed"
+            logger.error(text, self._first.key, self._run.job, exc_info=error)
+            failures.stop_if_host_asks(self._run, error)
+            return self._result
+        if is_conflict(error):
+            raise RolledBack from error
+        raise error
+
+    def _note_success_as_stored(self, result: TryResult) -> TryResult:
+        for (run, _), succeeded in zip(self._calls, self._succeeded, strict=False):
+            run.writer.note_stored(succeeded)
+        return result
+
+    def _open_transaction(self) -> AbstractContextManager[object]:
+        """A receiver's transaction has the project's isolation level."""
+        if self._match.joins_burst:
+            return own_transaction()
+        return transaction.atomic(self._run.target.alias)
+
+    def _limit_waits(self, limits: ExitStack) -> None:
+        if not self._run.is_in_callers_transaction:
+            limits.enter_context(lock_timeout(outwait=True))
+
+
+def _protect_callers_transaction(work: Callable[[], object]) -> object:
+    """Call a receiver that does not have `atomic=True`."""
+    if not in_transaction():
+        return work()
+    # A failed query would break the caller's transaction, so it needs a savepoint. After any
+    # other error the receiver's writes stay, as they would outside a transaction.
+    with transaction.atomic(database()):
+        try:
+            return work()
+        except DatabaseError:
             raise
-        _handle_error_after_return(run, succeeded, error)
-    run.writer.note_stored(succeeded)
-    return result
+        except Exception as error:
+            raised = error
+    raise raised
 
 
-def _handle_error_after_return(run: JobRun, succeeded: CallSnapshot, error: BaseException) -> None:
-    """Raise, unless the success was committed before the error.
-
-    An `on_commit` hook can fail after the commit, and so can the connection.
-    """
-    if isinstance(error, KeyboardInterrupt | ClaimLost):
-        raise error
-    if retry_on_db_error(partial(run.writer.is_stored, succeeded)):
-        text = "%s was committed for %s, but an error followed"
-        logger.error(text, succeeded.key, run.job, exc_info=error)
-        _stop_if_host_asks(run, error)
-    elif is_conflict(error):
-        raise _OurWriteConflicted from error
-    else:
-        raise error
-
-
-def _open_transaction(run: JobRun, work: Work) -> AbstractContextManager[object]:
-    """A receiver's transaction has the project's isolation level."""
-    return own_transaction() if work.joins_burst else transaction.atomic(run.target.alias)
-
-
-def _limit_waits(run: JobRun, limits: ExitStack) -> None:
-    if not run.is_in_callers_transaction:
-        limits.enter_context(lock_timeout(outwait=True))
+def _encode_result(value: Any) -> str:
+    advice = "Another receiver runs after this one, so what it returns is stored, and must be"
+    try:
+        size = len(json.dumps(value, allow_nan=False, ensure_ascii=False).encode(errors="replace"))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{advice} JSON: {error}") from None
+    if size > MAX_RESULT_BYTES:
+        raise ValueError(f"{advice} at most {MAX_RESULT_BYTES} bytes of JSON, not {size}.")
+    # In ASCII, any database can store it.
+    return json.dumps(value)
 
 
 def _seconds_since(started: float) -> float:

@@ -4,8 +4,8 @@ Every runner comes here. Start reading the processing package at `run_job`.
 """
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -15,11 +15,13 @@ from django.utils import timezone
 
 from ...common.text import printable
 from ...models import CallState, Job, Status, Trigger
+from ...models.choices import QUEUE_STATES
 from ...models.locks import retry_on_db_error, short_transaction
 from ..host.context import RunContext
 from ..host.project_code import load_project_code
 from ..planning.plans import OtherJobFirst
-from ..queues import busy_threads, gate_checks, outages
+from ..queues import gates, labels, outages
+from ..queues.admission import QueueTurn
 from ..rules import transitions
 from ..rules.formats import build_progress
 from ..rules.transitions import CallSnapshot, Outcome, TryResult
@@ -27,8 +29,8 @@ from ..storage import attempts, job_writer, notices
 from ..storage.job_writer import ClaimLost, JobChanges
 from . import errors, heartbeat
 from .claim import claim_job
-from .invocation import make_call
-from .state import JobRun
+from .invocation import invoke
+from .state import JobRun, RunningCall
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -40,8 +42,12 @@ class RunResult:
     job: Job
     #: What the job's receivers raised.
     errors: list[BaseException] = field(default_factory=list)
-    #: False only if the run is known to have made no other job due.
+    #: False if the run made no call and changed none.
+    has_progressed: bool = True
+    #: False only if the run is known to have made no other job due, and opened no gate.
     may_have_woken_others: bool = True
+    #: The receivers in whose queues the job has a call.
+    queues: set[str] = field(default_factory=set)
     #: Whether a call was put off or left to another process. The caller goes on to other jobs.
     needs_later_run: bool = False
     #: Whether such a call is due already and uses no try. Running it again and again would be an
@@ -49,97 +55,177 @@ class RunResult:
     is_due_again_at_once: bool = False
 
 
-def run_job(job: Job, context: RunContext) -> RunResult | None:
+def run_job(job: Job, context: RunContext, turn: QueueTurn | None = None) -> RunResult | None:
     """Run this job, or one that has to go before it.
 
     Returns None if another process has the job, or if the project's code cannot be imported.
     """
-    if not load_project_code():
-        return None
-    run = JobRun(job, context)
-
     try:
-        run.match_receivers()
-        first_call = claim_job(run)
-    except (ClaimLost, IntegrityError, job.DoesNotExist):
-        return None
+        claimed = _claim(job, context, turn)
     except OtherJobFirst as other:
         return _run_other_job(type(job), other.pk, context)
+    if not isinstance(claimed, RunningCall):
+        return claimed
+    run = claimed.run
+    if turn:
+        turn.on_start()
+    with _holding([claimed]) as note_running:
+        running: RunningCall | None = claimed
+        while running:
+            note_running(running.call.receiver)
+            results = invoke([running])
+            _note_results_at_gate([running], results)
+            call = _store_result(running, results[0])
+            running = RunningCall(run, call) if call else None
+        return _end_run(run)
+    return None
+
+
+def run_batch(jobs: Sequence[Job], context: RunContext, turn: QueueTurn) -> list[RunResult]:
+    """Claim each job as `run_job` does, and make their calls of one receiver in one invocation."""
+    results: list[RunResult] = []
+    calls = _claim_batch(jobs, context, turn, results)
+    if not calls:
+        return results
+    with _holding(calls) as note_running:
+        note_running(turn.receiver)
+        if _pass_rate_limit(calls[0]):
+            turn.on_start()
+            tries = invoke(calls)
+        else:
+            tries = [TryResult(Outcome.INTERRUPTED, batch=turn.batch)] * len(calls)
+        _note_results_at_gate(calls, tries)
+        stored = []
+        for running, result in zip(calls, tries, strict=True):
+            with _lost_claim_logged(running.run):
+                _store_result(running, result)
+                stored.append(running.run)
+        results += [_end_run(run) for run in stored]
+    return results
+
+
+def _claim(job: Job, context: RunContext, turn: QueueTurn | None) -> RunningCall | RunResult | None:
+    """Return the job's first call, or else the result of a run that is over without any."""
+    if not load_project_code():
+        return None
+    try:
+        run = JobRun(job, context, turn)
+        call = claim_job(run)
+    except (ClaimLost, IntegrityError, job.DoesNotExist):
+        return None
+    except OtherJobFirst:
+        raise
     except Exception as error:
         if _is_temporary(error, context):
             raise
-        return _fail_unreadable_job(run, error)
+        return _fail_unreadable_job(job, error)
+    return RunningCall(run, call) if call else _end_run(run)
 
+
+def _claim_batch(
+    jobs: Sequence[Job], context: RunContext, turn: QueueTurn, results: list[RunResult]
+) -> list[RunningCall]:
+    """Return the calls that have started. The runs that are over are added to `results`."""
+    calls: list[RunningCall] = []
+    for job in jobs:
+        try:
+            claimed = _claim(job, context, turn)
+        except OtherJobFirst:
+            # That job is due. This one's call stays in the queue for a later batch.
+            continue
+        except Exception:
+            if not calls:
+                raise
+            # The calls that have started must not be left to their leases.
+            break
+        if isinstance(claimed, RunningCall):
+            calls.append(claimed)
+            turn.batch = claimed.call.batch
+        elif claimed:
+            results.append(claimed)
+            if not calls and turn.receiver in claimed.queues:
+                # The gate has closed since the poll.
+                break
+    return calls
+
+
+def _pass_rate_limit(first: RunningCall) -> bool:
+    run, call = first
+    limits = run.admission.get_limits(call.key)
+    if limits.rate is None:
+        return True
+    with _database_errors_logged(call):
+        return gates.start_batch(run.catalog.list_names(call.receiver), limits)
+    return False
+
+
+@contextmanager
+def _holding(calls: Sequence[RunningCall]) -> Iterator[heartbeat.NoteRunning]:
+    """Keep the leases on the calls' jobs. The block ends quietly if a claim has been lost."""
+    first = calls[0].run
     try:
-        if first_call:
-            _make_calls(run, first_call)
+        with ExitStack() as stack:
+            stack.enter_context(_lost_claim_logged(first))
+            # The heartbeat's thread could not see a row that the caller has not committed.
+            jobs = [] if first.is_in_callers_transaction else [run.job for run, _ in calls]
+            yield stack.enter_context(heartbeat.beating(jobs, first.target))
+    finally:
+        if first.host_exit:
+            # The process is about to be killed. Another process will send any notice.
+            raise first.host_exit
+
+
+@contextmanager
+def _lost_claim_logged(run: JobRun) -> Iterator[None]:
+    try:
+        yield
     except ClaimLost:
         text = "The lease on %s was taken over, so this result is discarded"
-        logger.warning(text, job, extra=run.adapter.log_fields)
-        return None
-    finally:
-        if run.host_exit:
-            # The process is about to be killed. Another process will send any notice.
-            raise run.host_exit
-
-    if run.may_need_gate_check:
-        context.may_need_gate_check = True
-    _send_notices(run)
-    return _build_result(run)
+        logger.warning(text, run.job, extra=run.job.log_fields)
 
 
-def _make_calls(run: JobRun, first_call: CallSnapshot) -> None:
-    # The heartbeat's thread could not see a row that the caller has not committed.
-    needs_heartbeat = not run.is_in_callers_transaction
-    with heartbeat.beating(run.job, run.target) if needs_heartbeat else nullcontext():
-        call: CallSnapshot | None = first_call
-        while call:
-            result = make_call(run, call)
-            run.add_result(call, result)
-            _note_result_at_gate(run, call, result)
-            ended = call
-            call = retry_on_db_error(run.store_result_and_start_next, run.context.pauses())
-            _wake_calls_at_gate(run, ended)
+def _note_results_at_gate(calls: Sequence[RunningCall], results: Sequence[TryResult]) -> None:
+    """A success ends the receiver's series of failures, or its outage."""
+    run, call = calls[0]
+    has_succeeded = any(result.outcome == Outcome.SUCCEEDED for result in results)
+    if has_succeeded and call.key in run.admission.failing:
+        with _database_errors_logged(call):
+            if retry_on_db_error(partial(outages.record_success, call.receiver)):
+                run.ended_outages.add(call.receiver)
 
 
-def _note_result_at_gate(run: JobRun, call: CallSnapshot, result: TryResult) -> None:
-    """A success ends a series of failures, and a slow call may be keeping the threads busy."""
-    is_slow = (result.duration or 0) >= busy_threads.SLOW_SECONDS
-    with _database_errors_logged(call):
-        if result.outcome == Outcome.SUCCEEDED and call.key in run.gate_facts.failing:
-            has_recovered = retry_on_db_error(partial(outages.record_success, call.receiver))
-            if has_recovered:
-                run.changed_outages.add(call.receiver)
-        if is_slow and not run.host_exit and run.context.busy_thread_checks.allow():
-            busy_threads.note_if_filling_threads(call.receiver, run.job)
-
-
-def _wake_calls_at_gate(run: JobRun, ended: CallSnapshot) -> None:
-    """Wake the next throttled call, or act on an outage that the call has begun or ended."""
-    with _database_errors_logged(ended):
-        if ended.receiver in run.changed_outages and not run.host_exit:
-            notices.send_notices_of_receiver(ended.receiver)
-            gate_checks.check_gate(ended.receiver)
-        elif ended.key in run.limited_calls:
-            gate_checks.wake_throttled_calls(ended.receiver)
+def _store_result(running: RunningCall, result: TryResult) -> CallSnapshot | None:
+    """Store the call's result, and return the job's next call, which has then started."""
+    run, call = running
+    run.add_result(call, result)
+    next_call = retry_on_db_error(run.store_result_and_start_next, run.context.pauses())
+    has_changed_outage = call.receiver in run.begun_outages | run.ended_outages
+    if has_changed_outage and not run.host_exit:
+        with _database_errors_logged(call):
+            notices.send_notices_of_receiver(call.receiver)
+            if call.receiver in run.begun_outages:
+                labels.label_as_down(call.receiver, run.catalog)
+    return next_call
 
 
 @contextmanager
 def _database_errors_logged(call: CallSnapshot) -> Iterator[None]:
-    """An error at a gate must not cost the run its results. The gate's next check repairs it."""
+    """An error at a gate must not cost the run its results. The next poll reads the gate anew."""
     try:
         yield
     except Error as error:
         logger.warning("Could not update the gate of %s: %s", call.receiver, printable(error))
 
 
-def _send_notices(run: JobRun) -> None:
+def _end_run(run: JobRun) -> RunResult:
     """Send `delivery_failed` for each job that this run has ended with a failure."""
-    for job in run.plan.superseded_jobs:
-        notices.send_notices_of(job)
-    if run.writer.has_stored_notice:
+    if not run.host_exit:
+        for job in run.plan.superseded_jobs:
+            notices.send_notices_of(job)
+    if run.writer.has_stored_notice and not run.host_exit:
         # A receiver's error has been logged as an error already, and error trackers count each.
         notices.send_notices_of(run.job, logging.WARNING if run.errors else logging.ERROR)
+    return _build_result(run)
 
 
 def _build_result(run: JobRun) -> RunResult:
@@ -148,10 +234,14 @@ def _build_result(run: JobRun) -> RunResult:
     using_no_try = [c for c in calls if c.state in (CallState.ELSEWHERE, CallState.POSTPONED)]
     is_due_again = any(call.due_at and call.due_at <= now for call in using_no_try)
     is_retrying = any(call.state == CallState.RETRYING for call in calls)
+    queues = {call.receiver for call in calls if call.state in QUEUE_STATES}
+    concerns_a_gate = bool(queues or run.limited_calls or run.admission.failing)
     return RunResult(
         run.job,
         run.errors,
-        may_have_woken_others=run.may_need_gate_check or not run.has_resource_to_itself,
+        has_progressed=bool(run.results) or list(calls) != list(run.plan.stored_calls),
+        may_have_woken_others=concerns_a_gate or not run.has_resource_to_itself,
+        queues=queues,
         needs_later_run=is_retrying or bool(using_no_try) or run.must_stop,
         is_due_again_at_once=run.must_stop or is_due_again,
     )
@@ -167,9 +257,9 @@ def _is_temporary(error: Exception, context: RunContext) -> bool:
     return isinstance(error, (Error, *context.interruptions)) and not isinstance(error, DataError)
 
 
-def _fail_unreadable_job(run: JobRun, error: Exception) -> RunResult | None:
+def _fail_unreadable_job(unreadable: Job, error: Exception) -> RunResult | None:
     """Fail a job whose own row cannot be understood, so that it holds up no other job."""
-    logger.error("Could not process %s", run.job, exc_info=error, extra=run.adapter.log_fields)
+    logger.error("Could not process %s", unreadable, exc_info=error, extra=unreadable.log_fields)
     result = errors.failure(error, None)
     now = timezone.now()
     attempt = attempts.open_attempt({"trigger": Trigger.SCHEDULE.value}, now)
@@ -181,7 +271,7 @@ def _fail_unreadable_job(run: JobRun, error: Exception) -> RunResult | None:
         return transitions.conclude(transitions.start(call, now), result, now, retry_delays=())
 
     with short_transaction():
-        job = job_writer.lock_job(type(run.job), run.job.pk, Q(revision=run.job.revision))
+        job = job_writer.lock_job(type(unreadable), unreadable.pk, Q(revision=unreadable.revision))
         if job is None:
             return None
         # The stored progress may be what is damaged.

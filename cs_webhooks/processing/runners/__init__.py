@@ -14,8 +14,9 @@ from django.db import connections, transaction
 from django.http import HttpRequest
 
 from ...models import Delivery
+from ..host.threads import allows_threads
 from . import inline, sources
-from .hosts import allows_threads, web
+from .hosts import web
 from .location import Location, choose_local_location, choose_location, load_task_queue
 from .outbox import outbox
 from .sources import RequestSource
@@ -56,8 +57,8 @@ def received(request: HttpRequest, delivery: Delivery) -> AfterResponse:
     return _start(request, location, work)
 
 
-def wake(request: HttpRequest, ids: Sequence[int]) -> AfterResponse:
-    """Have stored deliveries run that an operator has made due."""
+def wake(request: HttpRequest, ids: Sequence[int] = ()) -> AfterResponse:
+    """Have the deliveries run that an operator has made due, or the queue that one has opened."""
     location = _choose_location_or_log(request)
     if location is Location.DISPATCHER:
         work = partial(web.get_dispatcher().wake)

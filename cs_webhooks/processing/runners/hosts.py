@@ -3,19 +3,16 @@
 import atexit
 import os
 import signal
-import sys
 import threading
 import time
 from typing import Any
-
-from django.conf import settings
-from django.core import mail
 
 from ...common.threads import start_thread
 from ...conf import Config, get_config
 from ..dispatch.dispatcher import Dispatcher
 from ..host import peers
 from ..host.project_code import load_project_code
+from ..host.threads import allows_threads
 from ..schedule.scheduler import Scheduler
 
 #: How long a receiver has to finish when its process is asked to end.
@@ -24,28 +21,6 @@ GRACE_SECONDS = 10
 _LAST_WAKE_UP_SECONDS = 0.25
 _UVICORN_CHECK_SECONDS = 0.2
 _LONGEST_WAIT_BEFORE_FORK_SECONDS = 5
-
-
-def freezes_after_answering() -> bool:
-    return "AWS_LAMBDA_FUNCTION_NAME" in os.environ
-
-
-def allows_threads() -> bool:
-    # In a test run, a thread would outlive its test and its database.
-    if _is_test_run() or freezes_after_answering():
-        return False
-    return bool(getattr(sys.modules.get("uwsgi"), "has_threads", True))
-
-
-def _is_test_run() -> bool:
-    """Whether Django's `setup_test_environment` is in force."""
-    # `setup_test_environment` makes the outbox, but so does a real server with the locmem backend.
-    if not hasattr(mail, "outbox"):
-        return False
-    if "django.test.runner" in sys.modules or "pytest_django" in sys.modules:
-        return True
-    # Any other test runner is known by the host that the function appends.
-    return "django.test.utils" in sys.modules and settings.ALLOWED_HOSTS[-1:] == ["testserver"]
 
 
 class _WebProcess:

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from django.db.models import Exists, OuterRef
-from django.utils import timezone
-
-from ...models import Burst, Call, CallState, Delivery, Job
-from ..dispatch.backlog import Backlog, finish, run_queued, run_resource
+from ...models import Burst, Delivery, Job
+from ..dispatch.backlog import Backlog
+from ..dispatch.here import finish, run_queues, run_requested
+from ..dispatch.resources import run_resource
 from ..host.context import RunContext
+from ..host.threads import allows_threads
+from ..queues import polling
 from ..run.steps import RunResult
-from .hosts import allows_threads
 from .overflow import overflow
 
 # How much other work one webhook picks up. The process serves no request in the meantime.
@@ -39,13 +39,14 @@ def received(delivery: Delivery, *, unanswered: bool) -> None:
     has_run = any(result.job.pk == delivery.pk for result in results)
     if unanswered and has_run:
         context = RunContext(UNANSWERED_SECONDS)
-    finish(run_resource(Delivery, resource, context, skip))
+    results += run_resource(Delivery, resource, context, skip)
     if unanswered:
         finish(sweep(RunContext(UNANSWERED_SECONDS), skip, (Burst, Delivery)))
     else:
-        finish(sweep(context, skip, (Delivery,)))
-        # The webhooks whose calls were parked have left their work to whoever opens the gate.
-        if context.may_need_gate_check and allows_threads() and _has_woken_calls():
+        results += sweep(context, skip, (Delivery,))
+        # A webhook whose call joined a queue has left that call to whoever opens the gate.
+        may_have_opened_a_gate = any(result.may_have_woken_others for result in results)
+        if may_have_opened_a_gate and allows_threads() and _has_open_queue(context):
             overflow.run_what_is_due()
 
 
@@ -66,15 +67,15 @@ def sweep(context: RunContext, skip: set[int], models: Sequence[type[Job]]) -> I
 
 
 def run_many(ids: Sequence[int], *, seconds: float, then_in_a_thread: bool = False) -> None:
-    """Run these deliveries for up to `seconds`. The rest stay due, or go on in a thread."""
+    """Run these deliveries, or else the open queues, for up to `seconds`.
+
+    The rest is left for later, or goes on in a thread.
+    """
     context = RunContext(seconds)
-    finish(run_queued(ids, context))
+    finish(run_requested(ids, context) if ids else run_queues(context))
     if then_in_a_thread and context.is_over():
         overflow.run_what_is_due()
 
 
-def _has_woken_calls() -> bool:
-    """Whether a gate has let calls through that have not run yet. Until then they look parked."""
-    parked = Call.objects.filter(state__in=(CallState.THROTTLED, CallState.RECEIVER_DOWN))
-    due = Delivery.objects.filter(next_attempt_at__lte=timezone.now())
-    return due.filter(Exists(parked.filter(delivery=OuterRef("pk")))).exists()
+def _has_open_queue(context: RunContext) -> bool:
+    return any(queue.is_open for queue in polling.read_queues(context.read_catalog()))

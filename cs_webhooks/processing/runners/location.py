@@ -8,7 +8,8 @@ from typing import Protocol
 from django.http import HttpRequest
 
 from ...conf import get_config
-from .hosts import freezes_after_answering, web
+from ..host.threads import freezes_after_answering
+from .hosts import web
 from .sources import RequestSource, get_source
 
 # Each of these runners has a module of its name in this package, which is a `TaskQueue`.
@@ -35,7 +36,7 @@ class TaskQueue(Protocol):
         """Whether the queue is set up to run a task in the process that enqueues it."""
 
     def enqueue(self, ids: Sequence[int]) -> None:
-        """Enqueue a task for each of these deliveries."""
+        """Enqueue a task for each of these deliveries. With none, enqueue a sweep."""
 
 
 def choose_location(request: HttpRequest | None = None) -> Location:

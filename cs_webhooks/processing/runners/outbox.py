@@ -17,7 +17,7 @@ from ..host.databases import (
     close_connections,
     leave_the_pool,
 )
-from .hosts import allows_threads
+from ..host.threads import allows_threads
 
 logger = logging.getLogger("cs_webhooks")
 

@@ -19,7 +19,7 @@ from ...common.text import printable
 from ...common.threads import start_thread
 from ..host import peers
 from ..host.databases import DatabaseTarget, close_connections, leave_the_pool
-from .hosts import allows_threads
+from ..host.threads import allows_threads
 
 logger = logging.getLogger("cs_webhooks")
 

@@ -8,7 +8,7 @@ from typing import TypeVar, overload
 from django.db import connections
 
 from ...events import Event
-from ...models import Burst, Delivery
+from ...models import Burst, Call, Delivery
 from ..host.databases import DatabaseTarget
 from .bursts import members
 
@@ -86,4 +86,11 @@ class _ChunkedDeliveries:
 
     def _load(self, index: int) -> dict[int, Delivery]:
         start = index - index % CHUNK
-        return Delivery.objects.in_bulk(self.ids[start : start + CHUNK])
+        deliveries = Delivery.objects.in_bulk(self.ids[start : start + CHUNK])
+        results: dict[int, dict[str, str | None]] = {pk: {} for pk in deliveries}
+        stored = Call.objects.filter(delivery__in=list(deliveries), result__isnull=False)
+        for pk, receiver, result in stored.values_list("position", "receiver", "result"):
+            results[pk][receiver] = result
+        for pk, delivery in deliveries.items():
+            delivery.loaded_results = results[pk]
+        return deliveries

@@ -1,7 +1,7 @@
 """Blanking the text of errors in bursts that outlive an erased delivery.
 
-This is the one write to jobs and calls that is not in store.py. It changes only text, and never a
-state, a due time or a revision, so it needs no claim and interrupts no run.
+This is the one write to jobs and calls that is not in job_writer.py. It changes only text, and
+never a state, a due time or a revision, so it needs no claim and interrupts no run.
 """
 
 from collections.abc import Sequence

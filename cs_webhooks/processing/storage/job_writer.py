@@ -18,12 +18,10 @@ from django.utils import timezone
 
 from ...conf import get_config
 from ...models import UNFINISHED, Attempt, Burst, Call, CallState, Delivery, Job, Notice, Status
-from ...models.batches import split
-from ...models.choices import PARKED_STATES, TIMED_STATES
+from ...models.choices import BEHIND_STATES
 from ...models.job_sql import ClaimConditions, NewRow, update_job
 from ...models.locks import short_transaction
-from ..queues import gates
-from ..rules import transitions
+from ..rules import prerequisites, transitions
 from ..rules.formats import Progress, RunRequest, build_progress
 from ..rules.summary import name_failure, summarise
 from ..rules.transitions import CallSnapshot, Outcome, TryResult
@@ -32,7 +30,6 @@ from . import attempts, bursts, lines, notices, old_rows
 #: The reason of a job that failed because its own row could not be understood.
 UNREADABLE = "unreadable"
 
-_WAKE_BATCH_SIZE = 500
 _CALL_FIELDS = [field.name for field in fields(CallSnapshot)]
 
 
@@ -140,6 +137,7 @@ class JobWriter:
         `changes` override the summary. `had_resource_to_itself` says that the claim found the job's
         lines empty. No job can then be waiting behind this one, which saves the search.
         """
+        calls = prerequisites.end_dependants(calls, timezone.now())
         status, reason, next_attempt_at = summarise(calls)
         summary = JobChanges(status=status, reason=reason, next_attempt_at=next_attempt_at)
         changes = {**summary, "held_resource": None, **changes}
@@ -149,19 +147,22 @@ class JobWriter:
             new_rows.append(notice)
             calls = transitions.mark_announced(calls)
         freed_lines = set() if had_resource_to_itself else _list_freed_lines(calls)
+        frees_dependants = any(map(_frees_earlier_dependants, calls))
         calls = _remove_finished_from_lines(calls)
-        parked = [call for call in calls if call.state in PARKED_STATES]
+        is_behind = any(call.state in BEHIND_STATES for call in calls)
         concerns_a_burst = any(call.signal == "burst_settled" for call in calls)
 
         # The usual delivery needs one statement, and so no transaction.
-        needs_transaction = freed_lines or parked or concerns_a_burst
+        needs_transaction = freed_lines or is_behind or concerns_a_burst
         with self.transaction() if needs_transaction else nullcontext():
             self.write(
                 calls, changes, claim=claim, also_insert=new_rows, wait_for_disk=wait_for_disk
             )
             _wake_next_in_lines(type(self.job), freed_lines)
-            if parked:
-                self._wake_if_unblocked(parked)
+            if frees_dependants:
+                wake(lines.select_blocked_jobs(self.job.resource, before=self.job.pk))
+            if is_behind:
+                self._wake_if_unblocked(calls)
             if concerns_a_burst:
                 bursts.update_status_of_members(self.job)
         self.has_stored_notice = notice is not None
@@ -228,17 +229,22 @@ class JobWriter:
             return notices.build_failure_notice(self.job, name_failure(calls))
         return None
 
-    def _wake_if_unblocked(self, parked: Sequence[CallSnapshot]) -> None:
-        """Make the job due if what parked its calls went away during the run.
+    def _wake_if_unblocked(self, calls: Sequence[CallSnapshot]) -> None:
+        """Make the job due if a call that one of its own waits for has ended during the run.
 
-        Whoever cleared the way could not wake a job that was held. The locks make anyone who clears
+        Whoever ended that call could not wake a job that was held. The locks make anyone who ends
         it from now on wait for this transaction, and then find the job released.
         """
-        waiting = [call for call in parked if call.state == CallState.WAITING]
-        at_a_gate = [call for call in parked if call.state != CallState.WAITING]
-        blocked = lines.find_calls_behind_others(self.job, waiting, lock=True)
-        blocked |= gates.find_calls_still_parked(self.job, at_a_gate)
-        if old_rows.lack_their_lines(parked) or any(call.key not in blocked for call in parked):
+        waiting = [call for call in calls if call.state == CallState.WAITING]
+        blocked = [call for call in calls if call.state == CallState.BLOCKED]
+        still_waiting = lines.find_calls_behind_others(self.job, waiting, lock=True)
+        replacements = lines.find_replacements(self.job, calls, lock=True)
+        still_blocked = prerequisites.find_blocked(calls, replacements)
+        if (
+            old_rows.lack_their_lines(waiting)
+            or any(call.key not in still_waiting for call in waiting)
+            or any(call.key not in still_blocked for call in blocked)
+        ):
             wake(type(self.job).objects.filter(pk=self.job.pk))
             self.job.next_attempt_at = timezone.now()
 
@@ -247,43 +253,6 @@ def wake(jobs: QuerySet[Any]) -> None:
     """Make these jobs due. A job that is held is left out: its run checks again as it ends."""
     released = jobs.filter(held_resource__isnull=True, status__in=UNFINISHED)
     released.update(next_attempt_at=timezone.now())
-
-
-def wake_jobs_of(calls: QuerySet[Call], due_at: datetime | None = None) -> list[int]:
-    """Make the jobs of these calls due, by default from now. Return the ids of the deliveries.
-
-    A job's status is not tested. 1.1.0 does not know every state in which a call can be parked,
-    and during an upgrade it may give such a call's job a final status. The next run corrects that.
-    """
-    # With one time for all, the jobs run in the order of their ids.
-    due_at = due_at or timezone.now()
-    call_ids = list(calls.order_by("position").values_list("pk", flat=True))
-    woken: set[int] = set()
-    for batch_ids in split(call_ids, _WAKE_BATCH_SIZE):
-        # A call may have run since it was listed. Waking its job would cut its next wait short.
-        owners = list(calls.filter(pk__in=batch_ids).values_list("delivery", "burst"))
-        delivery_ids = [delivery_id for delivery_id, _ in owners if delivery_id]
-        burst_ids = [burst_id for _, burst_id in owners if burst_id]
-        _make_jobs_due(Delivery.objects.filter(pk__in=delivery_ids), due_at)
-        _make_jobs_due(Burst.objects.filter(pk__in=burst_ids), due_at)
-        woken.update(delivery_ids)
-    return sorted(woken)
-
-
-def _make_jobs_due(jobs: QuerySet[Any], due_at: datetime) -> None:
-    not_due = jobs.filter(held_resource__isnull=True).exclude(next_attempt_at__lte=due_at)
-    not_due.update(next_attempt_at=due_at)
-
-
-def end_waits_and_wake(calls: QuerySet[Call]) -> list[int]:
-    """End the wait of these calls, and wake their jobs. Return the ids of the deliveries."""
-    ids = list(calls.values_list("pk", flat=True))
-    woken = []
-    for batch_ids in split(ids, _WAKE_BATCH_SIZE):
-        batch = calls.filter(pk__in=batch_ids)
-        batch.filter(state__in=TIMED_STATES).update(due_at=timezone.now())
-        woken += wake_jobs_of(batch)
-    return woken
 
 
 def lock_job(model: type[Job], pk: int, *only_if: Q) -> Job | None:
@@ -310,9 +279,6 @@ def amend(
     calls = writer.load_calls(lock=job.status == Status.PROCESSING)
     stopped_run = attempts.build_row_for_unfinished_run(job, calls, TryResult(Outcome.DISCARDED))
     calls += transitions.list_additions(calls, add_calls)
-    # A call in one of these states holds a slot of a limit, or may have been woken to take one.
-    at_limits = [c.receiver for c in calls if c.state in (CallState.RUNNING, CallState.THROTTLED)]
-    gates.request_check(at_limits)
     calls = [change(call) for call in calls]
 
     changes = JobChanges(**(changes or {}))
@@ -333,6 +299,14 @@ def _free_line_of_deleted_call(instance: Call, **kwargs: Any) -> None:
     """A replay can delete an unfinished call, and so can a project that deletes a delivery."""
     if instance.line:
         _wake_next_in_lines(Delivery if instance.delivery_id else Burst, [instance.line])
+    if instance.line and instance.replaces_prerequisite:
+        wake(lines.select_blocked_jobs(resource=None, before=instance.position))
+
+
+def _frees_earlier_dependants(call: CallSnapshot) -> bool:
+    """Whether the call has just ended, and calls of earlier deliveries have been waiting for it."""
+    has_just_ended = call.finished and call.line and call.outcome != Outcome.SUPERSEDED
+    return bool(has_just_ended and call.replaces_prerequisite)
 
 
 def _remove_finished_from_lines(calls: Sequence[CallSnapshot]) -> list[CallSnapshot]:

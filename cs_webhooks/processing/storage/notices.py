@@ -3,12 +3,22 @@
 A notice is a row that says "this signal is owed". It is stored in the same transaction as the
 change that it reports, and deleted when the signal has been sent. The process that stored it sends
 it at once. If that process dies, the notice falls due like a job, and any other process sends it.
+
+An alert's receiver may hang, as on a mail server that does not answer. So a helper thread sends the
+signal, and its starter waits only for a while. The notice of a hung alert falls due again too.
 """
 
+import atexit
 import logging
+import os
 import threading
-from collections.abc import Callable
+from collections.abc import Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from datetime import datetime, timedelta
+from functools import partial
+from time import monotonic
+from typing import Any
 
 from django.db import Error
 from django.db.models import QuerySet
@@ -18,28 +28,35 @@ from ...common import tracing
 from ...common.text import printable
 from ...conf import get_config
 from ...events import Event
-from ...models import Burst, Delivery, Job, Notice
+from ...models import Burst, Delivery, Job, Notice, in_transaction
 from ...models.locks import retry_on_db_error
 from ...receivers.registry import OutageSignal
 from ...signals import delivery_failed, receiver_down, receiver_recovered
 from ..host.project_code import load_project_code
-from ..planning.matching import adapter_for
+from ..host.threads import allows_threads, helper_threads
+from . import bursts
 
 logger = logging.getLogger("cs_webhooks")
 
 #: For how long a new notice is left to the process that stored it.
 _HEAD_START_SECONDS = 5
-#: A notice is given up after this many processes have died in sending it.
+#: A notice is given up after this many tries at sending it have not ended.
 _MAX_TRIES = 3
 _BATCH_SIZE = 100
+#: For how long an alert can keep a command, a request or a process that is ending waiting.
+_PATIENCE_SECONDS = 15
+#: While this many threads are sending, as when their receivers hang, further notices stay due.
+_MAX_SENDERS = 20
 
 
 class _ThreadState(threading.local):
-    #: See `send_from_another_thread`.
-    request_sending: Callable[[], None] | None = None
+    #: See `waiting_at_most`.
+    patience_seconds: float = _PATIENCE_SECONDS
 
 
 _this_thread = _ThreadState()
+#: The helper threads that are sending, with the time at which each began.
+_senders: dict[Future[None], float] = {}
 
 
 def build_failure_notice(job: Job, reason: str) -> Notice:
@@ -63,36 +80,56 @@ def build_outage_notice(
 
 def send_notices_of_receiver(name: str) -> None:
     """Send the notices that this process has just committed about a receiver's outage."""
-    _send_new(Notice.objects.filter(tries=0, receiver=name), logging.ERROR)
+    _send_in_helper(Notice.objects.filter(tries=0, receiver=name), logging.ERROR)
 
 
 def send_notices_of(job: Job, log_level: int = logging.ERROR) -> None:
     """Send the notices that this process has just committed for a job."""
-    _send_new(Notice.objects.filter(tries=0, **{job.foreign_key: job.pk}), log_level)
+    _send_in_helper(Notice.objects.filter(tries=0, **{job.foreign_key: job.pk}), log_level)
 
 
 def send_due_notices() -> None:
     """Send the notices that other processes stored and did not send."""
-    if _this_thread.request_sending:
-        _this_thread.request_sending()
-    else:
-        _send_each(Notice.objects.filter(due_at__lte=timezone.now()), logging.ERROR)
+    _send_in_helper(Notice.objects.filter(due_at__lte=timezone.now()), logging.ERROR)
 
 
-def send_from_another_thread(request_sending: Callable[[], None]) -> None:
-    """From now on this thread sends no notice, because a signal's receiver may hang.
+@contextmanager
+def waiting_at_most(seconds: float) -> Iterator[None]:
+    """For a thread that has calls to make, and whose process will outlive the alert."""
+    before = _this_thread.patience_seconds
+    _this_thread.patience_seconds = seconds
+    try:
+        yield
+    finally:
+        _this_thread.patience_seconds = before
 
-    It leaves the notices due, and calls `request_sending`. That function must have another thread
-    call `send_due_notices`.
-    """
-    _this_thread.request_sending = request_sending
+
+def wait_for_alerts() -> None:
+    """Give the alerts that are being sent their time, before the process ends."""
+    for sender, began_at in list(_senders.items()):
+        wait([sender], max(began_at + _PATIENCE_SECONDS - monotonic(), 0))
 
 
-def _send_new(notices: QuerySet[Notice], log_level: int) -> None:
-    if _this_thread.request_sending is None:
-        _send_each(notices, log_level)
-    elif notices.update(due_at=timezone.now()):
-        _this_thread.request_sending()
+def _send_in_helper(notices: QuerySet[Notice], log_level: int) -> None:
+    if not load_project_code() or len(_senders) >= _MAX_SENDERS:
+        return
+    send = partial(_send_each, notices, log_level)
+    # No other thread can see the rows of an open transaction.
+    sender = helper_threads.submit(send) if allows_threads() and not in_transaction() else None
+    if sender is None:
+        send()
+        return
+    # If an earlier alert hangs, this one probably will too.
+    patience_seconds = 0 if _senders else _this_thread.patience_seconds
+    _senders[sender] = monotonic()
+    sender.add_done_callback(_forget_sender)
+    wait([sender], patience_seconds)
+
+
+def _forget_sender(sender: Future[None]) -> None:
+    _senders.pop(sender, None)
+    if error := sender.exception():
+        logger.error("Could not send a signal, so it stays due", exc_info=error)
 
 
 def _end_of_head_start() -> datetime:
@@ -101,8 +138,6 @@ def _end_of_head_start() -> datetime:
 
 
 def _send_each(notices: QuerySet[Notice], log_level: int) -> None:
-    if not load_project_code():
-        return
     try:
         for notice in notices.order_by("pk")[:_BATCH_SIZE]:
             if _claim(notice) and _send(notice, log_level):
@@ -121,7 +156,7 @@ def _claim(notice: Notice) -> bool:
 def _send(notice: Notice, log_level: int) -> bool:
     """Log the news and send its signal. Return False if a shutdown has cut that short."""
     if notice.tries >= _MAX_TRIES:
-        logger.error("Gave up sending %s, because each process that tried has died", notice)
+        logger.error("Gave up sending %s, because each try has hung or lost its process", notice)
         return True
     if notice.signal == receiver_down.name:
         text = "The receiver %s is down, so its calls wait until a probe succeeds: %s"
@@ -136,15 +171,14 @@ def _send(notice: Notice, log_level: int) -> bool:
 
 def _send_delivery_failed(notice: Notice, log_level: int) -> bool:
     model = Delivery if notice.delivery_id else Burst
-    job = model.objects.filter(pk=notice.delivery_id or notice.burst_id or 0).first()
+    job: Any = model.objects.filter(pk=notice.delivery_id or notice.burst_id or 0).first()
     if job is None:
         # The job has been erased meanwhile.
         return True
-    adapter = adapter_for(job)
-    with tracing.isolated(adapter.log_fields):
+    with tracing.isolated(job.log_fields):
         text = "%s has failed and will not be tried again (%s)"
-        logger.log(log_level, text, job, notice.text, extra=adapter.log_fields)
-        delivery = adapter.last_delivery()
+        logger.log(log_level, text, job, notice.text, extra=job.log_fields)
+        delivery = bursts.members(job).order_by("pk").last() if isinstance(job, Burst) else job
         return delivery is None or delivery_failed.notify(delivery, _parse_if_possible(delivery))
 
 
@@ -153,3 +187,8 @@ def _parse_if_possible(delivery: Delivery) -> Event | None:
         return delivery.event
     except ValueError:
         return None
+
+
+atexit.register(wait_for_alerts)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_senders.clear)

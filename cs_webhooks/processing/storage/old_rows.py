@@ -1,4 +1,4 @@
-"""All that reads the rows of earlier releases, whose processes may still run during an upgrade.
+"""All that reads the rows which earlier releases stored in another form.
 
 1.0.0 has no table of calls. It keeps each receiver's state in `Job.progress`:
 

@@ -12,7 +12,7 @@ from django.utils import timezone
 from ...common.hashing import hash_name
 from ...models import Burst, CallState, Delivery, Status, Trigger, memberships
 from ...models.choices import UNSUCCESSFUL
-from ..rules import transitions
+from ..rules import prerequisites, transitions
 from ..rules.formats import RunRequest
 from ..rules.transitions import CallSnapshot
 
@@ -47,6 +47,7 @@ def apply_requests(
                 only=request.get("receiver"),
                 excluding=request.get("excluding", ()),
             )
+        calls = prerequisites.revive_dependants(calls, request.get("excluding", ()))
     return calls
 
 

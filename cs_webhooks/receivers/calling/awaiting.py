@@ -7,6 +7,8 @@ import time
 from collections.abc import Awaitable
 from concurrent.futures import Future
 from contextlib import suppress
+from contextvars import ContextVar
+from types import FrameType
 from typing import Any
 from weakref import WeakSet
 
@@ -25,6 +27,9 @@ _CHECK_LOOP_SECONDS = 0.5
 # How long a server's loop may run on after it has cancelled all of its tasks.
 _LOOP_EXIT_SECONDS = 3
 
+#: If a caller sets a list here, each awaitable is added to it, so that the caller can cancel it.
+awaited_calls: ContextVar[list["AsyncCall"]] = ContextVar("cs_webhooks_awaited_calls")
+
 
 def wait_for_result(awaitable: Awaitable[Any]) -> Any:
     """Await it, and return its result. However this ends, the awaitable is no longer running.
@@ -32,6 +37,7 @@ def wait_for_result(awaitable: Awaitable[Any]) -> Any:
     `sync_to_async` inside it comes back to this thread, and so to this thread's transaction.
     """
     call = AsyncCall(awaitable)
+    awaited_calls.get([]).append(call)
     try:
         return call.wait()
     except BaseException:
@@ -51,6 +57,26 @@ class AsyncCall:
         #: asgiref's executor that runs the awaitable's `sync_to_async` in the waiting thread.
         self._executor: Any = None
         self._finished: Future[None] = Future()
+
+    # In any thread
+
+    def list_frames(self) -> list[FrameType]:
+        """Return where the awaitable is waiting, outermost frame first."""
+        frames = []
+        coroutine: Any = self._awaitable
+        while frame := getattr(coroutine, "cr_frame", None):
+            frames.append(frame)
+            coroutine = coroutine.cr_await
+        return frames
+
+    def cancel(self) -> None:
+        """Have the awaitable cancelled, without waiting for that."""
+        with self._lock:
+            self._is_cancelled = True
+        if self._task:
+            # The loop may have been closed.
+            with suppress(RuntimeError):
+                self._task.get_loop().call_soon_threadsafe(self._task.cancel)
 
     # In the waiting thread
 

@@ -186,7 +186,6 @@ def send_task(processes, name, *arguments):
 
 
 @pytest.mark.processes
-@pytest.mark.xfail(strict=False, reason="queues")
 def test_a_delivery_whose_task_is_lost_runs_beside_postponed_calls(processes, busy_celery):
     send(uid="lost")
     # By then each postponed call has had three more turns.
@@ -197,7 +196,6 @@ def test_a_delivery_whose_task_is_lost_runs_beside_postponed_calls(processes, bu
 
 
 @pytest.mark.processes
-@pytest.mark.xfail(strict=False, reason="queues")
 def test_postponed_calls_do_not_fill_the_broker_with_sweeps(processes, busy_celery):
     wait_for(lambda: len(processes.trace("postponed")) > 5 * POSTPONING)
     notes = Counter((note["what"], note.get("task")) for note in processes.trace())

@@ -5,29 +5,14 @@ from datetime import timedelta
 from django.db.models import Min
 from django.utils import timezone
 
-from ...models import Call, CallState, Delivery, Job, Status
-from ...models.choices import PARKED_STATES
-from ...models.locks import short_transaction
-from ...receivers.registry import receivers_for
-from ..host import peers
-from . import gates
+from ..models import Call, CallState, Delivery, Job, Status
+from ..models.choices import PARKED_STATES
+from ..processing.host import peers
+from ..receivers.registry import receivers_for
 
 #: A call is slow, and a due delivery has been kept waiting, after this long.
 SLOW_SECONDS = 0.5
 _DELIVERIES_SAMPLED = 20
-
-
-def note_if_filling_threads(name: str, job: Job) -> None:
-    """Call this when a slow call has returned. The finding is kept for the status and the admin."""
-    waiting = _sample_waiting_deliveries()
-    if not waiting:
-        return
-    others_running = _list_running_calls(other_than=job)
-    if _fills_threads(name, [name, *(call.receiver for call in others_running)], waiting):
-        with short_transaction():
-            gate = gates.lock_gate(name)
-            gate.filled_threads_at = timezone.now()
-            gate.save(update_fields=["filled_threads_at"])
 
 
 def find_receiver_filling_threads() -> str | None:

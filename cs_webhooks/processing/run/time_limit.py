@@ -1,0 +1,174 @@
+"""The option `timeout`: waiting for a call for only so long.
+
+The receiver runs in a helper thread, and the run's own thread waits for it. When the time is up,
+an async receiver is cancelled. Any other cannot be stopped, and is abandoned: it keeps the helper
+thread, and the run goes on without it.
+"""
+
+import logging
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager, suppress
+from contextvars import copy_context
+from traceback import walk_stack
+from types import FrameType, TracebackType
+from typing import Any, TypeVar
+
+from django.db import Error
+
+from ...common.text import printable
+from ...models import in_transaction
+from ...receivers.calling.awaiting import AsyncCall, awaited_calls
+from ..host import peers
+from ..host.databases import DatabaseTarget
+from ..host.lost_threads import LostThread, lost_threads
+from ..host.threads import helper_threads, threads_work
+
+logger = logging.getLogger("cs_webhooks")
+
+T = TypeVar("T")
+
+# How long a cancelled async receiver has for its clean-up, before it is abandoned too.
+_CANCEL_SECONDS = 1
+#: For each database, how a session learns its id, and how another ends it by that id.
+_SESSION_SQL = {
+    "postgresql": ("SELECT pg_backend_pid()", "SELECT pg_terminate_backend(%s)"),
+    "mysql": ("SELECT CONNECTION_ID()", "KILL %s"),
+}
+
+
+class TimedOut(Exception):
+    """A call has run for longer than its `timeout`."""
+
+    def __init__(self, seconds: float, stuck_at: TracebackType | None) -> None:
+        super().__init__(f"The call timed out after {seconds:g} s.")
+        #: Where the receiver was when the time ran out.
+        self.stuck_at = stuck_at
+
+
+class TimeLimit:
+    """The limit of one invocation. With `seconds=None` there is none."""
+
+    def __init__(self, seconds: float | None, receiver: str) -> None:
+        self._seconds = seconds
+        self._receiver = receiver
+        # The lock keeps the session from being ended after its transaction has.
+        self._lock = threading.Lock()
+        self._timed_out: TimedOut | None = None
+        self._thread_id: int | None = None
+        self._is_in_callers_thread = False
+        self._session_id: int | None = None
+        self._async_calls: list[AsyncCall] = []
+
+    def call(self, function: Callable[[], T], on_late_end: Callable[[], None]) -> T:
+        """Return what the function returns, or raise `TimedOut`.
+
+        If the function is abandoned, `on_late_end` is called in its thread when it ends.
+        """
+        if self._seconds is None or not threads_work():
+            return function()
+        # No other thread can see the rows of an open transaction, as in a `TestCase`.
+        future = None if in_transaction() else helper_threads.submit(lambda: self._run(function))
+        if future is None:
+            return self._call_in_this_thread(function, self._seconds)
+        try:
+            wait([future], self._seconds)
+        finally:
+            # The host's own time limit can end the wait too.
+            if not future.done():
+                self._stop()
+                self._abandon_unless_it_ends(future, on_late_end)
+        self.raise_if_over()
+        return future.result()
+
+    def raise_if_over(self) -> None:
+        if self._timed_out:
+            raise self._timed_out.with_traceback(self._timed_out.stuck_at)
+
+    @contextmanager
+    def ending_session_if_over(self, connection: Any) -> Iterator[None]:
+        """Enter this inside a transaction, which would otherwise keep its locks while it hangs."""
+        is_in_helper = self._thread_id is not None and not self._is_in_callers_thread
+        if is_in_helper and connection.vendor in _SESSION_SQL:
+            with connection.cursor() as cursor:
+                cursor.execute(_SESSION_SQL[connection.vendor][0])
+                [self._session_id] = cursor.fetchone()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._session_id = None
+
+    def _run(self, function: Callable[[], T]) -> T:
+        self._thread_id = threading.get_ident()
+        awaited_calls.set(self._async_calls)
+        return function()
+
+    def _call_in_this_thread(self, function: Callable[[], T], seconds: float) -> T:
+        """The function cannot be abandoned, so its try fails only when it has returned."""
+        self._is_in_callers_thread = True
+        timer = threading.Timer(seconds, self._stop)
+        # Python 3.12 starts no thread while it is shutting down.
+        with suppress(RuntimeError):
+            timer.start()
+        try:
+            return copy_context().run(self._run, function)
+        finally:
+            timer.cancel()
+            self.raise_if_over()
+
+    def _stop(self) -> None:
+        assert self._seconds is not None
+        with self._lock:
+            self._timed_out = TimedOut(self._seconds, _build_traceback(self._list_frames()))
+            if self._session_id is not None:
+                _end_session(self._session_id)
+        for call in self._async_calls:
+            call.cancel()
+
+    def _list_frames(self) -> list[FrameType]:
+        """Return the receiver's stack, outermost frame first."""
+        if self._async_calls:
+            return self._async_calls[-1].list_frames()
+        innermost = sys._current_frames().get(self._thread_id or 0)
+        frames = []
+        for frame, _ in walk_stack(innermost) if innermost else ():
+            if frame.f_code is self._run.__code__:
+                break
+            frames.append(frame)
+        return frames[::-1]
+
+    def _abandon_unless_it_ends(self, future: "Future[T]", on_late_end: Callable[[], None]) -> None:
+        if self._async_calls and wait([future], _CANCEL_SECONDS).done:
+            return
+        lost = LostThread(receiver=self._receiver, cause="timeout")
+        target = DatabaseTarget.current()
+
+        def note_end(future: "Future[T]") -> None:
+            lost_threads.remove(lost)
+            with suppress(Error):
+                target.enter()
+                peers.announce_lost_threads()
+                on_late_end()
+
+        lost_threads.append(lost)
+        peers.announce_lost_threads()
+        future.add_done_callback(lambda future: copy_context().run(note_end, future))
+
+
+def _end_session(session_id: int) -> None:
+    connection = DatabaseTarget.current().connection
+    try:
+        with connection.cursor() as cursor:
+            cursor.execute(_SESSION_SQL[connection.vendor][1], [session_id])
+    except Error as error:
+        logger.warning("Could not end the session of a call that timed out: %s", printable(error))
+
+
+def _build_traceback(frames: list[FrameType]) -> TracebackType | None:
+    traceback = None
+    for frame in reversed(frames):
+        traceback = TracebackType(traceback, frame, frame.f_lasti, frame.f_lineno)
+    return traceback
