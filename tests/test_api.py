@@ -299,3 +299,10 @@ def test_drf_spectacular_describes_the_routes_without_warnings():
     names = {each["name"] for each in paths["/api/deliveries/"]["get"]["parameters"]}
     assert {"status", "type", "since", "cursor"} <= names
     assert set(paths["/api/deliveries/{id}/retry/"]["post"]["responses"]) == {"202", "409"}
+
+
+@pytest.mark.parametrize("route", ["status/", "deliveries/{}/", "resources/a/"])
+def test_no_route_ignores_a_parameter_that_it_does_not_have(api, route):
+    url = "/api/" + route.format(send(uid="a").pk)
+    response = api.get(url, {"environment": "staging"})
+    assert (response.status_code, list(response.json())) == (400, ["environment"])

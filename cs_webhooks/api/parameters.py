@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 else:
     Serializer = serializers.Serializer
 
-MAX_ID = 2**63 - 1
+_MAX_ID = 2**63 - 1
 _MAX_VALUES = 100
 
 
@@ -60,7 +60,7 @@ class ListParameters(Parameters):
     """The export command's filters, and the paging."""
 
     id = serializers.ListField(
-        child=serializers.IntegerField(min_value=1, max_value=MAX_ID),
+        child=serializers.IntegerField(min_value=1, max_value=_MAX_ID),
         required=False,
         max_length=_MAX_VALUES,
     )
@@ -93,7 +93,7 @@ class ListParameters(Parameters):
         try:
             time_text, id_text = urlsafe_b64decode(cursor).decode().split()
             time = moment(datetime.fromisoformat(time_text).timestamp())
-            pk = min(int(id_text), MAX_ID)
+            pk = min(int(id_text), _MAX_ID)
         except (ValueError, OverflowError, OSError):
             raise ValidationError("This is not a cursor that a page has given.") from None
         # The first condition lets the database start in the middle of its index.
@@ -107,13 +107,6 @@ class ListParameters(Parameters):
         since, until = (time and moment(time.timestamp()) for time in (since, until))
         return {**attrs, "since": since, "until": until}
 
-    def select_rows(self) -> QuerySet[Delivery]:
-        """Return the deliveries from the cursor on, newest first."""
-        given = self.validated_data
-        values = {option: given[option.name] for option in COLUMN_OPTIONS if given.get(option.name)}
-        chosen = ChosenDeliveries(given.get("id", []), values, given["since"], given["until"], None)
-        return chosen.rows.filter(given.get("cursor", Q())).order_by("-received_at", "-id")
-
 
 class RetryParameters(Parameters):
     even_if_superseded = serializers.BooleanField(
@@ -122,6 +115,13 @@ class RetryParameters(Parameters):
 
     class Meta:
         ref_name = "CsWebhooksRetry"
+
+
+def select_rows(given: dict[str, Any]) -> QuerySet[Delivery]:
+    """Return the deliveries that valid `ListParameters` ask for, newest first."""
+    values = {option: given[option.name] for option in COLUMN_OPTIONS if given.get(option.name)}
+    chosen = ChosenDeliveries(given.get("id", []), values, given["since"], given["until"], None)
+    return chosen.rows.filter(given.get("cursor", Q())).order_by("-received_at", "-id")
 
 
 def encode_cursor(last_row: Delivery) -> str:

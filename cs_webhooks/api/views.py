@@ -59,6 +59,7 @@ class _HasAdminsPermissions(BasePermission):
 
 class _LogView(APIView):
     required_permissions: Sequence[str] = ("cs_webhooks.view_delivery",)
+    query_parameters = parameters.Parameters
     permission_classes = (_HasAdminsPermissions,)
     parser_classes = (JSONParser, FormParser, MultiPartParser)
     renderer_classes = (JSONRenderer,)
@@ -74,6 +75,12 @@ class _LogView(APIView):
         # DRF replaces `self.request` by a wrapper, which the handler and the runners do not know.
         self.django_request = request
 
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        super().initial(request, *args, **kwargs)
+        query = self.query_parameters(data=request.query_params)
+        query.is_valid(raise_exception=True)
+        self.query = query.validated_data
+
     def get_exception_handler(self) -> Any:
         return exception_handler
 
@@ -83,16 +90,16 @@ class _LogView(APIView):
 
 
 class StatusView(_LogView):
+    query_parameters = parameters.StatusParameters
+
     @_describe(
         "status",
-        parameters=[parameters.StatusParameters],
+        parameters=[query_parameters],
         responses={200: _STATUS_SCHEMA, 503: _STATUS_SCHEMA},
     )
     def get(self, request: Request) -> HttpResponse:
         """The status, with HTTP 503 if there is a problem. Each count stops at 1,001."""
-        limits = parameters.StatusParameters(data=request.query_params)
-        limits.is_valid(raise_exception=True)
-        figures = get_status(**limits.validated_data, count_all=False)
+        figures = get_status(**self.query, count_all=False)
         if not figures["ok"]:
             # Django would mail ADMINS at every poll.
             silence_djangos_log(self.django_request)
@@ -100,15 +107,13 @@ class StatusView(_LogView):
 
 
 class DeliveryListView(_LogView):
-    @_describe(
-        "deliveries", parameters=[parameters.ListParameters], responses=serializers.PageSerializer
-    )
+    query_parameters = parameters.ListParameters
+
+    @_describe("deliveries", parameters=[query_parameters], responses=serializers.PageSerializer)
     def get(self, request: Request) -> Response:
         """The deliveries, newest first. Each filter but `since` and `until` may be repeated."""
-        given = parameters.ListParameters(data=request.query_params)
-        given.is_valid(raise_exception=True)
-        size = given.validated_data["page_size"]
-        rows = list(given.select_rows().defer(*_LARGE_COLUMNS)[: size + 1])
+        size = self.query["page_size"]
+        rows = list(parameters.select_rows(self.query).defer(*_LARGE_COLUMNS)[: size + 1])
         next_url = None
         if len(rows) > size:
             cursor = parameters.encode_cursor(rows[size - 1])
