@@ -46,22 +46,23 @@ def judge_item(
     events = [event for event in newest_first if _is_about(event, item, event.pk in own_ids)]
     successes = [event for event in events if get_phase(event.event_type) == SUCCESS]
     later = [event for event in successes if event.received_at > deployment.received_at]
-    last_before = successes[len(later) :][:1]
+    # What was in effect when the deployment ended.
+    at_end = next((each for each in successes if each.received_at <= deployment.received_at), None)
     own = [event for event in events if event.pk in own_ids and _is_as_asked(event, item)]
 
     # An item's webhook can come after the release's. An earlier one must not have been undone.
-    for event in (*later, *last_before):
+    for event in (*later, at_end):
         if event in own:
             return JudgedItem(item, Verdict.DELIVERED, event)
-    if later or any(event in own for event in successes):
+    was_undone = any(event in own for event in successes)
+    if later or was_undone:
         last = successes[0]
         verdict = Verdict.DONE_SINCE if _makes_up_for(last, item) else Verdict.REVERSED
         return JudgedItem(item, verdict, last)
-    for event in last_before:
-        if not was_erased and _is_as_asked(event, item) and _states_its_version(event, item):
-            # A delivery that reconcile made has the time of the publish.
-            is_found = event.origin == Origin.SYNC
-            return JudgedItem(item, Verdict.DONE_SINCE if is_found else Verdict.DONE_BEFORE, event)
+    if at_end and not was_erased and _proves_done(at_end, item):
+        # A delivery that reconcile made has the time of the publish, although it came since.
+        verdict = Verdict.DONE_SINCE if at_end.origin == Origin.SYNC else Verdict.DONE_BEFORE
+        return JudgedItem(item, verdict, at_end)
     for event in own:
         if get_phase(event.event_type) == FAIL:
             return JudgedItem(item, Verdict.FAILED, event)
@@ -113,6 +114,7 @@ def _is_as_asked(event: Delivery, item: ReleaseItem) -> bool:
     return action == "publish" and (None in versions or event.version == item.version)
 
 
-def _states_its_version(event: Delivery, item: ReleaseItem) -> bool:
+def _proves_done(event: Delivery, item: ReleaseItem) -> bool:
     """An event from outside the deployment proves a publish only with the very same version."""
-    return item.action == "unpublish" or (item.version is not None and event.version is not None)
+    are_versions_known = None not in (item.version, event.version)
+    return _is_as_asked(event, item) and (item.action == "unpublish" or are_versions_known)
