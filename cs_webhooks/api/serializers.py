@@ -117,7 +117,7 @@ def describe_state(entry: Entry, state: PublishState) -> dict[str, object]:
     """Return what `StateSerializer` reads."""
     doubts = {
         "order": state.higher_version,
-        "deleted": state.possible_delete,
+        "deleted": state.possible_delete or state.may_have_outlived_master,
         "superseded": state.latest.known_superseded,
     }
     handling = state.handling

@@ -42,6 +42,11 @@ def test_a_page_that_has_moved_says_where_it_is_in_each_environment(admin):
     assert "Path: /offers" in shown
 
 
+def test_the_path_of_one_locale_is_not_said_of_the_whole_environment(admin):
+    publish("a", "/contact"), publish("a", "/contactez", locale="fr-fr")
+    assert "In production (fr-fr), the page is at /contactez, not at" in answer(admin, "/contact")
+
+
 def test_a_concise_publish_does_not_vouch_for_the_path(admin):
     publish("a", "/soup"), send(uid="a", version=2)
     assert "does not give the page's path" in answer(admin, "/soup")
@@ -81,6 +86,21 @@ def test_a_delete_without_master_locale_leaves_the_other_locales_in_doubt(admin,
     configure(MASTER_LOCALE="en-us")
     shown = answer(admin, "a")
     assert (shown.count("The entry was deleted."), "may have been" in shown) == (2, False)
+
+
+def test_a_translation_may_have_outlived_its_master(admin, configure):
+    configure(MASTER_LOCALE="en-us")
+    send(uid="a"), send(uid="a", locale="de-de"), send(uid="a", locale="fr-fr")
+    send("entry_unpublished", uid="a", locale="de-de"), send("entry_deleted", uid="a")
+    others, _, on_french = answer(admin, "a").partition("production fr-fr")
+    assert ("may still be online" in others, "may still be online" in on_french) == (False, True)
+
+
+def test_a_clock_that_was_ahead_does_not_keep_an_event_the_latest(admin):
+    send(uid="a")
+    Delivery.objects.update(received_at=ago(days=-1))
+    send("entry_unpublished", uid="a")
+    assert "en-us Version 1 was unpublished" in answer(admin, "a")
 
 
 def test_a_publish_after_a_delete_is_in_no_doubt(admin):
@@ -178,6 +198,25 @@ def test_a_check_asks_about_the_entrys_own_branch(admin):
         assert "Published, at version 2." in text(press(admin, details(admin, row), CHECK))
 
 
+def test_a_check_finds_nothing_live_in_a_deleted_content_type(admin):
+    with fake_stack() as stack:
+        row = stack.publish("a", content_type="product")
+        stack.delete_content_type("product", webhook=False)
+        # A wrong branch or token gets the same answer.
+        assert "No answer." in text(press(admin, details(admin, row), CHECK))
+        stack.send(stack.dropped[0])
+        page = text(press(admin, details(admin, row), CHECK))
+    assert "Contentstack agrees with the log." in page
+
+
+def test_a_check_finds_nothing_live_in_a_removed_locale(admin):
+    with fake_stack() as stack:
+        row = stack.publish("a", locale="de-de")
+        stack.remove_locale("de-de")
+        page = text(press(admin, details(admin, row), CHECK))
+    assert "de-de Not published. Differs The stack has no locale 'de-de'" in page
+
+
 @pytest.fixture
 def silent_api(configure):
     """A Delivery API that takes connections, and never answers."""
@@ -195,7 +234,8 @@ def test_opening_a_page_never_asks(admin, silent_api):
     row = send()
     assert CHECK in buttons(details(admin, row))
     assert CHECK in buttons(admin.get(LOG, {"uid": row.uid}))
-    assert admin.get(f"{LOG}{row.pk}/check/").url == f"{LOG}{row.pk}/change/"
+    after_signing_in = admin.get(f"{LOG}{row.pk}/check/", HTTP_ACCEPT="text/html", follow=True)
+    assert "click the button again" in text(after_signing_in)
     with pytest.raises(BlockingIOError):
         silent_api.accept()
 
@@ -217,9 +257,16 @@ def test_a_check_ends_at_its_time_limit_and_says_what_it_did_not_learn(
 def test_no_check_is_offered_without_a_token_for_the_entrys_stack(admin, silent_api, configure):
     of_another_stack = send(api_key="blt2")
     assert CHECK not in buttons(details(admin, of_another_stack))
-    assert admin.post(f"{LOG}{of_another_stack.pk}/check/").status_code == 404
+    page = admin.post(f"{LOG}{of_another_stack.pk}/check/", follow=True)
+    assert "Contentstack was not asked" in text(page)
     configure()
     assert CHECK not in buttons(details(admin, send(uid="b")))
+
+
+def test_a_check_of_a_delivery_that_is_gone_says_so(admin, silent_api):
+    page = details(admin, send())
+    Delivery.objects.all().delete()
+    assert "is no longer in the log" in text(press(admin, page, CHECK))
 
 
 def test_a_check_needs_the_permission_to_view(client, member, silent_api):

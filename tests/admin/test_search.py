@@ -148,6 +148,13 @@ def test_the_page_says_when_a_locale_was_stripped(admin):
     assert "No delivery has the path" not in text(admin.get(LOG, {"q": "/about/"}))
 
 
+@pytest.mark.parametrize("term", ["/?p=12", "https://example.com/#/pricing", "example.com/fr?id=7"])
+def test_the_page_says_when_only_the_home_pages_path_is_left_of_an_address(admin, term):
+    publish("home", "/", locale="fr-fr")
+    assert "so this is about the home page" in text(admin.get(LOG, {"q": term}))
+    assert "so this is about the home page" not in text(admin.get(LOG, {"q": "example.com/"}))
+
+
 def test_one_locale_in_front_does_not_find_the_page_of_another(admin):
     publish("a", "/de/about", locale="de-de"), publish("b", "/other", locale="fr-fr")
     assert search(admin, "/fr/about") == []

@@ -96,6 +96,12 @@ class LogChangeList(CheckedChangeList):
         return is_address(self.query.strip()) and is_only_filter and not self.result_count
 
     @property
+    def may_not_mean_home_page(self) -> bool:
+        """Some sites name each page after a ? or a #, where the search does not look."""
+        has_more_than_path = "?" in self.query or "#" in self.query
+        return has_more_than_path and self.address is not None and self.address.path == "/"
+
+    @property
     def url_without_filters(self) -> str:
         return f"?{REFRESH_PARAM}=1" if self.refreshes else "?"
 

@@ -179,7 +179,7 @@ class DeliveryAdmin(ReadOnlyAdmin):
             build_row_route("retry", reruns.run_one, Trigger.RETRY),
             build_row_route("replay", reruns.run_one, Trigger.REPLAY),
             build_row_route("discard", removal.discard_one),
+            build_row_route("check", check_with_contentstack),
             self.build_route("<int:pk>/body/", "body", download),
-            self.build_route("<int:pk>/check/", "check", partial(check_with_contentstack, self)),
             *super().get_urls(),
         ]

@@ -16,7 +16,7 @@ from .events import (
     PUBLISHING_TYPES,
     load_pruned_events,
     select_events,
-    sort_newest_first,
+    sort_last_arrival_first,
 )
 from .outcomes import judge_handling, load_outcomes
 from .publish_states import PublishState, find_states
@@ -62,6 +62,10 @@ class Entry:
         return event.api_key if event else None
 
     @property
+    def has_several_locales(self) -> bool:
+        return len({state.destination.locale for state in self.states}) > 1
+
+    @property
     def is_in_sites_branch(self) -> bool:
         return _is_in_sites_branch(self.newest)
 
@@ -82,9 +86,7 @@ def load_entries(
     containers = {resource for entry in entries for resource in _iterate_containers(entry)}
     deletes = select_events(log).filter(resource__in=containers, event_type__in=_CONTAINER_DELETES)
     pruned = load_pruned_events(own_resources | containers)
-    events = sort_newest_first([*logged, *deletes, *pruned])
-    # A refill reaches one receiver only, so it counts where there is no other event.
-    events.sort(key=lambda event: bool(event.only_receiver))
+    events = [*logged, *deletes, *pruned]
     for entry in entries:
         its_events = _choose_events(entry, events)
         states = find_states(its_events, entry.endpoint.locales, _MAX_STATES + 1)
@@ -106,7 +108,7 @@ def _load_samples(log: QuerySet[Delivery], uids: Collection[str]) -> list[Delive
     rows = select_events(log).filter(uid__in=uids, module__in=ENTRY_MODULES)
     newest = rows.values("resource").annotate(newest=Max("pk")).order_by("-newest")
     ids = [each["newest"] for each in newest[:_MAX_RESOURCES]]
-    samples = sort_newest_first(select_events(log).filter(pk__in=ids))
+    samples = sort_last_arrival_first(select_events(log).filter(pk__in=ids))
     load_bodies(samples)
     return samples
 
@@ -151,8 +153,11 @@ def _iterate_containers(entry: Entry) -> Iterator[str]:
 
 
 def _choose_events(entry: Entry, events: Sequence[Delivery]) -> list[Delivery]:
+    """Return the events that concern the entry, the one that counts most first."""
     resources = {*entry.resources, *_iterate_containers(entry)}
-    return [event for event in events if event.resource in resources]
+    chosen = sort_last_arrival_first(event for event in events if event.resource in resources)
+    # A refill reaches one receiver only, so it counts where there is no other event.
+    return sorted(chosen, key=lambda event: bool(event.only_receiver))
 
 
 def _complete_states(states: Sequence[PublishState]) -> None:
@@ -169,6 +174,7 @@ def _complete_states(states: Sequence[PublishState]) -> None:
 
 
 def _rank(entry: Entry, path: str | None) -> tuple[object, ...]:
+    """The higher the rank, the likelier it is that the site shows this entry at the path."""
     publishes = [state.publish for state in entry.states if state.publish]
     at_path = [publish for publish in publishes if publish.content_path == path]
     changed_at = max(event.received_at for event in at_path or publishes or entry.samples)

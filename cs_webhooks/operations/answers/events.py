@@ -5,6 +5,7 @@ from datetime import datetime
 
 from django.db.models import QuerySet
 
+from ...events.superseding import is_backdated
 from ...events.types import TYPES
 from ...models import Delivery, LastState, Origin, ScheduledTask, Status
 from ...models.history import COLUMNS
@@ -50,6 +51,17 @@ def load_pruned_events(resources: Collection[str]) -> list[Delivery]:
 def sort_newest_first(events: Iterable[Delivery]) -> list[Delivery]:
     """Time decides, because a backfilled row is stored after those that followed it."""
     return sorted(events, key=lambda event: (event.received_at, event.pk or 0), reverse=True)
+
+
+def sort_last_arrival_first(events: Iterable[Delivery]) -> list[Delivery]:
+    """Sort by time, but keep the webhooks in the order of their ids, which no clock can upset."""
+
+    def is_webhook(event: Delivery) -> bool:
+        return bool(event.pk) and not is_backdated(event)
+
+    by_time = sort_newest_first(events)
+    webhooks = iter(sorted(filter(is_webhook, by_time), key=lambda event: -event.pk))
+    return [next(webhooks) if is_webhook(event) else event for event in by_time]
 
 
 def find_last_prune() -> datetime | None:

@@ -5,7 +5,7 @@ from time import monotonic
 
 from ...events.lookup import dig, first_text, integer
 from ...remote.answers import PublishedAnswer
-from ...remote.delivery_api import MAIN_BRANCH, DeliveryClient
+from ...remote.delivery_api import MAIN_BRANCH, DeliveryClient, UnknownContentType, UnknownLocale
 from ...remote.http import Backoff, RemoteError
 from .entries import Entry
 from .publish_states import Destination, PublishState
@@ -21,6 +21,7 @@ class LiveState:
     logged: PublishState | None
     #: Why there is no answer: "no_token", "variant", "no_time" or "error". Empty if there is one.
     obstacle: str = ""
+    #: Why the API refused the request, or could not be reached.
     error: str = ""
     #: The locale whose publish the API shows, which may be a fallback. None if it shows nothing.
     shown_locale: str | None = None
@@ -85,10 +86,18 @@ def _ask(entry: Entry, result: LiveState, seconds: float) -> None:
         query = {"include_fallback": True}
         found = client.published(row.content_type or None, row.uid, locale or None, query)
     except (RemoteError, ValueError) as error:
-        result.obstacle = "error"
         result.error = str(error)
+        if not _shows_that_nothing_is_live(error, entry):
+            result.obstacle = "error"
         return
     chain = entry.endpoint.locales.chain(locale) if locale else [""]
     result.shown_locale = PublishedAnswer(found, chain).shown_locale
     result.version = integer(dig(found, "_version"))
     result.url = first_text(dig(found, "url"))
+
+
+def _shows_that_nothing_is_live(error: Exception, entry: Entry) -> bool:
+    if isinstance(error, UnknownContentType):
+        # A wrong branch or token gets the same answer, so the log has to confirm it.
+        return any(state.latest.event_type == "content_type_deleted" for state in entry.states)
+    return isinstance(error, UnknownLocale)

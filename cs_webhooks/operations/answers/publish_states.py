@@ -6,7 +6,7 @@ These rules read only the events that they are given. `entries.py` loads those.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
-from itertools import product, takewhile
+from itertools import islice, product, takewhile
 from typing import NamedTuple
 
 from ...conf.locales import Locales
@@ -75,6 +75,14 @@ class PublishState:
     @property
     def has_failed(self) -> bool:
         return get_phase(self.latest.event_type) == FAIL
+
+    @property
+    def may_have_outlived_master(self) -> bool:
+        """Whether this translation was online when its master entry was deleted."""
+        last_two = list(islice(self.successes, 2))
+        if [event.event_type for event in last_two] != ["entry_deleted", "entry_published"]:
+            return False
+        return last_two[0].locale not in ("", self.destination.locale)
 
     @property
     def borrowed_locale(self) -> str | None:
