@@ -172,6 +172,13 @@ def test_a_refused_token_starts_a_new_sync_from_the_last_run(reconcile, queries,
     assert queries() == [{"sync_token": "t2"}]
 
 
+def test_a_run_while_the_clock_was_ahead_starts_no_sync_in_the_future(reconcile, queries, advance):
+    advance(86400), reconcile(page()), advance(-86400)
+    refusal = (422, {"error_code": 141, "errors": {"sync_token": ["is not valid."]}}, {})
+    reconcile(refusal, page())
+    assert queries()[1]["start_from"] < timestamp(ago(seconds=0))
+
+
 def test_a_listing_that_fails_stores_nothing_and_keeps_the_token(reconcile, queries, pauses):
     reconcile(page())
     with pytest.raises(CommandError, match=r"default, production: .*failed 7 times"):

@@ -1,14 +1,17 @@
 """Deleted content types, a moving alias, and the Sync API's known faults."""
 
+from datetime import timedelta
+
 import pytest
 from django.conf import settings
 from django.core.management import CommandError
+from django.utils import timezone
 
 from cs_webhooks.models import Delivery
 from cs_webhooks.published import get_published
 from cs_webhooks.remote.http import RemoteError
 from cs_webhooks.testing import advance, build_payload, fake_stack
-from tests.support.running import command, fresh, work
+from tests.support.running import ago, command, fresh, work
 
 from .syncing import arrived, item, made, page
 
@@ -254,3 +257,27 @@ def test_a_late_publish_does_not_keep_a_deleted_content_types_entry_online(stack
     advance(60)
     assert index == {}
     assert "0 stored" in command("reconcile")
+
+
+@pytest.mark.parametrize("arguments", [[], ["--all", "--force"]])
+def test_a_delivery_that_is_dated_tomorrow_hides_no_lost_change(stack, index, arguments):
+    command("reconcile", "--since=1h")
+    stack.publish("a"), stack.publish("b")
+    Delivery.objects.update(received_at=ago(days=-1))
+    advance(3600)
+    stack.unpublish("a", webhook=False)
+    advance(3600)
+    command("reconcile", *arguments)
+    assert set(index) == {("b", "en-us")}
+    assert "entry_" not in command("reconcile", *arguments)
+    stack.publish("a", webhook=False)
+    advance(3600)
+    command("reconcile", *arguments)
+    assert set(index) == {("a", "en-us"), ("b", "en-us")}
+
+
+def test_a_clock_that_is_behind_changes_no_delivery(stack, monkeypatch):
+    row = stack.publish("a")
+    monkeypatch.setattr(timezone, "now", lambda: row.received_at - timedelta(days=1))
+    command("reconcile")
+    assert fresh(row).received_at == row.received_at

@@ -149,3 +149,12 @@ def test_get_published_waits_for_five_real_minutes(set_clock, change):
             get_published(delivery)
         set_clock(change, 5)
         assert get_published(delivery) is None
+
+
+def test_a_webhook_that_is_dated_tomorrow_hides_nothing_from_backfill(set_clock, missed):
+    set_clock(SPRING, 24 * 60)
+    send({**build_payload("entry_published", uid="a"), "triggered_at": timestamp(SPRING)})
+    missed(SPRING, 10, "entry_unpublished")
+    set_clock(SPRING, 60)
+    command("backfill")
+    assert statuses() == ["unhandled", "unhandled"]

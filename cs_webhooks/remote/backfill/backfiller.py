@@ -18,6 +18,7 @@ from ...events.superseding import is_outdated
 from ...models import Delivery, Status, sql
 from ...models.history import rows_after
 from ...models.locks import own_transaction
+from ..future_arrivals import correct_future_arrivals
 from ..http import RemoteError
 from ..management_api import ManagementClient, endpoints_with_management_api
 from ..progress import OnProgress, ignore_progress
@@ -96,6 +97,8 @@ def backfill(
     """
     since_time = (since or ago(LOG_LIFETIME)).timestamp()
     until_time = until.timestamp() if until else None
+    if not dry_run:
+        correct_future_arrivals()
     outcomes = []
     for each in [endpoint] if endpoint else endpoints_with_management_api():
         try:

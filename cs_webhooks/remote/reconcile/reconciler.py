@@ -13,6 +13,7 @@ from ...conf import Endpoint, get_config
 from ...conf.validation import suggestion
 from ...models import Delivery, Origin, Status, sql
 from ..delivery_api import DeliveryClient
+from ..future_arrivals import correct_future_arrivals
 from ..http import RemoteError, require_settings
 from ..progress import OnProgress, ignore_progress
 from ..states import State, hash_key, locales_online, state_of, uids_ever_published
@@ -44,6 +45,8 @@ def reconcile(
     `RemoteError` only if the settings leave no environment to reconcile.
     """
     options = options or ReconcileOptions()
+    if not options.dry_run:
+        correct_future_arrivals()
     outcomes = []
     for each_endpoint, environment in choose_environments(endpoint, options.environment):
         outcome = EnvironmentOutcome(label=f"{each_endpoint.name}, {environment}")
@@ -114,7 +117,8 @@ class _Reconciler:
         self.outcome.finished = True
 
     def _choose_start(self) -> None:
-        if self.is_first and not self.options.everything:
+        was_clock_ahead = (self.cursor.since or 0) > self.started_at + CLOCK_SKEW_SECONDS
+        if was_clock_ahead or (self.is_first and not self.options.everything):
             self.cursor.since = self._first_start()
         elif self.options.since:
             self.outcome.notes.append("--since is left out, because it only starts the first run.")
