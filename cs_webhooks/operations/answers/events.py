@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 from datetime import datetime
 
 from django.db.models import QuerySet
+from django.utils import timezone
 
 from ...events.superseding import is_backdated
 from ...events.types import TYPES
@@ -54,12 +55,14 @@ def sort_newest_first(events: Iterable[Delivery]) -> list[Delivery]:
 
 
 def sort_last_arrival_first(events: Iterable[Delivery]) -> list[Delivery]:
-    """Sort by time, but keep the webhooks in the order of their ids, which no clock can upset."""
+    """Sort by time. If a clock has been ahead, put the webhooks in the order of their ids."""
 
     def is_webhook(event: Delivery) -> bool:
         return bool(event.pk) and not is_backdated(event)
 
     by_time = sort_newest_first(events)
+    if not by_time or by_time[0].received_at <= timezone.now():
+        return by_time
     webhooks = iter(sorted(filter(is_webhook, by_time), key=lambda event: -event.pk))
     return [next(webhooks) if is_webhook(event) else event for event in by_time]
 
