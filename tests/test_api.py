@@ -79,6 +79,14 @@ def test_outcomes_give_each_receivers_state_tries_next_try_and_error(connect):
     ] * 2
 
 
+def test_an_outcome_says_that_a_prerequisite_has_failed(connect):
+    connect(errors=[DoNotRetry()], dispatch_uid="shop.index")
+    connect(dispatch_uid="shop.purge", after=["shop.index"])
+    _index, purge = send().get_outcomes()
+    assert (purge["state"], purge["tries"]) == ("failed", 0)
+    assert "shop.index" in purge["error"]
+
+
 def test_outcomes_follow_a_burst(connect):
     connect("burst_settled", errors=[DoNotRetry("No build")], dispatch_uid="shop.build")
     row = deliver("entry_published")

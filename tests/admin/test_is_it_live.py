@@ -6,6 +6,7 @@ import pytest
 
 from cs_webhooks.models import Delivery
 from cs_webhooks.operations.answers import live
+from cs_webhooks.signals import entry_published
 from cs_webhooks.testing import build_payload, fake_stack
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.support.running import ago, command
@@ -170,6 +171,15 @@ def test_a_receiver_that_was_added_later_is_named(admin, connect):
     assert page.context["outcome_text"].endswith("it. purge matches it now, and has not had it.")
     assert "Every matching receiver has" not in text(page)
     assert "No purge Not called" in answer(admin, "a")
+
+
+def test_a_renamed_receiver_has_handled_what_its_previous_name_has(admin, connect):
+    connect(dispatch_uid="shop.index")
+    row = send(uid="a")
+    entry_published.disconnect(dispatch_uid="shop.index")
+    connect(dispatch_uid="search.update", previous_names=["shop.index"])
+    assert "Every matching receiver has handled it" in text(details(admin, row))
+    assert "Yes Succeeded" in answer(admin, "a")
 
 
 def test_a_delivery_whose_burst_has_not_run_is_not_yet_handled(admin, connect):

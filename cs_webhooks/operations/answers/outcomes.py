@@ -11,6 +11,7 @@ from django.db.models import F
 from ...models import Attempt, Call, CallState, Delivery, Status, memberships
 from ...models.choices import TIMED_STATES
 from ...processing.rules.transitions import FAILURES
+from ...receivers.catalog import Catalog
 from ...receivers.explain import explain
 from ..error_text import find_heading, mask_error
 from ..receivers import FailingCall
@@ -33,7 +34,7 @@ class Outcome(TypedDict):
     tries: int
     #: None unless the call waits for a certain time.
     next_try_at: datetime | None
-    #: The type and message of the latest try's error. None unless that try failed.
+    #: The type and message of the latest try's error. None unless that try, or the call, failed.
     error: str | None
 
 
@@ -85,7 +86,8 @@ def list_never_called(
     has_run = bool(called) or delivery.status == Status.UNHANDLED
     if not has_run or delivery.only_receiver:
         return []
-    return [name for name in dict.fromkeys(matching) if name not in called]
+    present_names = set(map(Catalog().get_present_name, called))
+    return [name for name in dict.fromkeys(matching) if name not in present_names]
 
 
 def _read_jobs(kind: str, ids: Sequence[int]) -> dict[int, dict[ReceiverKey, Outcome]]:
@@ -105,7 +107,8 @@ def _read_jobs(kind: str, ids: Sequence[int]) -> dict[int, dict[ReceiverKey, Out
 
 def _read_call(call: Call) -> Outcome:
     error = None
-    if call.outcome in FAILURES:
+    # A call fails without a try if its prerequisite does.
+    if call.outcome in FAILURES or call.state == CallState.FAILED:
         details = (call.error_type, call.error_place, mask_error(call.error_message))
         error = FailingCall(call.receiver, call.state, call.outcome, *details).error
     next_try_at = call.due_at if call.state in TIMED_STATES else None
