@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from django.utils import timezone
 
@@ -59,6 +59,8 @@ class Admission:
         self.probes: set[str] = set()
         #: The keys of the calls whose success would end a series of failures.
         self.failing: set[str] = set()
+        #: For the key of each call that has been counted against a `rate_limit`, when that was.
+        self.counted_at: dict[str, datetime] = {}
 
     def get_limits(self, key: str) -> Limits:
         return self._limits.get(key) or Limits()
@@ -181,6 +183,7 @@ class Admission:
         rate = self.get_limits(call.key).rate
         if rate and not (self.turn and self.turn.is_batch):
             gate.next_start_at = count_start(gate.next_start_at, rate, now)
+            self.counted_at[call.key] = now
         if self._is_down(call):
             self.probes.add(call.key)
             outages.note_probe_start(gate, is_last_still_running=row.running > 0)

@@ -5,10 +5,11 @@ a failure or a recovery. A transaction locks at most one gate, and does so after
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from django.db import connections
+from django.db import Error, connections
 from django.db.models import F
 from django.utils import timezone
 
@@ -18,7 +19,7 @@ from ...models.gate_sql import GateRow, read_gate_rows
 from ...models.locks import short_transaction
 from ...receivers.catalog import Limits
 from ..host.lost_threads import has_too_many_abandoned_calls
-from ..rules.gates import GateFacts, Verdict, check_gate, count_start
+from ..rules.gates import RATE_MARGIN_SECONDS, GateFacts, Verdict, check_gate, count_start
 
 
 def judge(name: str, row: GateRow, limits: Limits, *, is_operators: bool = False) -> Verdict:
@@ -101,3 +102,16 @@ def start_batch(names: Sequence[str], limits: Limits) -> bool:
         gate.next_start_at = count_start(gate.next_start_at, limits.rate, timezone.now())
         save_gate(gate)
     return True
+
+
+def make_up_for_late_start(name: str, counted_at: datetime) -> None:
+    """Call this just before the receiver. If that is late, the following starts are as late."""
+    lag = timezone.now() - counted_at
+
+    def delay(gate: Gate) -> None:
+        gate.next_start_at = gate.next_start_at and gate.next_start_at + lag
+
+    if lag.total_seconds() > RATE_MARGIN_SECONDS:
+        # The call has been counted, and is made whatever becomes of this.
+        with suppress(Error):
+            change_gate(name, delay)

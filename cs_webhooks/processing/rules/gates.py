@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 
 # A start that comes up to this late does not delay the following ones.
 _RATE_TOLERANCE_SECONDS = 0.04
-# The time between a start being stored and the receiver being called can vary by this much.
-_RATE_MARGIN_SECONDS = 0.035
+#: A receiver is taken to be called within this time of its start being counted.
+RATE_MARGIN_SECONDS = 0.035
+_LONGEST_LAG = timedelta(seconds=5)
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,8 +68,8 @@ def check_gate(
         return Verdict(closed)
     waits = [facts.rate_limited_until]
     if limits.rate and facts.next_start_at:
-        # A time further off than one interval was set under a slower rate.
-        is_of_this_rate = facts.next_start_at <= now + 2 * _get_interval(limits.rate)
+        # A time that is further off than this was set under a slower rate.
+        is_of_this_rate = facts.next_start_at <= now + 2 * _get_interval(limits.rate) + _LONGEST_LAG
         waits.append(facts.next_start_at if is_of_this_rate else None)
     if is_down and not is_operators:
         waits.append(facts.next_probe_at)
@@ -88,5 +89,5 @@ def count_start(next_start_at: datetime | None, rate: "Rate", now: datetime) -> 
 
 
 def _get_interval(rate: "Rate") -> timedelta:
-    period_seconds = rate.period_seconds + _RATE_TOLERANCE_SECONDS + _RATE_MARGIN_SECONDS
+    period_seconds = rate.period_seconds + _RATE_TOLERANCE_SECONDS + RATE_MARGIN_SECONDS
     return timedelta(seconds=period_seconds / rate.starts)

@@ -19,6 +19,7 @@ from ...receivers.calling.connections import connections_restored
 from ...receivers.calling.isolation import run_isolated
 from ...receivers.registry import ConnectedReceiver
 from ..planning.matching import Match
+from ..queues import gates
 from ..rules.transitions import CallSnapshot, Outcome, TryResult
 from ..storage import bursts
 from ..storage.job_writer import ClaimLost
@@ -83,6 +84,8 @@ class _Invocation:
 
     def call(self) -> TryResult:
         work = self._prepare_work()
+        if counted_at := self._run.admission.counted_at.get(self._first.key):
+            gates.make_up_for_late_start(self._first.receiver, counted_at)
         call = self._call_atomically if self._match.options.atomic else self._call_plainly
         note_late_end = partial(late_calls.note_late_end, self._calls)
         call_in_time = partial(self._limit.call, partial(call, work), note_late_end)

@@ -154,6 +154,7 @@ def _pass_rate_limit(first: RunningCall) -> bool:
     limits = run.admission.get_limits(call.key)
     if limits.rate is None:
         return True
+    run.admission.counted_at[call.key] = timezone.now()
     with _database_errors_logged(call):
         return gates.start_batch(run.catalog.list_names(call.receiver), limits)
     return False

@@ -96,16 +96,20 @@ def test_eager_celery_runs_inside_a_test_case(db, configure, connect, monkeypatc
     assert (send().status, len(spy.calls)) == ("retrying", 1)
 
 
-@pytest.mark.processes
-def test_the_tasks_worker_runs_deliveries_and_deferred_retries(processes):
+def start_tasks_worker(processes):
     if connection.vendor == "sqlite":
         processes.database["OPTIONS"] = {"timeout": 20, "transaction_mode": "EXCLUSIVE"}
-    processes.webhooks.update(RUNNER="tasks", RETRY_DELAYS=[0.5])
     processes.settings["TASKS"] = {"default": {"BACKEND": "django_tasks_db.DatabaseBackend"}}
-    port = processes.server().port
-    processes.start("django", "db_worker", "--interval=0.1", "--no-reload", "--no-startup-delay")
-    run_events_and_a_retry(port)
-    assert {note["pid"] for note in processes.trace()} == {processes.started[-1].pid}
+    options = ("--interval=0.1", "--no-reload", "--no-startup-delay")
+    return processes.start("django", "db_worker", *options)
+
+
+@pytest.mark.processes
+def test_the_tasks_worker_runs_deliveries_and_deferred_retries(processes):
+    processes.webhooks.update(RUNNER="tasks", RETRY_DELAYS=[0.5])
+    worker = start_tasks_worker(processes)
+    run_events_and_a_retry(processes.server().port)
+    assert {note["pid"] for note in processes.trace()} == {worker.pid}
 
 
 def test_the_default_tasks_backend_runs_after_the_response(db, configure, connect):
@@ -202,3 +206,36 @@ def test_postponed_calls_do_not_fill_the_broker_with_sweeps(processes, busy_cele
     sweeps = notes["published", "cs_webhooks.sweep"] - notes["consumed", "cs_webhooks.sweep"]
     assert sweeps <= 5
     assert notes["published", "cs_webhooks.process"] <= notes["postponed", None]
+
+
+def run_the_chain(processes, port):
+    uids = [f"e{number:02}" for number in range(25)]
+    for uid in uids:
+        assert post_to(port, body_of("entry_updated", uid=uid))[0] == 200
+    wait_for(lambda: statuses() == ["succeeded"] * 25)
+    batches = [note["results"] for note in processes.trace("index")]
+    assert sorted(uid for batch in batches for uid in batch) == uids
+    assert max(map(len, batches)) <= 8
+    assert sorted(note["uid"] for note in processes.trace("purge")) == uids
+    times = sorted(note["time"] for note in processes.trace("purge"))
+    # A busy machine can delay a note, so this allows for one start that is noted late.
+    assert min(later - earlier for earlier, later in zip(times, times[11:], strict=False)) > 0.9
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize("runner", ["after_response", "worker", "tasks"])
+def test_a_chain_with_batches_and_a_rate_ends_with_no_further_webhook(processes, runner):
+    processes.webhooks["RUNNER"] = runner
+    processes.settings["ROOT_URLCONF"] = "tests.processing.runners.chain_site"
+    if runner == "tasks":
+        start_tasks_worker(processes)
+    if runner == "worker":
+        processes.worker("--threads=2"), processes.worker()
+    run_the_chain(processes, processes.server().port)
+
+
+@pytest.mark.processes
+def test_celery_ends_a_chain_with_batches_and_a_rate_without_beat(processes, broker):
+    processes.settings["ROOT_URLCONF"] = "tests.processing.runners.chain_site"
+    celery(processes, "worker")
+    run_the_chain(processes, processes.server().port)
