@@ -5,7 +5,8 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from django.db import connections
-from django.db.models import Exists, Min, Model, OuterRef, Q, QuerySet, Value
+from django.db.models import DateTimeField, Exists, Min, Model, OuterRef, Q, QuerySet, Value
+from django.db.models.functions import Cast
 from django.utils import timezone
 
 from ...conf import get_config
@@ -38,7 +39,9 @@ def read_due_times(
         numbered = rows.annotate(table=Value(number)).values_list("table")
         selects.append(numbered.annotate(time=Min(column)))
     if gates is not None:
-        due_now = gates.annotate(table=Value(models.index(Gate)), time=Value(timezone.now()))
+        # Without the cast, MySQL would return every time of the union as text.
+        now = Cast(Value(timezone.now()), DateTimeField())
+        due_now = gates.annotate(table=Value(models.index(Gate)), time=now)
         selects.append(due_now.values_list("table", "time"))
     first, *others = selects
     return {models[number]: time for number, time in first.union(*others, all=True) if time}
