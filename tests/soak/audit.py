@@ -7,10 +7,17 @@ from itertools import pairwise
 
 # The last two are atomic, and are judged by what they committed.
 RECEIVERS = ("plain", "atomic", "burst")
-GATED_RECEIVERS = ("limited", "outage")
-NOT_ATOMIC = ("plain", *GATED_RECEIVERS)
+#: The receivers that take only some events, and the share that each takes.
+FILTERED_RECEIVERS = {
+    **dict.fromkeys(("limited", "outage", "batched", "atomic_batch"), 0.4),
+    **dict.fromkeys(("dependant", "rated", "timed", "renamed"), 0.25),
+}
+NOT_ATOMIC = ("plain", "limited", "outage", "batched", "dependant", "rated", "renamed")
+PREREQUISITES = {"dependant": ("plain", "atomic"), "batched": ("plain",)}
+#: The `rate_limit` of the receiver "rated".
+STARTS_A_SECOND = 5
 #: How many runs of each may be under way at once. "task" is the scheduled task.
-LIMITS = {"limited": 2, "task": 1}
+LIMITS = {"limited": 2, "batched": 1, "task": 1}
 OUTAGE_SIGNALS = ("receiver_down", "receiver_recovered")
 
 
@@ -22,7 +29,7 @@ class Sent:
     step: int
     doomed: bool
     ids: list[int]
-    #: The receivers with a gate that take this event: "limited" and "outage".
+    #: Those of `FILTERED_RECEIVERS` that take this event.
     gated: tuple[str, ...] = ()
 
 
@@ -30,6 +37,7 @@ class Sent:
 class Run:
     """One call of a receiver, as the receiver itself saw it, or one run of the scheduled task.
 
+    The calls of a batch have the same `thread` and `began`.
     For an outage's signal, `receiver` is the signal's name and `uid` is its `since`.
     """
 
@@ -70,11 +78,13 @@ class Evidence:
     leftovers: list[str] = field(default_factory=list)
     # A line for each call that was still parked when every gate had long been open.
     parked: list[str] = field(default_factory=list)
+    # When the app started each call of "rated", in seconds.
+    starts: list[float] = field(default_factory=list)
 
 
 def audit(evidence):
     """What is wrong, by kind. Every list is empty after a clean soak."""
-    checks = (lost, doubled, misordered, stuck, over_limit, parked, misannounced)
+    checks = (lost, doubled, misordered, early, stuck, over_limit, over_rate, parked, misannounced)
     return {check.__name__: list(check(evidence)) for check in checks}
 
 
@@ -146,6 +156,17 @@ def _find_misordered_runs(evidence, receiver):
                 later = min(later, run.began)
 
 
+def early(evidence):
+    """No call begins before its prerequisites have returned."""
+    for receiver, prerequisites in PREREQUISITES.items():
+        runs = [run for run in evidence.runs if run.receiver == receiver]
+        for prerequisite in prerequisites:
+            succeeded = successes(evidence, prerequisite)
+            for run in runs:
+                if all(each.ended > run.began for each in succeeded.get((run.uid, run.step), ())):
+                    yield f"{receiver} began before {prerequisite} had returned: {run}"
+
+
 def stuck(evidence):
     """Once the faults are over, all work ends, and no process has given up."""
     yield from evidence.leftovers
@@ -155,15 +176,25 @@ def over_limit(evidence):
     """No more runs are under way than a limit allows, but for those that may have lost a lease."""
     for receiver, limit in LIMITS.items():
         under_way = []
-        for run in evidence.runs:
-            if run.receiver != receiver:
-                continue
+        for run in list_invocations(evidence, receiver):
             under_way = [each for each in under_way if _find_end(each, evidence) > run.began]
             under_way.append(run)
             if len(under_way) > limit:
                 holders = [each for each in under_way if not _is_former_holder(each, evidence)]
                 if len(holders) > limit:
                     yield f"{receiver} had {len(holders)} runs at once: {holders}"
+
+
+def over_rate(evidence):
+    """No second has more starts than the rate allows.
+
+    A call's time is read just after its start has been counted, and before the next one is. So one
+    more than the rate can seem to fall into a second.
+    """
+    starts = sorted(set(evidence.starts))
+    for first, last in zip(starts, starts[STARTS_A_SECOND + 1 :], strict=False):
+        if last - first < 1:
+            yield f"rated had {STARTS_A_SECOND + 2} starts from {first} to {last}"
 
 
 def parked(evidence):
@@ -188,6 +219,12 @@ def _find_end(run, evidence):
         return run.ended
     kills = [f for f in evidence.faults if (f.kind, f.pid) == ("kill", run.pid)]
     return min((kill.ended for kill in kills), default=math.inf)
+
+
+def list_invocations(evidence, receiver):
+    """The receiver's runs, with only one of each batch."""
+    runs = (run for run in evidence.runs if run.receiver == receiver)
+    return list({(run.pid, run.thread, run.began): run for run in runs}.values())
 
 
 def successes(evidence, receiver="plain"):

@@ -8,18 +8,34 @@ from contextlib import contextmanager
 
 from django.conf import settings
 
+from cs_webhooks.exceptions import PartialFailure
+
 from .audit import Run
 
 
 @contextmanager
 def running(receiver, uid, step):
-    _note("began", receiver, uid, step)
+    with running_batch(receiver, [(uid, step)]):
+        yield
+
+
+@contextmanager
+def running_batch(receiver, events):
+    """`events` has each uid and step. A `PartialFailure` fails only those that it names."""
+    _note("began", receiver, events)
+    failed = events
     try:
         yield
-    except BaseException:
-        _note("raised", receiver, uid, step)
+        failed = []
+    except PartialFailure as error:
+        failed = [identify(delivery.event) for delivery in error.failures]
         raise
-    _note("returned", receiver, uid, step)
+    finally:
+        _note("ended", receiver, failed)
+
+
+def identify(event):
+    return event.uid, event.subject["step"]
 
 
 def _note(*what):
@@ -33,10 +49,12 @@ def read():
     runs, latest = [], {}
     with open(settings.SOAK_FOLDER / "journal.jsonl", "a+") as journal:
         journal.seek(0)
-        for pid, thread, moment, what, receiver, uid, step in map(json.loads, journal):
+        for pid, thread, moment, what, receiver, events in map(json.loads, journal):
             if what == "began":
-                runs.append(Run(receiver, uid, step, pid, thread, moment))
-                latest[pid, thread] = runs[-1]
-            else:
-                latest[pid, thread].ended, latest[pid, thread].outcome = moment, what
+                latest[pid, thread] = [Run(receiver, *each, pid, thread, moment) for each in events]
+                runs += latest[pid, thread]
+                continue
+            for run in latest[pid, thread]:
+                run.ended = moment
+                run.outcome = "raised" if [run.uid, run.step] in events else "returned"
     return runs

@@ -10,7 +10,7 @@ from http.client import HTTPException
 
 from tests.support.sending import body_of, post_to
 
-from .audit import GATED_RECEIVERS, RECEIVERS, Sent
+from .audit import FILTERED_RECEIVERS, RECEIVERS, Sent
 
 SENDERS, ENTRIES_EACH = 6, 20
 # The seconds for which one event is sent again, before the site counts as down.
@@ -50,10 +50,14 @@ class Load:
             "seconds": chance.uniform(0, 0.05),
             "outlasts_lease": chance.choice(RECEIVERS) if chance.random() < 0.01 else None,
             "failures": {
-                name: chance.randint(1, 2) for name in RECEIVERS if chance.random() < 0.05
+                name: chance.randint(1, 2)
+                for name in (*RECEIVERS, *FILTERED_RECEIVERS)
+                if chance.random() < 0.05
             },
             "doomed": chance.random() < 0.02,
-            "gated": [name for name in GATED_RECEIVERS if chance.random() < 0.5],
+            "gated": [
+                name for name, share in FILTERED_RECEIVERS.items() if chance.random() < share
+            ],
         }
         kind = chance.choice(("entry_published", "entry_unpublished", "entry_updated"))
         body = body_of(kind, uid=uid, title=f"{uid}/{step}", fields=fields, concise=False)

@@ -10,3 +10,12 @@ class Effect(models.Model):
 
     def __str__(self):
         return f"{self.receiver} {self.uid}/{self.step}"
+
+
+class Start(models.Model):
+    """When the app started a call of the receiver that has a rate."""
+
+    at = models.DateTimeField()
+
+    def __str__(self):
+        return str(self.at)

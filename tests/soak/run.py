@@ -27,11 +27,11 @@ from tests.support.ports import free_port
 from tests.support.running import wait_for
 
 from . import journal, site
-from .audit import Evidence, audit, successes
+from .audit import Evidence, audit, list_invocations, successes
 from .faults import inflict
 from .fleet import Fleet
 from .load import Load
-from .models import Effect
+from .models import Effect, Start
 from .relay import Relay
 
 PORTS = {"postgresql": 5432, "mysql": 3306}
@@ -91,7 +91,9 @@ def _gather(options, target):
     leftovers += ["a process ended though nobody killed it"] * fleet.exits
     parked_calls = Call.objects.filter(state__in=PARKED_STATES)
     parked = [str(row) for row in parked_calls.values("delivery", "receiver", "state")]
-    return Evidence(load.sent, dict(rows), journal.read(), effects, faults, leftovers, parked)
+    starts = [at.timestamp() for at in Start.objects.values_list("at", flat=True)]
+    runs = journal.read()
+    return Evidence(load.sent, dict(rows), runs, effects, faults, leftovers, parked, starts)
 
 
 def _let_work_finish(fleet, patience_seconds):
@@ -147,6 +149,13 @@ def _describe_gates_and_tasks(evidence):
         outcomes[run.receiver][run.outcome] += 1
     print(f"  {len(successes(evidence, 'receiver_down'))} outages: {dict(outcomes['outage'])}")
     print(f"  calls with a limit: {dict(outcomes['limited'])}")
+    for name in ("dependant", "rated", "timed", "renamed"):
+        print(f"  {name} calls: {dict(outcomes[name])}")
+    for name in ("batched", "atomic_batch"):
+        batches = len(list_invocations(evidence, name))
+        print(f"  {name} calls: {dict(outcomes[name])} in {batches} batches")
+    timeouts = sum("TimedOut" in str(each) for each in Attempt.objects.values_list("results"))
+    print(f"  {timeouts} attempts timed out")
     print(f"  scheduled runs: {dict(outcomes['task'])}")
 
 

@@ -1,20 +1,22 @@
 """The URLs and the receivers. Each event's fields say how they are to behave."""
 
+import os
 import time
+from bisect import bisect
 from contextlib import suppress
 
 from django.conf import settings
 from django.dispatch import receiver
 from django.urls import include, path
 
-from cs_webhooks.exceptions import RetryAfter
+from cs_webhooks.exceptions import PartialFailure, RateLimited, RetryAfter
 from cs_webhooks.operations.housekeeping import prune_on_schedule
 from cs_webhooks.processing.schedule.scheduler import register_task
 from cs_webhooks.signals import burst_settled, event_received, receiver_down, receiver_recovered
 
 from . import journal
-from .audit import LIMITS
-from .models import Effect
+from .audit import LIMITS, STARTS_A_SECOND
+from .models import Effect, Start
 
 urlpatterns = [path("webhooks/", include("cs_webhooks.urls"))]
 
@@ -27,6 +29,9 @@ LOAD_HAS_ENDED = settings.SOAK_FOLDER / "load-has-ended"
 # The service is also down until its first outage, which a slow machine could otherwise miss.
 HAS_HAD_AN_OUTAGE = settings.SOAK_FOLDER / "has-had-an-outage"
 TASK_SECONDS = 0.6
+TIMEOUT_SECONDS = 1
+#: From each of these times on, new processes have the receiver `renamed` under another name.
+RENAMED_AFTER_SECONDS = (4, 8, 30, 60, 120, 240)
 
 _loaded_at = time.monotonic()
 
@@ -76,6 +81,7 @@ def atomic(event, **kwargs):
     with journal.running("atomic", event.uid, event.subject["step"]):
         _effect("atomic", event).save()
         _behave("atomic", event)
+    return event.subject["step"]
 
 
 @receiver(event_received, when=lambda event: event.subject["doomed"], retry_delays=[0.1])
@@ -96,6 +102,85 @@ def outage(event, **kwargs):
         time.sleep(event.subject["seconds"])
         if _is_service_down():
             raise RetryAfter(1)
+
+
+@receiver(event_received, when=_is_for("dependant"), after=[plain, atomic])
+def dependant(event, delivery, **kwargs):
+    with journal.running("dependant", *journal.identify(event)):
+        # With a wrong result the call never gets through, which the audit reports.
+        assert delivery.get_result(atomic) == event.subject["step"]
+        _behave("dependant", event)
+
+
+def _behave_as_a_batch(name, events, deliveries):
+    """An even step fails the whole batch, and an odd one only its own delivery."""
+    time.sleep(events[0].subject["seconds"])
+    failures = {}
+    for event, delivery in zip(events, deliveries, strict=True):
+        if _at_most(event.subject["failures"].get(name, 0), name, event):
+            failures[delivery] = RuntimeError("on purpose")
+            if event.subject["step"] % 2 == 0:
+                raise failures[delivery]
+    if failures:
+        raise PartialFailure(failures)
+
+
+@receiver(
+    event_received,
+    when=_is_for("batched"),
+    after=plain,
+    batch_size=8,
+    batch_wait=0.5,
+    concurrency=LIMITS["batched"],
+)
+def batched(events, deliveries, **kwargs):
+    with journal.running_batch("batched", [journal.identify(event) for event in events]):
+        _behave_as_a_batch("batched", events, deliveries)
+
+
+@receiver(event_received, when=_is_for("atomic_batch"), atomic=True, batch_size=5, rate_limit="9/s")
+def atomic_batch(events, deliveries, **kwargs):
+    with journal.running_batch("atomic_batch", [journal.identify(event) for event in events]):
+        Effect.objects.bulk_create(_effect("atomic_batch", event) for event in events)
+        _behave_as_a_batch("atomic_batch", events, deliveries)
+
+
+@receiver(event_received, when=_is_for("rated"), rate_limit=f"{STARTS_A_SECOND}/s")
+def rated(event, delivery, **kwargs):
+    with journal.running("rated", *journal.identify(event)):
+        # A busy or frozen process can get here any time later, so the app's own time counts.
+        call = delivery.calls.filter(receiver=f"{__name__}.rated", state="running").first()
+        if call:
+            Start.objects.create(at=call.changed_at)
+        if _at_most(event.subject["failures"].get("rated", 0), "rated", event):
+            raise RateLimited(0.3)
+
+
+@receiver(event_received, when=_is_for("timed"), atomic=True, timeout=TIMEOUT_SECONDS)
+def timed(event, **kwargs):
+    """A call that hangs returns in the end, and must then commit nothing."""
+    with journal.running("timed", *journal.identify(event)):
+        _effect("timed", event).save()
+        if _at_most(event.subject["failures"].get("timed", 0), "timed", event):
+            time.sleep(1.5 * TIMEOUT_SECONDS)
+
+
+def renamed(event, **kwargs):
+    with journal.running("renamed", *journal.identify(event)):
+        _behave("renamed", event)
+
+
+def _connect_under_the_present_name():
+    deploys = bisect(RENAMED_AFTER_SECONDS, time.monotonic() - _loaded_at)
+    *previous, present = names = [f"renamed{number}" for number in range(deploys + 1)]
+    for name in names:
+        event_received.disconnect(dispatch_uid=name)
+    event_received.connect(
+        renamed, dispatch_uid=present, previous_names=previous, when=_is_for("renamed")
+    )
+
+
+os.register_at_fork(after_in_child=_connect_under_the_present_name)
 
 
 @receiver([receiver_down, receiver_recovered])

@@ -17,6 +17,10 @@ def with_runs(receiver, *times):
     return runs
 
 
+def with_dependant(began):
+    return [run(1, 10), Run("batched", "a", 1, 2, 2, began, began + 1, "returned"), run(2, 20)]
+
+
 def signal(name, began):
     return Run(name, "noon", 0, 1, 1, began, began + 1, "returned")
 
@@ -38,6 +42,7 @@ REPEATED = [run(1, 10), run(1, 15, pid=2), run(2, 20, pid=2)]
 # The first process wakes at 30, and makes the call that it had claimed.
 WOKEN = [run(1, 10, pid=2), run(2, 20, pid=2), run(1, 31)]
 FREEZE = Fault("freeze", 1, 5, 30)
+BATCH = [Run("limited", uid, 1, 2, 2, 1, 2, "returned") for uid in "xyz"]
 KILLED_TASK = Run("task", "prune", 0, 9, 9, 0)
 ANNOUNCED = [run(1, 10), run(2, 20), signal("receiver_down", 30), signal("receiver_recovered", 40)]
 
@@ -97,6 +102,11 @@ CASES = {
         {"runs": [KILLED_TASK, *with_runs("task", 3)], "faults": [Fault("kill", 9, 1, 1)]},
         "",
     ),
+    "a batch, which counts as one for a limit": ({"runs": [*with_runs("limited"), *BATCH]}, ""),
+    "a dependant after its prerequisite": ({"runs": with_dependant(11.5)}, ""),
+    "a dependant before its prerequisite": ({"runs": with_dependant(10.5)}, "early"),
+    "starts at the rate": ({"starts": [number / 5 for number in range(20)]}, ""),
+    "starts over the rate": ({"starts": [number / 7 for number in range(20)]}, "over_rate"),
     "a call left at a gate": ({"parked": ["Call 1 is throttled"]}, "parked"),
     "an outage with both signals": ({"runs": ANNOUNCED}, ""),
     "an outage whose end is not announced": ({"runs": ANNOUNCED[:-1]}, "misannounced"),
