@@ -51,7 +51,7 @@ class Call(models.Model):
     prerequisites = fields.JSONField(null=True)
     # If `latest_only` skipped this call, the delivery id and number of the call in its place.
     replaced_by = fields.JSONField(null=True)
-    # True if this call has taken the place of a prerequisite, so that calls wait for its end.
+    # True if this call has taken the place of another, whose dependants then wait for its end.
     replaces_prerequisite = models.BooleanField(null=True)
     # What a prerequisite returned, as JSON. It is text, because PostgreSQL refuses some JSON.
     result = fields.TextField(null=True)

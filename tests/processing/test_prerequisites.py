@@ -97,6 +97,29 @@ def test_when_the_call_in_its_place_fails_and_is_retried_all_dependants_run(conn
     assert (sorted(purge.seen("version")), statuses()) == ([1, 2], ["succeeded"] * 2)
 
 
+def test_a_replay_of_the_call_in_its_place_still_releases_the_earlier_dependant(connect):
+    connect(function=Update(ValueError()), dispatch_uid="update", latest_only=True, delay=5)
+    purge = connect(after="update")
+    send(version=1)
+    second = send(version=2)
+    advance(6)
+    assert fresh(second).replay()
+    advance(0)
+    assert purge.seen("version") == [1, 2]
+
+
+def test_after_can_be_added_when_its_prerequisite_has_been_skipped_already(connect):
+    connect(function=Update(), dispatch_uid="update", latest_only=True, delay=100)
+    connect(dispatch_uid="purge", delay=10)
+    send(version=1), send(version=2)
+    signals.entry_published.disconnect(dispatch_uid="purge")
+    purge = connect(dispatch_uid="purge", after="update")
+    advance(50)
+    assert purge.calls == []
+    advance(51)
+    assert purge.seen("version") == [1, 2]
+
+
 def test_a_failed_prerequisite_fails_its_chain_with_one_alert_and_frees_the_line(connect):
     connect(function=Update(DoNotRetry()), dispatch_uid="update")
     purge = connect(dispatch_uid="purge", after="update", outage_after=1)

@@ -227,8 +227,7 @@ class Planner:
 
     def _take_place_of(self, superseded: Superseded, call: CallSnapshot) -> CallSnapshot:
         skipped = [each for each in superseded.calls if each.line == call.line]
-        names = {self._catalog.get_present_name(each.receiver) for each in skipped}
-        if any(map(self._catalog.is_prerequisite, names)):
+        if skipped:
             call = replace(call, replaces_prerequisite=True)
         return transitions.inherit_deadline(call, skipped)
 

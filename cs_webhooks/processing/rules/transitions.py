@@ -268,7 +268,10 @@ def run_again(
         elif not replay:
             result.append(retry(call))
         elif call.key in replacements:
-            result.append(replace(replacements[call.key], number=call.number))
+            # The calls of earlier deliveries that wait for this one go on doing so.
+            waited_for = call.replaces_prerequisite
+            new_call = replacements[call.key]
+            result.append(replace(new_call, number=call.number, replaces_prerequisite=waited_for))
     return result + list_additions(calls, list(replacements.values()))
 
 
