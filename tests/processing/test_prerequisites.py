@@ -120,6 +120,17 @@ def test_after_can_be_added_when_its_prerequisite_has_been_skipped_already(conne
     assert purge.seen("version") == [1, 2]
 
 
+def test_retrying_a_renamed_prerequisite_alone_lets_the_dependant_run(connect):
+    connect(function=Update(DoNotRetry()), dispatch_uid="old")
+    purge = connect(after="old")
+    row = send()
+    signals.entry_published.disconnect(dispatch_uid="old")
+    connect(function=Update(), dispatch_uid="update", previous_names=["old"])
+    advance(0)
+    command("retry", row.pk, "--receiver", "update")
+    assert (statuses(), len(purge.calls)) == (["succeeded"], 1)
+
+
 def test_a_failed_prerequisite_fails_its_chain_with_one_alert_and_frees_the_line(connect):
     connect(function=Update(DoNotRetry()), dispatch_uid="update")
     purge = connect(dispatch_uid="purge", after="update", outage_after=1)

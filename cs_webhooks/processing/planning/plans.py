@@ -140,7 +140,7 @@ class Planner:
             if status:
                 return Plan([], status_without_calls=status)
 
-        calls = [replace(c, receiver=self._catalog.get_present_name(c.receiver)) for c in stored]
+        calls = [self._use_present_names(call) for call in stored]
         if cause.is_takeover:
             calls = _record_crash(job, calls, self._matches, now)
         calls = [self._complete(call) for call in self._update_calls(cause, calls, now)]
@@ -180,6 +180,11 @@ class Planner:
             lines.name_line(self._job, name, is_previous=name != own_name)
             for name in self._catalog.list_line_names(match.receiver)
         ]
+
+    def _use_present_names(self, call: CallSnapshot) -> CallSnapshot:
+        present_name = self._catalog.get_present_name
+        after = call.prerequisites and [present_name(name) for name in call.prerequisites]
+        return replace(call, receiver=present_name(call.receiver), prerequisites=after)
 
     def _complete(self, call: CallSnapshot) -> CallSnapshot:
         """Give an unfinished call its line and its prerequisites."""
