@@ -131,6 +131,17 @@ def test_retrying_a_renamed_prerequisite_alone_lets_the_dependant_run(connect):
     assert (statuses(), len(purge.calls)) == (["succeeded"], 1)
 
 
+def test_discarding_a_failed_prerequisite_discards_the_calls_that_failed_with_it(connect):
+    connect(function=Update(DoNotRetry()), dispatch_uid="update")
+    connect(dispatch_uid="purge", after="update")
+    warm = connect(dispatch_uid="warm", after="purge")
+    row = send()
+    command("discard", row.pk, "--receiver", "update", "--no-input")
+    assert (statuses(), set(states(row).values())) == (["discarded"], {"discarded"})
+    command("retry", row.pk, "--receiver", "update")
+    assert (statuses(), len(warm.calls)) == (["succeeded"], 1)
+
+
 def test_a_failed_prerequisite_fails_its_chain_with_one_alert_and_frees_the_line(connect):
     connect(function=Update(DoNotRetry()), dispatch_uid="update")
     purge = connect(dispatch_uid="purge", after="update", outage_after=1)

@@ -45,12 +45,16 @@ def end_dependants(
     """Fail or discard each waiting call whose prerequisite has failed or was discarded."""
 
     def end_if_hopeless(call: CallSnapshot) -> CallSnapshot:
-        if call.finished or not call.prerequisites or call.state == CallState.RUNNING:
+        is_waiting = not call.finished and call.state != CallState.RUNNING
+        # Such a call follows its prerequisite, if an operator discards that.
+        has_failed_with_it = call.state == CallState.FAILED and call.outcome == Outcome.BLOCKED
+        if not call.prerequisites or not (is_waiting or has_failed_with_it):
             return call
         for state, (error_type, message) in _REASONS_NOT_TO_RUN.items():
             for each in list_prerequisites(call, calls):
                 if replacements.get(each.key, each.state) == state:
-                    return _end(call, state, error_type, message.format(name=each.receiver), now)
+                    text = message.format(name=each.receiver)
+                    return call if call.state == state else _end(call, state, error_type, text, now)
         return call
 
     ended = [end_if_hopeless(call) for call in calls]
