@@ -5,8 +5,10 @@ from contextlib import suppress
 from itertools import count
 
 import pytest
+import time_machine
 from django.db import DatabaseError, connection, transaction
 from django.db.backends.signals import connection_created
+from django.utils import timezone
 
 from cs_webhooks import testing
 from cs_webhooks.models import Call, Delivery
@@ -260,3 +262,12 @@ def test_a_running_call_does_not_fill_the_limit_of_a_name_in_another_case(connec
     send(uid="a")
     work()
     assert seen_meanwhile == ["b"]
+
+
+def test_a_poll_finds_an_open_queue_late_in_a_millisecond(connect):
+    """SQLite rounds a time that is cast to the nearest millisecond, which may be yet to come."""
+    spy = connect(batch_size=2, batch_wait=0)
+    with time_machine.travel(timezone.now().replace(microsecond=900), tick=False):
+        send()
+        work()
+    assert len(spy.calls) == 1

@@ -39,8 +39,9 @@ def read_due_times(
         numbered = rows.annotate(table=Value(number)).values_list("table")
         selects.append(numbered.annotate(time=Min(column)))
     if gates is not None:
-        # Without the cast, MySQL would return every time of the union as text.
-        now = Cast(Value(timezone.now()), DateTimeField())
+        # Without the cast, MySQL would return every time of the union as text. SQLite rounds a
+        # cast time to the millisecond, which must not put it in the future.
+        now = Cast(Value(timezone.now().replace(microsecond=0)), DateTimeField())
         due_now = gates.annotate(table=Value(models.index(Gate)), time=now)
         selects.append(due_now.values_list("table", "time"))
     first, *others = selects
