@@ -24,6 +24,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - How-to guides:
+      - how-to/keep-your-own-models.md
       - how-to/purge-a-cache.md
       - how-to/search-index.md
       - how-to/rebuild-once.md

@@ -14,6 +14,7 @@ from io import StringIO
 from types import ModuleType
 from unittest.mock import MagicMock, call
 
+import httpx
 import jwt
 import pytest
 from django.core import checks
@@ -26,7 +27,7 @@ from cs_webhooks.admin.shared.reasons import REASONS
 from cs_webhooks.conf import ENDPOINT_SETTINGS, GLOBAL_SETTINGS
 from cs_webhooks.events import Event
 from cs_webhooks.events.types import TYPES
-from cs_webhooks.exceptions import DoNotRetry, RetryAfter
+from cs_webhooks.exceptions import DoNotRetry
 from cs_webhooks.metrics import WebhookCollector
 from cs_webhooks.models import Delivery, Origin, Status, TaskOutcome, Trigger
 from cs_webhooks.models.choices import PARKED_STATES
@@ -85,8 +86,14 @@ def run(db, mysite, settings, monkeypatch):
         receiver.signal.disconnect(receiver.function())
 
 
-# The tutorial's examples build on each other, so test_tutorial.py runs them in a real project.
-@pytest.mark.parametrize("name", [name for name in EXAMPLES if not name.startswith("tutorial")])
+def stands_alone(name):
+    """test_tutorial.py and remote/test_own_models.py run the examples that build on each other."""
+    code = EXAMPLES[name]
+    needs_the_content_app = code.startswith("# content/") or "def test_a_failed_purge" in code
+    return not name.startswith("tutorial") and not needs_the_content_app
+
+
+@pytest.mark.parametrize("name", list(filter(stands_alone, EXAMPLES)))
 def test_every_example_runs(run, connect, advance, name):
     code = EXAMPLES[name]
     if name == "reference/schedule-1":
@@ -106,8 +113,6 @@ def test_every_example_runs(run, connect, advance, name):
                 work()
             assert fresh(row).status == "succeeded"
     connect()
-    if "test_a_failed_purge_is_retried" in vars(module):
-        run(example("def purge_entry"))
     for key, value in vars(module).items():
         if key.startswith("test_"):
             value()
@@ -132,20 +137,11 @@ def test_the_oauth_example_asks_for_a_new_token_when_one_is_bad(run, monkeypatch
     assert refusals == {(401, 'Bearer error="invalid_token"')}
 
 
-@pytest.mark.parametrize(("status", "error"), [(429, RetryAfter), (400, DoNotRetry)])
-def test_the_retry_example_raises_what_it_says(run, mysite, status, error):
-    run(example("def purge_asset"))
-    mysite.cdn.purge.return_value = MagicMock(status_code=status, headers={"Retry-After": "7"})
-    with pytest.raises(error):
-        deliver("asset_published")
-
-
 def test_the_recipes_do_what_they_say(run, mysite, admins_mail, connect):
-    names = ("purge_entry", "rebuild_site", "fill_in_slug", "report_failure")
+    names = ("rebuild_site", "fill_in_slug", "report_failure")
     run("\n".join(example(f"def {name}") for name in names))
     deliver("entry_published", uid="a")
     deliver("entry_deleted", uid="a", settle_bursts=True)
-    assert mysite.cdn.purge.call_args_list == [call("a")] * 2
     assert mysite.builds.start.call_args_list == [call(reason="2 changes")]
     deliver("entry_updated", title="A b")
     deliver("entry_updated", title="A b", fields={"slug": "a-b"})
@@ -156,12 +152,16 @@ def test_the_recipes_do_what_they_say(run, mysite, admins_mail, connect):
     assert mail.body.endswith(f"/admin/cs_webhooks/delivery/{failed.pk}/change/")
 
 
-@pytest.mark.parametrize("name", ["purge_entry", "purge_asset"])
-def test_a_purge_that_the_cdn_refuses_is_retried(run, mysite, name):
-    run(example(f"def {name}"))
-    mysite.cdn.purge.return_value.raise_for_status.side_effect = OSError("500 Server Error")
-    event_type = name.removeprefix("purge_") + "_published"
-    assert deliver(event_type, raise_errors=False).status == "retrying"
+@pytest.mark.parametrize(("status", "reason"), [(429, "postponed"), (500, "")])
+def test_a_purge_that_the_cdn_refuses_is_made_again(run, mysite, status, reason):
+    run(example("def purge_when_fresh"))
+    request = httpx.Request("POST", "http://127.0.0.1:1")
+    mysite.cdn.purge.side_effect = [httpx.Response(each, request=request) for each in (status, 200)]
+    with fake_stack() as stack:
+        delivery = stack.publish("a", raise_errors=False)
+        assert delivery.reason == reason
+        testing.advance(60)
+    assert (fresh(delivery).status, mysite.cdn.purge.call_count) == ("succeeded", 2)
 
 
 @pytest.mark.slow
@@ -229,7 +229,8 @@ def test_the_purge_waits_for_contentstacks_cdn(run, mysite):
         stack.publish("a")
         assert mysite.cdn.purge.call_args_list == []
         stack.catch_up()
-    assert mysite.cdn.purge.call_args_list == [call("a")]
+        testing.advance(1)
+    assert mysite.cdn.purge.call_args_list == [call(tags=["a"])]
 
 
 def test_a_copy_of_the_database_runs_nothing_after_the_advised_discard(db, connect, advance):

@@ -21,6 +21,7 @@ from cs_webhooks.samples.payloads import fresh_timestamp
 from cs_webhooks.signals import entry_deleted, entry_published, entry_unpublished
 from cs_webhooks.testing import advance, deliver, fake_stack
 from tests.support import manual
+from tests.support.content_site import read_settings
 from tests.support.running import command
 
 pytestmark = pytest.mark.django_db
@@ -40,9 +41,6 @@ class Index:
         self.entries = {}
         self.is_down = False
 
-    def get(self, uid, locale):
-        return self.entries.get((uid, locale))
-
     def put(self, uid, locale, entry):
         self.remove(uid, locale)
         self.entries[uid, locale] = entry
@@ -61,12 +59,8 @@ def run_example(words, index=None, branch="main"):
 
 
 @pytest.fixture
-def site_settings(configure, monkeypatch):
-    """The page's settings, but for its credentials."""
-    monkeypatch.setenv("CONTENTSTACK_HMAC_SECRET", "unused")
-    monkeypatch.setenv("CONTENTSTACK_DELIVERY_TOKEN", "unused")
-    written = run_example("# Each locale and its fallback, as in the stack's")["CS_WEBHOOKS"]
-    chosen = {name: written[name] for name in ("LOCALES", "SCHEDULE", "OUTAGE_AFTER")}
+def site_settings(configure):
+    chosen = read_settings()
     configure(**chosen)
     return chosen
 
@@ -245,6 +239,7 @@ def test_a_change_on_another_branch_leaves_the_index_alone(index, stack, verb):
     stack.publish("tart")
     stack.create_branch("redesign")
     getattr(stack, verb)("tart", branch="redesign")
+    advance(1)
     assert index.entries == stack.published(include_fallback=True)
 
 
@@ -255,46 +250,26 @@ def test_the_index_follows_an_alias_that_is_written_in_both_places(index, branch
         stack.create_branch("redesign")
         stack.publish("tart", branch="redesign")
         stack.publish("banner", content_type="banner", branch="redesign")
+        advance(1)
         assert index.entries == stack.published(include_fallback=True)
 
         stack.move_alias("redesign")
         command("reconcile", "--all", "--grace=0")
+        advance(5)
         assert index.entries == stack.published(include_fallback=True)
 
         index.entries.clear()
         advance(600)
         command("reconcile", "--refill=update_index")
+        advance(5)
         assert index.entries == stack.published(include_fallback=True)
-
-
-def test_a_reference_that_is_kept_by_uid_follows_its_entry(index, stack):
-    load_post = run_example("def load_post", index)["load_post"]
-
-    def author_names():
-        return [author["title"] for author in load_post("post", "fr-ca")["author"]]
-
-    stack.publish("ada", title="Ada Byron", content_type="author")
-    stack.publish("post", fields={"author": [{"uid": "ada", "_content_type_uid": "author"}]})
-    assert author_names() == ["Ada Byron"]
-    stack.publish("ada", title="Ada Lovelace")
-    assert author_names() == ["Ada Lovelace"]
-    stack.unpublish("ada")
-    assert author_names() == []
-    stack.unpublish("post")
-    assert load_post("post", "fr-ca") is None
-
-
-def test_a_reference_may_be_a_plain_uid(index, stack):
-    load_post = run_example("def load_post", index)["load_post"]
-    stack.publish("ada", title="Ada", content_type="author")
-    stack.publish("post", fields={"author": ["ada"]})
-    assert [author["title"] for author in load_post("post", "en-us")["author"]] == ["Ada"]
 
 
 def test_the_manual_has_the_number_of_requests(configure, index, monkeypatch):
     def count_requests(action, *arguments, **options):
         with patch.object(http, "fetch", wraps=http.fetch) as fetch:
             action(*arguments, **options)
+            advance(60)
         return fetch.call_count
 
     monkeypatch.setattr(http, "sleep", lambda seconds: None)
