@@ -152,7 +152,7 @@ def test_the_recipes_do_what_they_say(run, mysite, admins_mail, connect):
     assert mail.body.endswith(f"/admin/cs_webhooks/delivery/{failed.pk}/change/")
 
 
-@pytest.mark.parametrize(("status", "reason"), [(429, "postponed"), (500, "")])
+@pytest.mark.parametrize(("status", "reason"), [(429, "postponed"), (500, "receiver_failed")])
 def test_a_purge_that_the_cdn_refuses_is_made_again(run, mysite, status, reason):
     run(example("def purge_when_fresh"))
     request = httpx.Request("POST", "http://127.0.0.1:1")
