@@ -15,6 +15,7 @@ from django.utils.text import slugify
 from cs_webhooks.testing import build_payload
 
 EDITED_TITLE = "Amalfi lemon tart"
+PHOTO_URL = "https://images.example.com/lemon-tart.png"
 RELEASE_NAME = "Spring menu"
 RELEASE_ITEMS = {"Pea soup": "en-us", "Crème brûlée": "fr-fr", "Spargel": "de-de"}
 MISSING_RELEASE_ITEM = "Nettle risotto"
@@ -26,7 +27,7 @@ Payload = dict[str, Any]
 def post_samples(stack: Any, url: str, secret: str) -> None:
     """`stack` is a fake stack. One of its webhooks is left out, for reconcile to find."""
     _post(url, build_payload("entry_deleted", title="A forged request"), "not the secret")
-    for payload in chain(_stock_the_shop(stack), _deploy_a_release(stack), _edit_the_site(stack)):
+    for payload in chain(_deploy_a_release(stack), _edit_the_site(stack), _stock_the_shop(stack)):
         status = _post(url, payload, secret)
         if status != 200:
             raise RuntimeError(f"The demo's server answered HTTP {status}.")
@@ -66,18 +67,25 @@ def _describe_release_item(uid: str, title: str, locale: str) -> Payload:
 def _edit_the_site(stack: Any) -> Iterator[Payload]:
     tart = _make_uid()
     offer = _make_uid()
+    chef = _make_uid()
+    photo = _make_uid()
     draft: dict[str, Any] = {"uid": tart, "title": "Lemon tart", "content_type": "recipe"}
     first = {
         "url": "/recipes/lemon-tart",
         "serves": 6,
         "minutes": 75,
         "summary": "A sharp, set custard in sweet pastry.",
+        "author": [{"uid": chef, "_content_type_uid": "author"}],
+        "image": {"uid": photo, "url": PHOTO_URL},
     }
     second = {"serves": 8, "summary": "A sharp, silky custard in crisp pastry.", "tags": ["new"]}
     yield build_payload("content_type_updated", content_type="recipe", title="Recipe")
     yield build_payload("entry_created", fields=first, **draft)
     yield build_payload("workflow_stage_changed", fields=first, **draft)
-    for name in ("lemon-tart.png", "kitchen.heic", "market.heic", "asparagus.heic"):
+    yield _change(stack, "publish", chef, **_describe_entry("Ada Baker", "author"))
+    photo_file = {"title": "lemon-tart.png", "fields": {"url": PHOTO_URL}}
+    yield _change(stack, "publish", photo, asset=True, **photo_file)
+    for name in ("kitchen.heic", "market.heic", "asparagus.heic"):
         yield _change(stack, "publish", _make_uid(), title=name, asset=True)
     yield _change(stack, "publish", environment="staging", fields=first, **draft)
     yield _change(stack, "publish", environment="production", **draft)
@@ -88,6 +96,9 @@ def _edit_the_site(stack: Any) -> Iterator[Payload]:
     yield edited
     # Contentstack sends a webhook again when it has missed the first answer.
     yield edited
+    translation = {**first, "url": "/recettes/tarte-au-citron", "summary": "Une crème acidulée."}
+    french = {"locale": "fr-fr", "title": "Tarte au citron", "fields": translation}
+    yield _change(stack, "publish", tart, **french)
     yield _change(stack, "unpublish", offer)
     home_page = {"title": "Home page", "content_type": "landing_page", "fields": {"url": "/"}}
     yield _change(stack, "publish", _make_uid(), **home_page)

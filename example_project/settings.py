@@ -1,4 +1,4 @@
-"""A small site that mirrors Contentstack's published entries. The environment configures it."""
+"""A small site that mirrors Contentstack's published content. The environment configures it."""
 
 import secrets
 from pathlib import Path
@@ -18,6 +18,8 @@ if not ENV_FILE.exists():
 env.read_env(ENV_FILE)
 # The example's pretend search service is down for as long as this file exists.
 SEARCH_OUTAGE_FILE = DATA_DIR / "search-is-down"
+# Its pretend CDN answers 429 if this file exists, and deletes it.
+CDN_BUSY_FILE = DATA_DIR / "cdn-is-busy"
 
 SECRET_KEY = env("SECRET_KEY")
 DEBUG = env.bool("DEBUG", default=False)
@@ -27,7 +29,8 @@ CS_WEBHOOKS: dict[str, Any] = {
     "HMAC_SECRETS": [env("CONTENTSTACK_HMAC_SECRET")],
     # The secret is the whole organisation's, so this is what keeps its other stacks out.
     "STACK_API_KEYS": [env("CONTENTSTACK_API_KEY", default="blt0000000000000000")],
-    "MASTER_LOCALE": env("CONTENTSTACK_MASTER_LOCALE", default="en-us"),
+    # Each locale and its fallback, as in the stack's settings. The master has none.
+    "LOCALES": {"en-us": None, "fr-fr": "en-us", "de-de": "en-us"},
     # As in "production=cs123,staging=cs456". The demo sets these two for its fake stack.
     "DELIVERY_TOKENS": env.dict("CONTENTSTACK_DELIVERY_TOKENS", default={}),
     "DELIVERY_API_URL": env("CONTENTSTACK_DELIVERY_API_URL", default=None),

@@ -28,10 +28,7 @@ import time
 from cs_webhooks.signals import entry_updated
 entry_updated.connect(lambda **kwargs: time.sleep(2), weak=False)
 """
-WAITING_REASONS = """
-SELECT DISTINCT reason FROM cs_webhooks_delivery
-WHERE status = 'pending' AND reason <> '' ORDER BY reason
-"""
+SLOW_STATUSES = "SELECT status FROM cs_webhooks_delivery WHERE event_type = 'entry_updated'"
 
 
 class Example:
@@ -71,9 +68,13 @@ class Example:
     def statuses(self):
         return self.query("SELECT status FROM cs_webhooks_delivery")
 
+    def list_states(self, receiver):
+        calls = f"cs_webhooks_call WHERE receiver LIKE '%.{receiver}'"
+        return self.query(f"SELECT DISTINCT state FROM {calls}")
 
-def read_home_page(port):
-    with urlopen(f"http://127.0.0.1:{port}/") as response:
+
+def read_page(port, path="/"):
+    with urlopen(f"http://127.0.0.1:{port}{path}") as response:
         return response.read().decode()
 
 
@@ -102,12 +103,14 @@ def test_what_the_demo_suggests_works(example):
     _, output = example.start_demo(port)
     command = re.search(r"manage\.py (cs_webhooks_send .*)", output)[1]
     assert example.manage(*command.split()).wait(60) == 0
-    assert "Hello" in read_home_page(port)
+    assert "Hello" in read_page(port)
 
-    # The release's burst may still be waiting too.
-    wait_for(lambda: example.query(WAITING_REASONS) == ["paused", "receiver_down"])
+    assert example.list_states("update_search_index") == ["receiver_down"]
     Path(re.search(r"Delete (\S+)", output)[1]).unlink()
-    wait_for(lambda: example.query(WAITING_REASONS) == ["paused"])
+    wait_for(lambda: example.list_states("update_search_index") == ["succeeded"])
+    # One batch has been purged, one has had the 429, and the rest wait for the rate.
+    wait_for(lambda: "postponed" in example.list_states("purge_cdn"))
+    assert {"succeeded", "throttled"} <= set(example.list_states("purge_cdn"))
 
 
 def test_the_demo_serves_a_realistic_log_and_can_be_run_twice(example):
@@ -115,7 +118,8 @@ def test_the_demo_serves_a_realistic_log_and_can_be_run_twice(example):
     for run in (1, 2):
         demo, _ = example.start_demo(port)
         assert {"succeeded", "retrying", "duplicate", "rejected"} <= set(example.statuses())
-        page = read_home_page(port)
+        assert "By Ada Baker" in read_page(port, "/fr-fr/recettes/tarte-au-citron")
+        page = read_page(port, "/?locale=fr-fr")
         assert "Crème brûlée" in page
         assert "Rhubarb crumble" in page
         assert "Winter offer" not in page
@@ -136,9 +140,11 @@ def test_slow_receivers_and_8_senders_do_not_lock_its_sqlite(example, processes)
     with ThreadPoolExecutor(8) as senders:
         bodies = [body_of(kind, uid=f"e{number}") for number, kind in enumerate(kinds)]
         assert set(senders.map(example.post, bodies)) == {200}
-    wait_for(lambda: example.statuses() == ["succeeded"] * 48)
+    # The purges go on for longer, at their low rate.
+    wait_for(lambda: example.query(SLOW_STATUSES) == ["succeeded"] * 16)
+    wait_for(lambda: example.query("SELECT count(*) FROM mirror_item") == [32])
     assert "locked" not in processes.log.read_text()
-    assert max(example.query("SELECT attempt_count FROM cs_webhooks_delivery")) == 1
+    assert example.query("SELECT id FROM cs_webhooks_call WHERE error_type <> ''") == []
 
 
 @pytest.mark.needs(service="redis")
@@ -151,6 +157,6 @@ def test_one_variable_moves_it_to_celery(example, processes):
         assert json.loads(message)["headers"]["task"] == "cs_webhooks.process"
         assert example.statuses() == ["pending"]
         processes.start("celery", "-A", "example_project.celery", "worker", "-c1", env=example.env)
-        wait_for(lambda: example.query("SELECT title FROM mirror_publishedentry") == ["By Celery"])
+        wait_for(lambda: example.query("SELECT data ->> 'title' FROM mirror_item") == ["By Celery"])
         processes.stop_all()
         broker.delete(example.queue, f"_kombu.binding.{example.queue}")

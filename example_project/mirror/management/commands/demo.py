@@ -12,23 +12,25 @@ from pathlib import Path
 from django.conf import settings
 from django.contrib.auth.models import User
 from django.core.management import BaseCommand, CommandError, call_command
-from django.db.models import Q
-from django.utils import timezone
 
 from cs_webhooks.models import Delivery
 from cs_webhooks.testing import fake_stack
+from example_project.mirror.receivers import update_items
 from example_project.samples import EDITED_TITLE, post_samples
 
 SERVER_LOG = settings.DATA_DIR / "server.log"
+LONGEST_WAIT_SECONDS = 30
 GUIDE = """
 What there is to see:
   A release with a missing item  {log}{release}/change/
   What an edit changed           {log}{edit}/change/
-  Receivers in trouble           {site}/admin/cs_webhooks/receiver/
+  Receivers at work              {site}/admin/cs_webhooks/receiver/
+    update_items fills a table. purge_cdn and update_search_index run after it, in batches.
+    purge_cdn makes one request every 5 s. Its next gets a 429, which holds it for 20 s.
     update_search_index is down. Delete {outage_file} and press Try now.
-    purge_cdn has failed once, and tries again in 20 s.
+    take_screenshot has failed once, and tries again within 30 s.
     make_thumbnail has a group of errors, and tell_subscribers is paused.
-  The site that they keep up     {site}/
+  The site, from that table      {site}/
     Rhubarb crumble had no webhook: reconcile found it in a fake stack.
 
 Send another webhook from a second terminal, and Hello appears on the site and in the log:
@@ -81,13 +83,16 @@ def _fill_log(stack: object, site: str) -> None:
     post_samples(stack, f"{site}/webhooks/contentstack/", settings.CS_WEBHOOKS["HMAC_SECRETS"][0])
     _run_quietly("cs_webhooks_reconcile", "--grace=0")
     # The guide describes what the receivers have done, so they have to finish first.
-    while _has_due_deliveries():
+    deadline = time.monotonic() + LONGEST_WAIT_SECONDS
+    while not _have_receivers_settled() and time.monotonic() < deadline:
         time.sleep(0.05)
+    settings.CDN_BUSY_FILE.touch()
 
 
-def _has_due_deliveries() -> bool:
-    is_due_or_running = Q(next_attempt_at__lte=timezone.now()) | Q(status="processing")
-    return Delivery.objects.filter(is_due_or_running).exists()
+def _have_receivers_settled() -> bool:
+    """Whether the last delivery is in the table, and the search service counts as down."""
+    is_table_filled = Delivery.objects.latest("pk").get_result(update_items) is not None
+    return is_table_filled and Delivery.objects.filter(reason="receiver_down").exists()
 
 
 def _write_guide(site: str) -> str:
