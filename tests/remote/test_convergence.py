@@ -9,6 +9,7 @@ from django.db import transaction
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
+from cs_webhooks import testing
 from cs_webhooks.conf import get_config
 from cs_webhooks.models import UNFINISHED, Delivery
 from cs_webhooks.receivers.registry import all_receivers
@@ -121,6 +122,8 @@ class World:
         self.wait(1000)
         self.reconcile(*arguments)
         self.wait(301)
+        # The recipe's rate limit spreads the last calls over some seconds.
+        testing.advance(30)
         assert not Delivery.objects.filter(status__in=[*UNFINISHED, "failed"]).exists()
 
 
