@@ -18,10 +18,10 @@ from .models import Item
 
 logger = logging.getLogger(__name__)
 
-ENTRY_CHANGES = [signals.entry_published, signals.entry_unpublished, signals.entry_deleted]
-ASSET_CHANGES = [signals.asset_published, signals.asset_unpublished, signals.asset_deleted]
+ENTRY_CHANGES = (signals.entry_published, signals.entry_unpublished, signals.entry_deleted)
+ASSET_CHANGES = (signals.asset_published, signals.asset_unpublished, signals.asset_deleted)
 CHANGES = ENTRY_CHANGES + ASSET_CHANGES
-LIVE = {"environment": "production", "branch": "main"}
+LIVE: dict[str, Any] = {"environment": "production", "branch": "main"}
 
 
 @receiver(CHANGES, **LIVE, atomic=True, latest_only=True, rate_limit="10/s")
@@ -45,7 +45,7 @@ def _find_published(event: Event, delivery: Delivery) -> dict[str, dict[str, Any
     if settings.CS_WEBHOOKS["DELIVERY_TOKENS"]:
         return get_published_by_locale(delivery, environment="production", include_fallback=True)
     # With no stack to ask, as under cs_webhooks_send, the event's word has to do.
-    data = dict(event.subject) if event.type.endswith("_published") else None
+    data = event.subject if event.type.endswith("_published") else None
     return dict.fromkeys(event.locales, data)
 
 
