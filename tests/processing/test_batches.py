@@ -56,6 +56,14 @@ def test_a_full_batch_starts_at_once_and_the_rest_after_batch_wait(connect):
     assert (index.batches[1:], statuses()) == ([["d", "e"]], ["succeeded"] * 5)
 
 
+def test_two_instances_of_a_class_share_a_name_but_no_batch(connect):
+    add = connect("entry_published", Index(), batch_size=10)
+    remove = connect("entry_unpublished", Index(), batch_size=10)
+    send(uid="a"), send("entry_unpublished", uid="b"), send(uid="c")
+    advance(10)
+    assert (add.batches, remove.batches) == ([["a", "c"]], [["b"]])
+
+
 def test_a_batch_has_no_resource_twice_and_keeps_the_order(connect):
     index = connect(function=Index(), batch_size=10)
     for version in (1, 2):

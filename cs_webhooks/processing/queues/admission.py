@@ -31,6 +31,8 @@ class QueueTurn:
     is_batch: bool = False
     #: The `batch` of those calls, once the first has started.
     batch: int | None = None
+    #: The `line_name` of the batch's function. Two instances of a class share a name and a queue.
+    function: str | None = None
     #: Called when a call has started, so that the gate tells the truth again.
     on_start: Callable[[], None] = lambda: None
 
@@ -140,8 +142,9 @@ class Admission:
         limits = self._limits.get(call.key, Limits())
         if limits is None:
             return CallState.PAUSED if row.is_paused else None
-        if self._joins_started_batch(call):
-            return None
+        if self.turn and self._joins_started_batch(call):
+            is_same_function = self._name_function(call) == self.turn.function
+            return None if is_same_function else CallState.BATCHING
         is_operators = run_requests.is_asked_for_by_operator(self.request, call.receiver)
         verdict = gates.judge(call.receiver, row, limits, is_operators=is_operators)
         if verdict.state or self._has_turn(call):
@@ -162,6 +165,10 @@ class Admission:
     def _joins_started_batch(self, call: CallSnapshot) -> bool:
         return self.turn is not None and self._has_turn(call) and self.turn.batch is not None
 
+    def _name_function(self, call: CallSnapshot) -> str | None:
+        receivers = self._catalog.list_receivers()
+        return next((each.line_name for each in receivers if each.key == call.key), None)
+
     def _needs_lock(self, call: CallSnapshot) -> bool:
         if self._joins_started_batch(call):
             return False
@@ -175,6 +182,8 @@ class Admission:
         row = self._rows[call.receiver]
         if row.gate.failing_since:
             self.failing.add(call.key)
+        if self.turn and self.turn.is_batch:
+            self.turn.function = self._name_function(call)
         gate = self._locked
         if gate is None or gate.name != call.receiver:
             return
