@@ -43,10 +43,10 @@ class OpenAttempt(StartedBy):
 class Progress(TypedDict):
     """`Job.progress`. The column is NULL until the job has been planned, which its first run does.
 
-    Rows that 1.0.0 wrote have another form, which legacy.py reads.
+    Rows that 1.0.0 wrote have another form, which `storage.old_rows` reads.
     """
 
-    #: Always "in calls". 1.0.0 cannot read that, and so leaves the job to newer processes.
+    #: Always "in calls", which tells the row from one that 1.0.0 wrote.
     receivers: str
     #: Present during a run, so that a process that takes over can tell what happened.
     attempt: NotRequired[OpenAttempt]
