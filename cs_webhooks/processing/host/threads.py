@@ -9,21 +9,23 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextvars import copy_context
 from functools import partial
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 from typing import Any, TypeVar
 
 from django.conf import settings
 from django.core import mail
-from django.db import reset_queries
+from django.db import connections, reset_queries
 
 from ...common.threads import start_thread
+from ...models import in_transaction
+from ...receivers.calling.isolation import bind_to_caller
 from .databases import KEEP_CONNECTIONS_SECONDS, DatabaseTarget, close_connections, leave_the_pool
 
 T = TypeVar("T")
 
-_Inbox = SimpleQueue[tuple[Callable[[], Any], Future[Any]]]
+# Not a `SimpleQueue`, whose wait blocks a whole gevent process that imported it before patching.
+_Inbox = Queue[tuple[Callable[[], Any], Future[Any]]]
 
 
 def freezes_after_answering() -> bool:
@@ -40,6 +42,12 @@ def allows_threads() -> bool:
 
 def threads_work() -> bool:
     return bool(getattr(sys.modules.get("uwsgi"), "has_threads", True))
+
+
+def has_open_transaction() -> bool:
+    """Whether this thread has rows that no other can see, as it has in a `TestCase`."""
+    in_use = connections.all(initialized_only=True)
+    return in_transaction() or any(each.in_atomic_block for each in in_use)
 
 
 def _is_test_run() -> bool:
@@ -61,20 +69,20 @@ class _HelperThreads:
         self._idle: list[_Inbox] = []
 
     def submit(self, function: Callable[[], T]) -> "Future[T] | None":
-        """Call the function with the caller's context and database target, on other connections.
+        """Call the function with the caller's variables and database target, on other connections.
 
         Return None if no thread can be started.
         """
         with self._lock:
             inbox = self._idle.pop() if self._idle else None
         if inbox is None:
-            inbox = SimpleQueue()
+            inbox = Queue()
             try:
                 start_thread("cs-helper", self._serve, inbox)
             except RuntimeError:
                 return None
         future: Future[T] = Future()
-        call = partial(copy_context().run, _call_in_target, DatabaseTarget.current(), function)
+        call = bind_to_caller(partial(_call_in_target, DatabaseTarget.current(), function))
         inbox.put((call, future))
         return future
 

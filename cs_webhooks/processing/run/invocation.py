@@ -13,7 +13,7 @@ from django.db import DatabaseError, transaction
 from ...common import tracing
 from ...conf import get_config
 from ...exceptions import PartialFailure
-from ...models import Delivery, database, in_transaction, silence
+from ...models import Delivery, database, silence
 from ...models.locks import is_conflict, lock_timeout, own_transaction, retry_on_db_error
 from ...receivers.calling.connections import connections_restored
 from ...receivers.calling.isolation import run_isolated
@@ -26,7 +26,7 @@ from ..storage.job_writer import ClaimLost
 from . import errors, failures, late_calls
 from .failures import RolledBack
 from .state import RunningCall
-from .time_limit import TimedOut, TimeLimit
+from .time_limit import TimeLimit
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -45,8 +45,7 @@ def invoke(calls: Sequence[RunningCall]) -> list[TryResult]:
         run.context.calling_since = time.monotonic()
         started = time.perf_counter()
         try:
-            with silence.watched(False):
-                results = [_call_receiver(calls, started)] * len(calls)
+            results = [_call_receiver(calls, started)] * len(calls)
         except (KeyboardInterrupt, ClaimLost):
             raise
         except BaseException as error:  # sys.exit() and a cancelled coroutine are failures too.
@@ -91,7 +90,8 @@ class _Invocation:
         call_in_time = partial(self._limit.call, partial(call, work), note_late_end)
         try:
             # The receiver's `on_commit` hooks run at the commit, and need a clean context too.
-            result = run_isolated(call_in_time)
+            with silence.watched(False):
+                result = run_isolated(call_in_time)
         except BaseException as error:
             result = self._recover_success(error)
         return self._note_success_as_stored(result)
@@ -152,7 +152,9 @@ class _Invocation:
 
     def _call_plainly(self, work: Callable[[], object]) -> TryResult:
         with connections_restored():
-            return self._build_success(_protect_callers_transaction(work))
+            if self._run.is_in_callers_transaction:
+                return self._build_success(_protect_callers_transaction(work))
+            return self._build_success(work())
 
     def _call_atomically(self, work: Callable[[], object]) -> TryResult:
         """Commit the receiver's writes and the record of its success together, or neither."""
@@ -191,7 +193,7 @@ class _Invocation:
         if self._result is None or isinstance(error, KeyboardInterrupt | ClaimLost):
             raise error
         writer = self._run.writer
-        if isinstance(error, TimedOut):
+        if self._limit.is_over:
             # This write waits for a commit that is under way.
             with suppress(ClaimLost):
                 writer.check_still_running(self._first)
@@ -222,8 +224,6 @@ class _Invocation:
 
 def _protect_callers_transaction(work: Callable[[], object]) -> object:
     """Call a receiver that does not have `atomic=True`."""
-    if not in_transaction():
-        return work()
     # A failed query would break the caller's transaction, so it needs a savepoint. After any
     # other error the receiver's writes stay, as they would outside a transaction.
     with transaction.atomic(database()):

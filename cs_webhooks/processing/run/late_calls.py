@@ -44,7 +44,9 @@ def _find_later_started_job(job: Job, name: str) -> int | None:
     later_jobs = type(job).objects.filter(resource=job.resource, pk__gt=job.pk).values("pk")
     calls = Call.objects.filter(receiver=name, **{f"{job._meta.model_name}__in": later_jobs})
     has_started = Q(state=CallState.RUNNING) | Q(tries__gt=0) | Q(outcome=Outcome.FAILED)
-    return calls.filter(has_started).order_by("position").values_list("position", flat=True).last()
+    # A call that `when` declines uses a try, and does not reach the receiver.
+    started = calls.filter(has_started).exclude(outcome=Outcome.SKIPPED)
+    return started.order_by("position").values_list("position", flat=True).last()
 
 
 def _report_wrong_order(name: str, job: Job, later_id: int) -> None:

@@ -8,10 +8,12 @@ thread, and the run goes on without it.
 import logging
 import sys
 import threading
+from asyncio import CancelledError
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from contextvars import copy_context
+from functools import partial
 from traceback import walk_stack
 from types import FrameType, TracebackType
 from typing import Any, TypeVar
@@ -19,12 +21,12 @@ from typing import Any, TypeVar
 from django.db import Error
 
 from ...common.text import printable
-from ...models import in_transaction
+from ...models.locks import retry_on_db_error
 from ...receivers.calling.awaiting import AsyncCall, awaited_calls
 from ..host import peers
 from ..host.databases import DatabaseTarget
 from ..host.lost_threads import LostThread, lost_threads
-from ..host.threads import helper_threads, threads_work
+from ..host.threads import has_open_transaction, helper_threads, threads_work
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -69,8 +71,8 @@ class TimeLimit:
         """
         if self._seconds is None or not threads_work():
             return function()
-        # No other thread can see the rows of an open transaction, as in a `TestCase`.
-        future = None if in_transaction() else helper_threads.submit(lambda: self._run(function))
+        run = partial(self._run, function)
+        future = None if has_open_transaction() else helper_threads.submit(run)
         if future is None:
             return self._call_in_this_thread(function, self._seconds)
         try:
@@ -83,6 +85,11 @@ class TimeLimit:
         self.raise_if_over()
         return future.result()
 
+    @property
+    def is_over(self) -> bool:
+        """Whether the wait for the call has ended before the call did."""
+        return self._timed_out is not None
+
     def raise_if_over(self) -> None:
         if self._timed_out:
             raise self._timed_out.with_traceback(self._timed_out.stuck_at)
@@ -94,7 +101,10 @@ class TimeLimit:
         if is_in_helper and connection.vendor in _SESSION_SQL:
             with connection.cursor() as cursor:
                 cursor.execute(_SESSION_SQL[connection.vendor][0])
-                [self._session_id] = cursor.fetchone()
+                [session_id] = cursor.fetchone()
+            with self._lock:
+                self.raise_if_over()
+                self._session_id = session_id
         try:
             yield
         finally:
@@ -104,6 +114,7 @@ class TimeLimit:
     def _run(self, function: Callable[[], T]) -> T:
         self._thread_id = threading.get_ident()
         awaited_calls.set(self._async_calls)
+        self.raise_if_over()
         return function()
 
     def _call_in_this_thread(self, function: Callable[[], T], seconds: float) -> T:
@@ -114,10 +125,14 @@ class TimeLimit:
         with suppress(RuntimeError):
             timer.start()
         try:
-            return copy_context().run(self._run, function)
+            result = copy_context().run(self._run, function)
+        except (Exception, CancelledError):
+            self.raise_if_over()
+            raise
         finally:
             timer.cancel()
-            self.raise_if_over()
+        self.raise_if_over()
+        return result
 
     def _stop(self) -> None:
         assert self._seconds is not None
@@ -130,15 +145,15 @@ class TimeLimit:
 
     def _list_frames(self) -> list[FrameType]:
         """Return the receiver's stack, outermost frame first."""
-        if self._async_calls:
-            return self._async_calls[-1].list_frames()
         innermost = sys._current_frames().get(self._thread_id or 0)
         frames = []
         for frame, _ in walk_stack(innermost) if innermost else ():
             if frame.f_code is self._run.__code__:
                 break
             frames.append(frame)
-        return frames[::-1]
+        frames.reverse()
+        awaiting = [frame for call in self._async_calls for frame in call.list_frames()]
+        return awaiting + _find_frames_in_sync_to_async(frames) if awaiting else frames
 
     def _abandon_unless_it_ends(self, future: "Future[T]", on_late_end: Callable[[], None]) -> None:
         if self._async_calls and wait([future], _CANCEL_SECONDS).done:
@@ -147,11 +162,14 @@ class TimeLimit:
         target = DatabaseTarget.current()
 
         def note_end(future: "Future[T]") -> None:
-            lost_threads.remove(lost)
-            with suppress(Error):
+            try:
                 target.enter()
-                peers.announce_lost_threads()
                 on_late_end()
+            except Error as error:
+                logger.warning("Could not record an abandoned call's end: %s", printable(error))
+            finally:
+                lost_threads.remove(lost)
+                peers.announce_lost_threads()
 
         lost_threads.append(lost)
         peers.announce_lost_threads()
@@ -160,15 +178,29 @@ class TimeLimit:
 
 def _end_session(session_id: int) -> None:
     connection = DatabaseTarget.current().connection
-    try:
+
+    def end() -> None:
         with connection.cursor() as cursor:
             cursor.execute(_SESSION_SQL[connection.vendor][1], [session_id])
+
+    try:
+        # This thread's connection has been idle for the whole call, and may have been dropped.
+        retry_on_db_error(end, pauses=(0,))
     except Error as error:
         logger.warning("Could not end the session of a call that timed out: %s", printable(error))
+
+
+def _find_frames_in_sync_to_async(frames: list[FrameType]) -> list[FrameType]:
+    """Given the frames of a coroutine's waiting thread, return those of a function that it runs."""
+    modules = [frame.f_globals.get("__name__", "") for frame in frames]
+    in_asgiref = [place for place, name in enumerate(modules) if name.startswith("asgiref.")]
+    # The thread is idle if its last frame in asgiref is that of the executor.
+    is_calling = in_asgiref and modules[in_asgiref[-1]] == "asgiref.sync"
+    return frames[in_asgiref[-1] + 1 :] if is_calling else []
 
 
 def _build_traceback(frames: list[FrameType]) -> TracebackType | None:
     traceback = None
     for frame in reversed(frames):
-        traceback = TracebackType(traceback, frame, frame.f_lasti, frame.f_lineno)
+        traceback = TracebackType(traceback, frame, frame.f_lasti, frame.f_lineno or 0)
     return traceback

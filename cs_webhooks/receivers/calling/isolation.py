@@ -4,8 +4,9 @@ import decimal
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import copy_context
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import asgiref.sync
 from django.conf import settings
 from django.core.cache import caches
 from django.urls import set_script_prefix
@@ -30,12 +31,43 @@ def run_isolated(function: Callable[[], T]) -> T:
         project_thread_locals.restore(saved_locals)
 
 
-def _create_cache_backends() -> None:
+def bind_to_caller(function: Callable[[], T]) -> Callable[[], T]:
+    """Return a function for another thread, which then sees the variables of this one.
+
+    That thread keeps its own cache backends, because the two may come to run at the same time.
+    """
+    context = copy_context()
+    callers_locals = project_thread_locals.save()
+
+    def run_in_other_thread() -> T:
+        own_backends = _create_cache_backends()
+        own_locals = project_thread_locals.save()
+        project_thread_locals.restore(callers_locals)
+        try:
+            return context.run(_adopt_context_and_run, own_backends, function)
+        finally:
+            project_thread_locals.restore(own_locals)
+
+    return run_in_other_thread
+
+
+def _adopt_context_and_run(cache_backends: dict[str, Any], function: Callable[[], T]) -> T:
+    # An asgiref `Local` hides its values from any thread that asgiref has not handed them to.
+    if hand_over := getattr(asgiref.sync, "_restore_context", None):
+        hand_over(copy_context())
+    for alias, backend in cache_backends.items():
+        caches[alias] = backend
+    return function()
+
+
+def _create_cache_backends() -> dict[str, Any]:
     """Create them in the caller's context, or each call would connect to its caches anew."""
+    backends = {}
     for alias in caches:
         # A backend that cannot be created fails only the receivers that use it.
         with suppress(Exception):
-            caches[alias]
+            backends[alias] = caches[alias]
+    return backends
 
 
 def _run_with_defaults(function: Callable[[], T]) -> T:
