@@ -18,6 +18,7 @@ from ..host.context import RunContext
 from ..host.databases import DatabaseTarget, find_targets_of_task, get_task_arguments
 from ..schedule.scheduler import Scheduler
 from ..schedule.task_runs import TaskRun
+from ..storage import notices
 from . import sweeps
 from .outbox import outbox
 
@@ -118,4 +119,6 @@ def _shut_down(exitcode: int | None = None, **kwargs: Any) -> None:
         _scheduler.finish()
         outbox.flush(_FLUSH_SECONDS)
     _scheduler.close()
+    # A pool's process runs no `atexit` hook.
+    notices.wait_for_alerts()
     peers.withdraw_everywhere()

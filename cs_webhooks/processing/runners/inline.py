@@ -11,6 +11,7 @@ from ..host.context import RunContext
 from ..host.threads import allows_threads
 from ..queues import polling
 from ..run.steps import RunResult
+from ..storage import notices
 from .overflow import overflow
 
 # How much other work one webhook picks up. The process serves no request in the meantime.
@@ -30,6 +31,12 @@ def received(delivery: Delivery, *, unanswered: bool) -> None:
     If the sender is still `unanswered`, the other work gets little time. It then includes bursts,
     because nothing runs on such a host once the answer has been given.
     """
+    # A host that freezes the process after the answer would cut a slow alert off.
+    with notices.waiting_at_most(UNANSWERED_SECONDS if unanswered else notices.SHORT_WAIT_SECONDS):
+        _run_with_other_work(delivery, unanswered)
+
+
+def _run_with_other_work(delivery: Delivery, unanswered: bool) -> None:
     context = RunContext()
     skip: set[int] = set()
     resource = delivery.resource

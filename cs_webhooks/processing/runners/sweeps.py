@@ -32,7 +32,6 @@ TASK_SECONDS = 0.5
 _LOST_AFTER = timedelta(seconds=10)
 # Work that a task has passed over is tried again after this long.
 _PASSED_OVER_WAIT = timedelta(seconds=1)
-_ALERT_SECONDS = 1
 
 #: Enqueues a sweep for this time, or for up to a second before it.
 EnqueueSweep = Callable[[datetime], None]
@@ -58,7 +57,7 @@ def run_task(
         if at - now <= longest_wait and _store_time_of_sweep(at):
             enqueue_sweep(at)
 
-    with notices.waiting_at_most(_ALERT_SECONDS), silence.watched():
+    with notices.waiting_at_most(notices.SHORT_WAIT_SECONDS), silence.watched():
         if not ids:
             _wait_for_time_of_sweep()
         context = RunContext(TASK_SECONDS, interruptions=interruptions)

@@ -6,6 +6,7 @@ it at once. If that process dies, the notice falls due like a job, and any other
 
 An alert's receiver may hang, as on a mail server that does not answer. So a helper thread sends the
 signal, and its starter waits only for a while. The notice of a hung alert falls due again too.
+The notices about one receiver are sent in order, so that the last alert tells its present state.
 """
 
 import atexit
@@ -28,12 +29,12 @@ from ...common import tracing
 from ...common.text import printable
 from ...conf import get_config
 from ...events import Event
-from ...models import Burst, Delivery, Job, Notice, in_transaction
+from ...models import Burst, Delivery, Job, Notice
 from ...models.locks import retry_on_db_error
 from ...receivers.registry import OutageSignal
 from ...signals import delivery_failed, receiver_down, receiver_recovered
 from ..host.project_code import load_project_code
-from ..host.threads import allows_threads, helper_threads
+from ..host.threads import allows_threads, has_open_transaction, helper_threads
 from . import bursts
 
 logger = logging.getLogger("cs_webhooks")
@@ -43,8 +44,10 @@ _HEAD_START_SECONDS = 5
 #: A notice is given up after this many tries at sending it have not ended.
 _MAX_TRIES = 3
 _BATCH_SIZE = 100
-#: For how long an alert can keep a command, a request or a process that is ending waiting.
+#: For how long an alert can keep a command or a process that is ending waiting.
 _PATIENCE_SECONDS = 15
+#: How long a thread that has calls to make waits for an alert. Most alerts take less.
+SHORT_WAIT_SECONDS = 1
 #: While this many threads are sending, as when their receivers hang, further notices stay due.
 _MAX_SENDERS = 20
 
@@ -114,14 +117,17 @@ def _send_in_helper(notices: QuerySet[Notice], log_level: int) -> None:
     if not load_project_code() or len(_senders) >= _MAX_SENDERS:
         return
     send = partial(_send_each, notices, log_level)
-    # No other thread can see the rows of an open transaction.
-    sender = helper_threads.submit(send) if allows_threads() and not in_transaction() else None
+    can_use_helper = allows_threads() and not has_open_transaction()
+    sender = helper_threads.submit(send) if can_use_helper else None
     if sender is None:
         send()
         return
     # If an earlier alert hangs, this one probably will too.
     patience_seconds = 0 if _senders else _this_thread.patience_seconds
     _senders[sender] = monotonic()
+    if len(_senders) == _MAX_SENDERS:
+        text = "%d alerts are being sent, so further alerts wait. Does an alert's receiver hang?"
+        logger.warning(text, _MAX_SENDERS)
     sender.add_done_callback(_forget_sender)
     wait([sender], patience_seconds)
 
@@ -140,10 +146,29 @@ def _end_of_head_start() -> datetime:
 def _send_each(notices: QuerySet[Notice], log_level: int) -> None:
     try:
         for notice in notices.order_by("pk")[:_BATCH_SIZE]:
-            if _claim(notice) and _send(notice, log_level):
-                retry_on_db_error(notice.delete)
+            _send_with_followers(notice, log_level)
     except Error as error:
         logger.warning("Could not send a signal, so it stays due: %s", printable(error))
+
+
+def _send_with_followers(notice: Notice, log_level: int) -> None:
+    """Send the notice, and then any that have been waiting for it."""
+    if _put_off_if_not_first(notice) or not _claim(notice) or not _send(notice, log_level):
+        return
+    retry_on_db_error(notice.delete)
+    if notice.receiver:
+        untried = Notice.objects.filter(receiver=notice.receiver, tries=0)
+        if follower := untried.order_by("pk").first():
+            _send_with_followers(follower, log_level)
+
+
+def _put_off_if_not_first(notice: Notice) -> bool:
+    """Return True if an earlier notice about the same receiver has yet to be sent."""
+    earlier = Notice.objects.filter(receiver=notice.receiver, pk__lt=notice.pk)
+    if not notice.receiver or not earlier.exists():
+        return False
+    Notice.objects.filter(pk=notice.pk, tries=notice.tries).update(due_at=_end_of_head_start())
+    return True
 
 
 def _claim(notice: Notice) -> bool:
