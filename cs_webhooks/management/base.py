@@ -9,7 +9,7 @@ from django.db import DEFAULT_DB_ALIAS, DatabaseError, InterfaceError, connectio
 from django.db.migrations.executor import MigrationExecutor
 
 from ..common.text import printable
-from ..models import database
+from ..models import database, silence
 from ..processing.host.project_code import load_project_code
 
 
@@ -54,6 +54,8 @@ def migration_advice() -> str | None:
     alias = database()
     missing = []
     with suppress(DatabaseError, InterfaceError):
+        with silence.waiting_for(alias):
+            connections[alias].ensure_connection()
         executor = MigrationExecutor(connections[alias])
         plan = executor.migration_plan(executor.loader.graph.leaf_nodes("cs_webhooks"))
         missing = [migration.name for migration, _ in plan if migration.app_label == "cs_webhooks"]

@@ -11,7 +11,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from typing import Any
 
 from django.db import connections
@@ -27,12 +26,23 @@ _GIVE_UP_FACTOR = 1.5
 _CHECKS_PER_SILENCE = 10
 
 
-@dataclass
 class _Wait:
-    connection: Any
-    since: float
-    is_cut: bool = False
-    is_given_up: bool = False
+    def __init__(self, connection: Any) -> None:
+        self._connection = connection
+        self._driver = connection.connection
+        # mysqlclient tells no other thread its socket while a query is running.
+        self._descriptor = _find_socket(self._driver)
+        self.since = time.monotonic()
+        self.is_cut = False
+        self.is_given_up = False
+
+    def shut_down_socket(self) -> None:
+        """Unlike closing it, this is safe while another thread is reading from it."""
+        driver = self._connection.connection
+        descriptor = self._descriptor if driver is self._driver else _find_socket(driver)
+        if descriptor is not None:
+            with suppress(OSError), socket.socket(fileno=os.dup(descriptor)) as copy:
+                copy.shutdown(socket.SHUT_RDWR)
 
 
 class _ThreadState(threading.local):
@@ -64,7 +74,7 @@ class _Watchdog:
         if seconds > SILENCE_SECONDS and not wait.is_cut:
             wait.is_cut = True
             logger.warning("The database has not answered for %.0f s, so reconnecting", seconds)
-            _shut_down_socket(wait.connection)
+            wait.shut_down_socket()
         elif seconds > SILENCE_SECONDS * _GIVE_UP_FACTOR and not wait.is_given_up:
             wait.is_given_up = True
             logger.error("The database has not answered for %.0f s", seconds)
@@ -97,18 +107,19 @@ def waiting_for(alias: str) -> Iterator[None]:
     watchdog.start()
     thread_id = threading.get_ident()
     is_nested = thread_id in watchdog.waits
-    watchdog.waits[thread_id] = _Wait(connections[alias], time.monotonic())
+    watchdog.waits[thread_id] = _Wait(connections[alias])
     try:
         yield
     finally:
         if is_nested:
-            watchdog.waits[thread_id] = _Wait(connections[alias], time.monotonic())
+            watchdog.waits[thread_id] = _Wait(connections[alias])
         else:
             del watchdog.waits[thread_id]
 
 
-def _shut_down_socket(connection: Any) -> None:
-    """Unlike closing it, this is safe while another thread is reading from it."""
-    # The connection may be gone, and not every driver tells its socket.
-    with suppress(Exception), socket.socket(fileno=os.dup(connection.connection.fileno())) as copy:
-        copy.shutdown(socket.SHUT_RDWR)
+def _find_socket(driver: Any) -> int | None:
+    """Return None if there is no connection, or if its driver does not tell."""
+    try:
+        return int(driver.fileno())
+    except Exception:
+        return None

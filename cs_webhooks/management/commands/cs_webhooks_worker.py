@@ -19,6 +19,7 @@ from ...processing.host.threads import allows_threads
 from ...processing.run.steps import RunResult
 from ...processing.schedule.scheduler import Scheduler
 from ...processing.schedule.task_runs import TaskRun
+from ...processing.storage import notices
 from ..arguments import seconds
 from ..base import WebhooksCommand, require_migrations
 
@@ -38,6 +39,13 @@ class Command(WebhooksCommand):
             "--threads", type=int, default=1, help="How many deliveries at once. Default: 1."
         )
 
+    def execute(self, *args: Any, **options: Any) -> Any:
+        # A caller of `call_command` with `--once` has a process that is not this command's to end.
+        if self._from_the_shell or not options["once"]:
+            silence.watchdog.on_stuck = self._exit_at_once
+        with silence.watched(), notices.waiting_at_most(notices.SHORT_WAIT_SECONDS):
+            return super().execute(*args, **options)
+
     def handle(self, *args: Any, once: bool, interval: float, threads: int, **options: Any) -> None:
         if not 1 <= threads <= 1000:
             raise CommandError("--threads must be from 1 to 1000.")
@@ -48,6 +56,7 @@ class Command(WebhooksCommand):
         with closing(self._scheduler), _on_signals(self._stop):
             if once:
                 self._run_once(threads, interval)
+                notices.wait_for_alerts()
             else:
                 self._run_until_stopped(threads, interval)
 
@@ -56,7 +65,6 @@ class Command(WebhooksCommand):
         if self.verbosity:
             self.stderr.write("Waiting for deliveries. Stop with Ctrl-C.", str)
         self._scheduler.start(DatabaseTarget.current())
-        silence.watchdog.on_stuck = self._exit_at_once
         dispatcher.run()
 
     def _exit_at_once(self) -> None:
