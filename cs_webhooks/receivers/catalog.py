@@ -45,8 +45,10 @@ class Catalog:
         remote = [each for each in remote_receivers if not each.is_on_notice_signal]
         self._local_names = {each.name for each in local}
         self._connected_names = self._local_names | {each.name for each in remote}
+        next_names = _find_renames(remote, ignoring=()) | _find_renames(local, self._local_names)
+        last_names = {name: _follow_renames(name, next_names) for name in next_names}
         #: The present name for each previous one.
-        self.renames = _find_renames(remote, ignoring=()) | _find_renames(local, self._local_names)
+        self.renames = {name: last for name, last in last_names.items() if name != last}
         self.remote = [each for each in remote if each.name not in self.renames]
         self._by_name = defaultdict[str, list[AnyReceiver]](list)
         receivers: list[AnyReceiver] = [*local, *self.remote]
@@ -162,6 +164,21 @@ class Catalog:
 
 def get_signal_name(receiver: AnyReceiver) -> str:
     return receiver.signal if isinstance(receiver.signal, str) else receiver.signal.name
+
+
+def _follow_renames(name: str, next_names: dict[str, str]) -> str:
+    """Return the last name of a receiver that live processes know by several.
+
+    While a rename is being rolled back, each name is the other's previous one. Any of them will do
+    then, as long as every process chooses the same.
+    """
+    passed: list[str] = []
+    while name in next_names:
+        if name in passed:
+            return min(passed[passed.index(name) :])
+        passed.append(name)
+        name = next_names[name]
+    return name
 
 
 def _find_renames(receivers: Sequence[AnyReceiver], ignoring: Iterable[str]) -> dict[str, str]:

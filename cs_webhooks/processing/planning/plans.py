@@ -12,6 +12,7 @@ from ...receivers.catalog import Catalog
 from ...receivers.options import Options
 from ...receivers.registry import receivers_for
 from ..queues.admission import Admission
+from ..queues.renames import rename_calls
 from ..rules import batches, prerequisites, transitions
 from ..rules.blockers import Blockers, apply_blockers
 from ..rules.formats import OpenAttempt, RunRequest, StartedBy
@@ -140,7 +141,7 @@ class Planner:
             if status:
                 return Plan([], status_without_calls=status)
 
-        calls = [self._use_present_names(call) for call in stored]
+        calls = rename_calls(stored, self._catalog)
         if cause.is_takeover:
             calls = _record_crash(job, calls, self._matches, now)
         calls = [self._complete(call) for call in self._update_calls(cause, calls, now)]
@@ -175,16 +176,11 @@ class Planner:
         }
 
     def _list_lines(self, match: Match) -> list[str]:
-        own_name = match.receiver.line_name
+        receiver = match.receiver
         return [
-            lines.name_line(self._job, name, is_previous=name != own_name)
-            for name in self._catalog.list_line_names(match.receiver)
+            lines.name_line(self._job, name, receiver.name if name == receiver.line_name else name)
+            for name in self._catalog.list_line_names(receiver)
         ]
-
-    def _use_present_names(self, call: CallSnapshot) -> CallSnapshot:
-        present_name = self._catalog.get_present_name
-        after = call.prerequisites and [present_name(name) for name in call.prerequisites]
-        return replace(call, receiver=present_name(call.receiver), prerequisites=after)
 
     def _complete(self, call: CallSnapshot) -> CallSnapshot:
         """Give an unfinished call its line and its prerequisites."""

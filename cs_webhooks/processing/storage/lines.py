@@ -17,10 +17,9 @@ from ..rules.prerequisites import Replacements
 from ..rules.transitions import CallSnapshot
 
 
-def name_line(job: Job, function_name: str, *, is_previous: bool = False) -> str:
-    # A burst's resource is its receiver, and so changes with the name.
-    is_renamed_burst = not isinstance(job, Delivery) and is_previous
-    resource = hash_name(function_name) if is_renamed_burst else job.resource
+def name_line(job: Job, function_name: str, receiver: str | None = None) -> str:
+    # A burst's resource is its receiver, which may have had another name when the burst opened.
+    resource = hash_name(receiver) if receiver and not isinstance(job, Delivery) else job.resource
     return hash_name(f"{resource}:{function_name}")
 
 
