@@ -148,3 +148,24 @@ def test_a_service_that_always_answers_429_fails_the_call_after_a_day(connect):
 def test_a_wrong_rate_is_refused(connect, rate):
     with pytest.raises(ValueError, match='like "5/s"'):
         connect(rate_limit=rate)
+
+
+@pytest.mark.parametrize(("rate", "count"), [("2/s", 4), ("1/m", 1)])
+def test_a_worker_from_cron_waits_for_the_starts_of_a_quick_rate(connect, configure, rate, count):
+    configure(RUNNER="worker")
+    purge = connect(function=Purge(), rate_limit=rate)
+    for uid in "abcd":
+        send(uid=uid)
+    work()
+    assert len(purge.times) == count
+    assert count_most_starts(purge.times, 1) <= 2
+
+
+def test_a_worker_from_cron_ends_although_the_clock_stands_still(connect, configure, time_machine):
+    configure(RUNNER="worker")
+    time_machine.move_to(timezone.now(), tick=False)
+    purge = connect(function=Purge(), rate_limit="10/s")
+    for uid in "ab":
+        send(uid=uid)
+    work()
+    assert len(purge.times) == 1

@@ -1,13 +1,16 @@
 import os
 import signal
 import threading
+import time
 from argparse import ArgumentParser
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from datetime import datetime
 from typing import Any
 
 from django.core.management import CommandError
 from django.db import reset_queries
+from django.utils import timezone
 
 from ...conf import get_config
 from ...models import in_transaction, silence
@@ -16,12 +19,16 @@ from ...processing.dispatch.dispatcher import Dispatcher
 from ...processing.host.context import RunContext
 from ...processing.host.databases import DatabaseTarget
 from ...processing.host.threads import allows_threads
+from ...processing.queues.polling import list_next_starts
 from ...processing.run.steps import RunResult
 from ...processing.schedule.scheduler import Scheduler
 from ...processing.schedule.task_runs import TaskRun
 from ...processing.storage import notices
 from ..arguments import seconds
 from ..base import WebhooksCommand, require_migrations
+
+# With --once, a rate limit's next start is waited for if it is at most this far off.
+_LONGEST_RATE_WAIT_SECONDS = 2
 
 
 class Command(WebhooksCommand):
@@ -81,6 +88,20 @@ class Command(WebhooksCommand):
             self._run_due_jobs(threads, interval)
 
     def _run_due_jobs(self, threads: int, interval: float) -> None:
+        """Wait for rate limits, or a receiver with "5/s" would get one call in each run of cron."""
+        self._run_ready_jobs(threads, interval)
+        # A start that is not used stays the next one, and is waited for only once.
+        awaited: set[datetime] = set()
+        while not self._is_stopping and (starts := _find_next_starts() - awaited):
+            start = min(starts)
+            wait_seconds = (start - timezone.now()).total_seconds()
+            if wait_seconds > _LONGEST_RATE_WAIT_SECONDS:
+                return
+            awaited.add(start)
+            time.sleep(max(wait_seconds, 0))
+            self._run_ready_jobs(threads, interval)
+
+    def _run_ready_jobs(self, threads: int, interval: float) -> None:
         # No other thread can see the rows of an open transaction.
         if threads > 1 and not in_transaction():
             self._build_dispatcher(threads, interval, once=True).run()
@@ -126,6 +147,14 @@ class Command(WebhooksCommand):
         if self.verbosity:
             self.stdout.write(line)
             self.stdout.flush()
+
+
+def _find_next_starts() -> set[datetime]:
+    starts = set()
+    for target in DatabaseTarget.current().with_siblings():
+        with target.visit():
+            starts.update(list_next_starts(RunContext().read_catalog()))
+    return starts
 
 
 @contextmanager

@@ -85,6 +85,16 @@ def read_queues(catalog: Catalog) -> list[Queue]:
     return queues
 
 
+def list_next_starts(catalog: Catalog) -> list[datetime]:
+    """Return the time of the next start of each queue that only its `rate_limit` holds back."""
+    return [
+        start
+        for queue in read_queues(catalog)
+        if queue.limits.rate and (start := queue.gate.next_start_at)
+        if queue.is_open or queue.verdict.until == start
+    ]
+
+
 def find_next_calls(
     queue: Queue, count: int, left_out: Collection[str] = (), *, with_bursts: bool = True
 ) -> NextCalls:
