@@ -21,7 +21,7 @@ from .sql import StatementBuilder
 _GATE_ROW = """
 SELECT
     gate.{key}, gate.failing_since, gate.down_since, gate.next_probe_at, gate.recovered_at,
-    gate.opened_at, gate.next_start_at, gate.rate_limited_until, gate.changed_at,
+    gate.opened_at, gate.changed_at, {waits},
     {number} AS number,
     (SELECT COUNT(*) FROM cs_webhooks_receiver WHERE {key} IN ({keys})) AS pauses,
     (
@@ -31,6 +31,12 @@ SELECT
     COALESCE({older_calls}) AS older_call
 FROM (SELECT 1 AS one) one LEFT JOIN cs_webhooks_gate gate ON gate.{key} = {own_key}
 """
+_OWN_WAITS = "gate.next_start_at, gate.rate_limited_until"
+# A renamed receiver has a row under its previous name, until a poll has merged the two.
+_WAITS_OF_ALL_NAMES = """
+    (SELECT MAX(next_start_at) FROM cs_webhooks_gate WHERE {key} IN ({keys})) AS next_start_at,
+    (SELECT MAX(rate_limited_until) FROM cs_webhooks_gate WHERE {key} IN ({keys}))
+        AS rate_limited_until"""
 _OLDER_CALL = """(
     SELECT position FROM cs_webhooks_call
     WHERE {is_of_receiver} AND state = '{state}' AND position < {job_id} ORDER BY position LIMIT 1
@@ -118,10 +124,10 @@ def _build_gate_row(
         is_of_receiver = compare_case_too(is_of_receiver, "receiver")
     shared = {"is_of_receiver": is_of_receiver, "job_id": "%(job_id)s"}
     keys = [add_parameter(hash_name(name)) for name in names]
+    shared.update(key=connection.ops.quote_name("key"), keys=", ".join(keys))
     return _GATE_ROW.format(
         number=number,
-        key=connection.ops.quote_name("key"),
-        keys=", ".join(keys),
+        waits=_WAITS_OF_ALL_NAMES.format(**shared) if len(names) > 1 else _OWN_WAITS,
         own_key=keys[0],
         older_calls=", ".join(_OLDER_CALL.format(state=state, **shared) for state in QUEUE_STATES),
         **shared,

@@ -5,6 +5,7 @@ import logging
 import pytest
 from django.utils import timezone
 
+from cs_webhooks import signals
 from cs_webhooks.exceptions import PartialFailure, RateLimited
 from cs_webhooks.models import Call
 from cs_webhooks.processing.planning.matching import DeliveryAdapter
@@ -169,3 +170,16 @@ def test_a_worker_from_cron_ends_although_the_clock_stands_still(connect, config
         send(uid=uid)
     work()
     assert len(purge.times) == 1
+
+
+@pytest.mark.parametrize(("rate", "errors"), [("1/m", []), (None, [RateLimited(60)])])
+def test_a_rename_ends_no_wait_for_the_rate_or_for_a_429(connect, rate, errors):
+    purge = connect(function=Purge(*errors), dispatch_uid="old", rate_limit=rate)
+    send(uid="a")
+    signals.entry_published.disconnect(dispatch_uid="old")
+    connect(function=purge, dispatch_uid="new", rate_limit=rate, previous_names=["old"])
+    send(uid="b")
+    advance(30)
+    assert len(purge.times) == 1
+    advance(200)
+    assert statuses() == ["succeeded"] * 2

@@ -69,8 +69,9 @@ def _move_gate(previous: str, present: str) -> None:
         if old.down_since and not new.down_since:
             for name in _OUTAGE_FIELDS:
                 setattr(new, name, getattr(old, name))
-        for name in ("recovered_at", "opened_at", "rate_limited_until"):
-            setattr(new, name, getattr(new, name) or getattr(old, name))
+        for name in ("recovered_at", "opened_at", "next_start_at", "rate_limited_until"):
+            times = filter(None, (getattr(new, name), getattr(old, name)))
+            setattr(new, name, max(times, default=None))
         gates.save_gate(new)
         old.delete()
 
