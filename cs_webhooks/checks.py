@@ -7,7 +7,8 @@ from typing import Any
 
 from django.conf import settings
 from django.core import checks
-from django.db import connections
+from django.db import DatabaseError, connections
+from django.urls import get_resolver
 
 from .conf import Config, Endpoint, Problem, get_config
 from .conf.schedule import find_schedule_mistakes
@@ -15,6 +16,7 @@ from .conf.secrets import QUOTES
 from .intake.addresses import find_hiding_route
 from .receivers.calling.sqlite import get_sqlite_connections
 from .receivers.mistakes import mistakes, usual_locale
+from .receivers.registry import all_receivers
 
 # Any one of a runner's modules will do. Its extra has the runner's name.
 _RUNNER_MODULES = {"celery": ("celery",), "tasks": ("django.tasks", "django_tasks")}
@@ -33,6 +35,7 @@ def register() -> None:
     # Not under the database tag: it opens no connection, and `runserver` should show it.
     checks.register(check_sqlite, checks.Tags.compatibility)
     checks.register(check_database, checks.Tags.database)
+    checks.register(check_stranded_calls, checks.Tags.database)
     checks.register(check_deployment, checks.Tags.security, deploy=True)
 
 
@@ -50,7 +53,10 @@ def check_settings(**kwargs: Any) -> list[checks.CheckMessage]:
 
 
 def check_receivers(**kwargs: Any) -> list[checks.CheckMessage]:
-    return _messages(mistakes(get_config()))
+    # A prerequisite may be connected by the URLconf. Django's own checks explain a broken one.
+    with suppress(Exception):
+        get_resolver().url_patterns  # noqa: B018
+    return _messages([*mistakes(get_config()), *_find_timeouts_without_effect()])
 
 
 def check_urls(**kwargs: Any) -> list[checks.CheckMessage]:
@@ -118,6 +124,27 @@ def check_database(
     return _messages([Problem("W005", message, hint)])
 
 
+def check_stranded_calls(
+    databases: Iterable[str] | None = None, **kwargs: Any
+) -> list[checks.CheckMessage]:
+    from .models import Call, Process, database
+    from .operations.stranded import about_stranded_calls
+    from .processing.host.peers import read_catalog
+
+    if not databases or database() not in databases:
+        return []
+    # `migrate` runs this check first, when tables or columns may still be missing.
+    tables = connections[database()].introspection.table_names()
+    if not {Call._meta.db_table, Process._meta.db_table}.issubset(tables):
+        return []
+    try:
+        findings = list(about_stranded_calls(read_catalog(), grace_seconds=0))
+    except DatabaseError:
+        return []
+    hint = "Until then the calls fail as missing, or stay paused."
+    return _messages(Problem("W026", finding.message, hint) for finding in findings)
+
+
 def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
     problems = []
     for endpoint in get_config().endpoints.values():
@@ -129,6 +156,17 @@ def check_deployment(**kwargs: Any) -> list[checks.CheckMessage]:
             hint = "Every stack of your organisation signs with that secret. List your stack's key."
             problems.append(Problem("W003", f"{who} has HMAC_SECRETS but no STACK_API_KEYS.", hint))
     return _messages(problems)
+
+
+def _find_timeouts_without_effect() -> Iterator[Problem]:
+    from .models import database
+
+    for receiver in all_receivers():
+        has_both = any(options.atomic and options.timeout for options in receiver.options)
+        if has_both and connections[database()].vendor == "sqlite":
+            message = f"The receiver {receiver.name} has atomic, so on SQLite it has no timeout."
+            hint = "SQLite cannot end a hung transaction. Drop one option, or use another database."
+            yield Problem("W022", message, hint)
 
 
 def _find_likely_mistakes(endpoint: Endpoint, config: Config) -> Iterator[Problem]:

@@ -28,8 +28,9 @@ Sample = tuple[str, list[str], float]
 # Each gauge's help text and labels.
 _GAUGES = {
     "database_up": ("Whether the log could be read. If not, no other gauge is given.", []),
+    "problems": ("Problems for which the status command would exit with 1.", []),
     "deliveries": ("Deliveries in the log.", ["status"]),
-    "oldest_due_seconds": ("For how long the oldest due job has waited.", ["kind"]),
+    "oldest_due_seconds": ("For how long the oldest work that could run has waited.", ["kind"]),
     "longest_running_seconds": ("For how long the oldest running call has run.", []),
     "looping_resources": ("Resources that seem to loop, up to five.", []),
     "processes": ("Live dispatchers and workers.", ["kind"]),
@@ -81,11 +82,11 @@ def _read_off_the_event_loop() -> "StatusFigures | None":
 
 def _read_figures() -> "StatusFigures | None":
     # Imported late, so that the collector can be registered before the apps are ready.
-    from .operations.status import report
+    from .status import get_status
 
     with _closing_new_connections():
         try:
-            return report()
+            return get_status()
         except (DatabaseError, InterfaceError) as error:
             # Raising would fail the scrape of all the host's other metrics.
             logger.warning("Could not read the log for its metrics: %s", printable(error))
@@ -126,6 +127,7 @@ def _list_samples(figures: "StatusFigures") -> Iterator[Sample]:
 
 
 def _sample_log(figures: "StatusFigures") -> Iterator[Sample]:
+    yield "problems", [], len(figures["problems"])
     for status, count in figures["counts"].items():
         yield "deliveries", [status], count
     yield "oldest_due_seconds", ["delivery"], figures["oldest_due_seconds"] or 0

@@ -18,7 +18,4 @@ def get_status(
     The limits are the command's, in seconds. Without `count_all`, each count stops at 1,001, so
     that a longer log takes no longer.
     """
-    figures = status.report(count_all=count_all)
-    figures["problems"] = status.problems(figures, max_overdue, max_running, max_silence)
-    figures["ok"] = not figures["problems"]
-    return figures
+    return status.report(max_overdue, max_running, max_silence, count_all=count_all)

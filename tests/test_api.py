@@ -314,3 +314,16 @@ def test_no_route_ignores_a_parameter_that_it_does_not_have(api, route):
     url = "/api/" + route.format(send(uid="a").pk)
     response = api.get(url, {"environment": "staging"})
     assert (response.status_code, list(response.json())) == (400, ["environment"])
+
+
+def test_no_route_has_what_a_prerequisite_returned(api, connect):
+    def pages(**kwargs):
+        return "private-result"
+
+    connect(function=pages), connect(after=pages)
+    row = send(uid="blt1")
+    assert row.get_result(pages) == "private-result"
+    for route in ("status/", "deliveries/", f"deliveries/{row.pk}/", "resources/blt1/"):
+        response = api.get(f"/api/{route}")
+        assert response.status_code == 200
+        assert b"private-result" not in response.content

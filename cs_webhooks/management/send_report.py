@@ -9,13 +9,14 @@ from urllib.parse import urljoin, urlsplit
 from ..events.types import UNKNOWN
 from ..intake.addresses import endpoint_path, find_hiding_route
 from ..models import Burst, Call, CallState, Delivery, Status
-from ..models.choices import PARKED_STATES
 from ..operations.control import waits_for
 from ..operations.error_text import find_heading
 from ..operations.findings import about_processes
 from ..operations.health import live_processes, paused_receivers
-from ..operations.receivers import failing_calls
+from ..operations.receivers import failing_calls, list_names
 from ..operations.times import format_time
+from ..operations.waits import Cause, load_waits
+from ..processing.rules.transitions import Outcome
 from ..receivers.explain import advice, explain
 from ..receivers.registry import signals_for
 
@@ -27,8 +28,6 @@ _WORDS_FOR_DUE_TIME: dict[str, str] = {
     CallState.POSTPONED: "postponed until",
     CallState.RETRYING: "retrying at",
 }
-#: Waiting and paused calls get advice of their own. The other parked ones are only named.
-_OTHER_PARKED_STATES = set(PARKED_STATES) - {CallState.WAITING, CallState.PAUSED}
 
 
 def is_from_our_view(answer: bytes) -> bool:
@@ -87,10 +86,15 @@ def _with_note(text: str, note: str) -> str:
 
 def _describe_work_to_come(delivery: Delivery) -> Iterator[str]:
     calls = list(Call.objects.filter(delivery=delivery).order_by("number"))
-    paused = {row.name for row in paused_receivers()} & {call.receiver for call in calls}
+    paused = {list_names(row.name)[0] for row in paused_receivers()}
+    paused &= {call.receiver for call in calls}
     for name in sorted(paused):
         yield f"{name}: paused. To resume it: {_MANAGE}resume {shlex.quote(name)}"
     yield from _describe_later_calls(calls)
+    for name, wait in load_waits([delivery.pk]).get(delivery.pk, {}).items():
+        if wait.cause is not Cause.PAUSE:
+            until = f", until {format_time(wait.until)}" if wait.until else ""
+            yield f"{wait.describe(name)}{until}."
     for burst in Burst.objects.filter(deliveries=delivery, next_attempt_at__isnull=False):
         yield f"{burst.receiver}: gets it in a burst at {format_time(burst.next_attempt_at)}"
     waiting = {call.receiver for call in calls if call.state == CallState.WAITING}
@@ -109,8 +113,8 @@ def _describe_later_calls(calls: list[Call]) -> Iterator[str]:
             yield f"{call.receiver}: {_WORDS_FOR_DUE_TIME[call.state]} {format_time(call.due_at)}"
         elif call.state == CallState.ELSEWHERE:
             yield f"{call.receiver}: left to a live process that has it."
-        elif call.state in _OTHER_PARKED_STATES:
-            yield f"{call.receiver}: {call.get_state_display().lower()}"
+        elif call.outcome == Outcome.BLOCKED:
+            yield f"{call.receiver}: not called. {call.error_message}"
 
 
 def _describe_delivery_in_the_way(earlier: Delivery) -> Iterator[str]:

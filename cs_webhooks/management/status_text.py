@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ..models import CallState
 from ..operations.status_figures import EndpointFigures, ReceiverFigures, StatusFigures
 from ..operations.times import format_time
 from ..remote.management_api import WebhookState
@@ -56,7 +57,11 @@ def _describe_receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
     if receiver["down_since"]:
         yield f"    down since {format_time(receiver['down_since'])}: {receiver['down_error']}"
         yield f"    next probe: {format_time(receiver['next_probe_at'])}"
-    counts = [f"{count} {state}" for state, count in receiver["counts"].items() if count]
+    counts = [
+        f"{count} {_name_state(state, receiver)}"
+        for state, count in receiver["counts"].items()
+        if count
+    ]
     if counts:
         yield f"    calls: {', '.join(counts)}"
         yield f"    last success: {format_time(receiver['last_success'])}"
@@ -65,6 +70,15 @@ def _describe_receiver(name: str, receiver: ReceiverFigures) -> Iterator[str]:
         slowest = receiver["slowest_seconds"]
         yield f"    duration: typically {typical:.3f} s, at most {slowest:.3f} s"
     yield from _describe_errors(receiver)
+
+
+def _name_state(state: str, receiver: ReceiverFigures) -> str:
+    """A call keeps its state when its receiver is resumed or recovers."""
+    if state == CallState.PAUSED and not receiver["paused"]:
+        return "left from a pause"
+    if state == CallState.RECEIVER_DOWN and not receiver["down_since"]:
+        return "left from an outage"
+    return state
 
 
 def _describe_errors(receiver: ReceiverFigures) -> Iterator[str]:

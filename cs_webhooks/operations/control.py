@@ -3,7 +3,7 @@
 import logging
 import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from django.db.models import Exists, F, OuterRef, Q, QuerySet, Subquery
@@ -34,6 +34,8 @@ from ..processing.rules.formats import build_progress
 from ..processing.rules.transitions import CallSnapshot, Outcome
 from ..processing.storage import job_writer, notices, run_requests
 from ..processing.storage.job_writer import JobChanges
+from ..receivers.catalog import Catalog
+from .receivers import list_names
 from .records import Actor, audit, correct_count
 
 #: A call in one of these states has nothing left to discard.
@@ -59,14 +61,15 @@ def discardable(deliveries: QuerySet[Delivery], receiver: str | None = None) -> 
     rows = _with_work_to_discard(deliveries)
     if receiver is None:
         return rows
-    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
+    names = list_names(receiver)
+    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver__in=names)
     unplanned = rows.filter(~Exists(calls), progress__isnull=True)
     would_call_it = [
         pk
         for pk, planned in _plan_calls(unplanned)
-        if any(call.receiver == receiver for call in planned)
+        if any(call.receiver in names for call in planned)
     ]
-    return rows.filter(_has_open_call(receiver) | Q(pk__in=would_call_it))
+    return rows.filter(_has_open_call(names) | Q(pk__in=would_call_it))
 
 
 def discard(
@@ -89,14 +92,15 @@ def discard(
     record = audit(AuditRecord.Action.DISCARD, actor, len(ids), scope, token) if ids else None
     if record is None:
         return Discarded(0, [])
-    done = _discard_each(ids, receiver, when_committed, plan_first=load_project_code())
+    names = list_names(receiver) if receiver else []
+    done = _discard_each(ids, names, when_committed, plan_first=load_project_code())
     correct_count(record, done.count)
     return done
 
 
 def retire(ids: Collection[int]) -> list[int]:
     """End the work of deliveries that are about to be erased. Return the ids that this frees."""
-    return _discard_each(sorted(ids), None, operator.call, plan_first=False).freed
+    return _discard_each(sorted(ids), [], operator.call, plan_first=False).freed
 
 
 def store_missing_calls(deliveries: QuerySet[Delivery]) -> None:
@@ -114,7 +118,7 @@ def store_missing_calls(deliveries: QuerySet[Delivery]) -> None:
 
 def has_call_discarded_before_first_run(receiver: str) -> Q:
     """Match the deliveries that await their first run, and will leave this receiver out of it."""
-    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
+    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver__in=list_names(receiver))
     return AWAITS_FIRST_RUN & Q(Exists(calls.filter(state=CallState.DISCARDED)))
 
 
@@ -124,10 +128,11 @@ def undo_discards_before_first_run(deliveries: QuerySet[Delivery], receiver: str
     Call this in a transaction. The first run creates each call that is not stored yet.
     """
     count = 0
+    names = list_names(receiver)
     with_discard = deliveries.filter(has_call_discarded_before_first_run(receiver))
     for pk in with_discard.order_by("pk").values_list("pk", flat=True):
         if job_writer.lock_job(Delivery, pk, AWAITS_FIRST_RUN):
-            Call.objects.filter(delivery=pk, receiver=receiver).delete()
+            Call.objects.filter(delivery=pk, receiver__in=names).delete()
             count += 1
     return count
 
@@ -136,7 +141,7 @@ def has_running_call(deliveries: QuerySet[Delivery], receiver: str | None = None
     """Whether a receiver is at work on one of the deliveries, or on one of their bursts."""
     running = Call.objects.filter(state=CallState.RUNNING)
     if receiver:
-        running = running.filter(receiver=receiver)
+        running = running.filter(receiver__in=list_names(receiver))
     ids = deliveries.values("pk")
     return (
         running.filter(delivery__in=ids).exists()
@@ -153,7 +158,7 @@ def count_skipped_for(deliveries: QuerySet[Delivery], receiver: str | None = Non
     open_calls = Call.objects.filter(delivery__in=deliveries.values("pk"))
     open_calls = open_calls.exclude(state__in=_SETTLED_STATES)
     if receiver:
-        open_calls = open_calls.filter(receiver=receiver)
+        open_calls = open_calls.filter(receiver__in=list_names(receiver))
     skipped = Call.objects.filter(state=CallState.SKIPPED, outcome=Outcome.SUPERSEDED)
     skipped_before = skipped.filter(
         receiver=OuterRef("receiver"),
@@ -207,14 +212,14 @@ def _find_skipped_for(delivery: Delivery, receiver: str) -> list[int]:
 
 def _with_work_to_discard(deliveries: QuerySet[Delivery]) -> QuerySet[Delivery]:
     # A delivery that has had one call discarded may still be in a burst.
-    in_a_burst = Exists(_unsettled_memberships(None).filter(delivery=OuterRef("pk")))
+    in_a_burst = Exists(_unsettled_memberships([]).filter(delivery=OuterRef("pk")))
     has_open_status = Q(status__in=_DISCARDABLE_STATUSES)
     return deliveries.filter(has_open_status | Q(in_a_burst, status=Status.DISCARDED))
 
 
-def _has_open_call(receiver: str) -> Q:
-    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver=receiver)
-    in_its_burst = Exists(_unsettled_memberships(receiver).filter(delivery=OuterRef("pk")))
+def _has_open_call(names: Sequence[str]) -> Q:
+    calls = Call.objects.filter(delivery=OuterRef("pk"), receiver__in=names)
+    in_its_burst = Exists(_unsettled_memberships(names).filter(delivery=OuterRef("pk")))
     is_open = Exists(calls.exclude(state__in=_SETTLED_STATES)) | in_its_burst
     # A discard ends the whole run, so another receiver that is running would lose its result.
     is_running = Exists(calls.filter(state=CallState.RUNNING))
@@ -239,8 +244,9 @@ def _plan_calls(unplanned: QuerySet[Delivery]) -> Iterator[tuple[int, list[CallS
 
 
 def _discard_each(
-    ids: Sequence[int], receiver: str | None, when_committed: WhenCommitted, *, plan_first: bool
+    ids: Sequence[int], names: Sequence[str], when_committed: WhenCommitted, *, plan_first: bool
 ) -> Discarded:
+    """`names` are those of one receiver. Here and below, none means every receiver."""
     resources = set()
     count = 0
     # Newest first, so that none of them is woken, and run, before it is discarded.
@@ -248,7 +254,7 @@ def _discard_each(
         # Filters can be the project's own code, so they are tested before any lock is taken.
         unplanned = Delivery.objects.filter(pk=pk, progress__isnull=True)
         planned = dict(_plan_calls(unplanned)).get(pk) if plan_first else None
-        job = retry_on_db_error(partial(_discard_one, pk, receiver, planned))
+        job = retry_on_db_error(partial(_discard_one, pk, names, planned))
         if job:
             count += 1
             resources.add(job.resource)
@@ -260,28 +266,30 @@ def _discard_each(
 
 
 @short_transaction()
-def _discard_one(pk: int, receiver: str | None, planned: list[CallSnapshot] | None) -> Job | None:
+def _discard_one(pk: int, names: Sequence[str], planned: list[CallSnapshot] | None) -> Job | None:
     """`planned` are the calls that the delivery's first run would create, if those are known."""
-    delivery = _lock_if_discardable(pk, receiver, planned or [])
+    delivery = _lock_if_discardable(pk, names, planned or [])
     if delivery is None:
         return None
     stays_unplanned = delivery.progress is None and planned is None
     if delivery.progress is not None or planned is None:
         planned = []
-    left_bursts = _leave_bursts(pk, receiver)
+    left_bursts = _leave_bursts(pk, names)
+    # A renamed receiver's burst has its present name, and the calls that joined it may not.
+    burst_names = {each for name in left_bursts.values() for each in Catalog().list_names(name)}
 
     def discard_call(call: CallSnapshot) -> CallSnapshot:
-        if receiver not in (None, call.receiver):
+        if names and call.receiver not in names:
             return call
-        left_its_burst = call.signal == "burst_settled" and call.receiver in left_bursts.values()
+        left_its_burst = call.signal == "burst_settled" and call.receiver in burst_names
         return transitions.discard(call, left_its_burst)
 
-    to_discard = [call for call in planned if receiver in (None, call.receiver)]
+    to_discard = [call for call in planned if not names or call.receiver in names]
     has_no_other_receiver = bool(planned) and to_discard == planned
-    if receiver is None or has_no_other_receiver:
+    if not names or has_no_other_receiver:
         changes = _list_changes_for_whole_discard(delivery)
     else:
-        changes = JobChanges(request=run_requests.remove_receiver(delivery.request, receiver))
+        changes = JobChanges(request=reduce(run_requests.remove_receiver, names, delivery.request))
     job_writer.amend(delivery, discard_call, changes, add_calls=to_discard)
     if stays_unplanned:
         # `store_missing_calls` finds the delivery by its lack of progress.
@@ -291,15 +299,15 @@ def _discard_one(pk: int, receiver: str | None, planned: list[CallSnapshot] | No
 
 
 def _lock_if_discardable(
-    pk: int, receiver: str | None, planned: Sequence[CallSnapshot]
+    pk: int, names: Sequence[str], planned: Sequence[CallSnapshot]
 ) -> Delivery | None:
     row = Delivery.objects.filter(pk=pk)
     # This UPDATE takes the row's lock, and leaves a run that is under way its revision.
     row.update(revision=F("revision"))
     row = _with_work_to_discard(row)
-    if receiver:
-        has_work = _has_open_call(receiver)
-        if any(call.receiver == receiver for call in planned):
+    if names:
+        has_work = _has_open_call(names)
+        if any(call.receiver in names for call in planned):
             has_work |= Q(progress__isnull=True)
         row = row.filter(has_work)
     job = job_writer.lock_job(Delivery, pk) if row.exists() else None
@@ -315,9 +323,9 @@ def _discarded_status() -> JobChanges:
     return JobChanges(status=Status.DISCARDED.value, reason="", next_attempt_at=None, request=None)
 
 
-def _leave_bursts(pk: int, receiver: str | None) -> dict[int, str]:
+def _leave_bursts(pk: int, names: Sequence[str]) -> dict[int, str]:
     """Take a delivery out of its unsettled bursts. Return their receivers' names by their ids."""
-    joined = _unsettled_memberships(receiver).filter(delivery=pk)
+    joined = _unsettled_memberships(names).filter(delivery=pk)
     bursts = dict(joined.values_list("burst", "burst__receiver"))
     # With this lock, no delivery can join a burst that is about to be found empty.
     Burst.objects.filter(pk__in=bursts).update(revision=F("revision"))
@@ -334,6 +342,6 @@ def _discard_empty_bursts(ids: Collection[int]) -> None:
             job_writer.amend(burst, transitions.discard, {**changes, "open_resource": None})
 
 
-def _unsettled_memberships(receiver: str | None) -> QuerySet[Any]:
+def _unsettled_memberships(names: Sequence[str]) -> QuerySet[Any]:
     unsettled = memberships().filter(burst__status__in=_DISCARDABLE_STATUSES)
-    return unsettled.filter(burst__resource=hash_name(receiver)) if receiver else unsettled
+    return unsettled.filter(burst__resource__in=map(hash_name, names)) if names else unsettled

@@ -1,22 +1,42 @@
-"""What health.py has found, in the words that the admin and the status command share."""
+"""A finding is one thing that is wrong, in the words that the admin and the status share.
+
+diagnosis.py gathers the findings. Those that need no module of their own are worded here.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from datetime import timedelta
 
+from django.utils import timezone
 from django.utils.translation import gettext as _
 
 from ..conf import get_config
-from ..models import Call, Delivery, Process, Receiver
+from ..models import Call, CallState, Delivery, Gate, Notice, Process, Receiver
+from ..processing.run.late_calls import LateCall
 from ..processing.runners.location import Location, choose_location
+from ..receivers.catalog import Catalog
 from ..receivers.description import ReceiverDescription, describe_callable, describe_stored
 from .health import LOOP_MINUTES, Loop, age
 
+#: For how long a call that ended out of order is warned about.
+LATE_CALL_PERIOD = timedelta(days=1)
+_MAX_NOTICES_READ = 1000
 
-class Finding(NamedTuple):
+
+@dataclass(frozen=True)
+class Finding:
     code: str
     #: Plain text, which may hold users' own.
     message: str
+    #: The receiver that is at fault, if one is.
+    receiver: str = ""
+    #: Whether it makes the status command exit with 1. Otherwise it is a warning.
+    is_problem: bool = False
+    #: The delivery to look at.
+    delivery_id: int | None = None
+    #: If discarding is a way out, the states of the receiver's calls that it is for.
+    to_discard: Sequence[str] = ()
 
 
 def about_processes(processes: Sequence[Process]) -> list[Finding]:
@@ -26,17 +46,57 @@ def about_processes(processes: Sequence[Process]) -> list[Finding]:
     ]
 
 
-def about_hung(calls: Iterable[Call]) -> list[Finding]:
+def about_hung(running: Iterable[Call], max_running: float) -> Iterator[Finding]:
     text = _(
-        "The receiver {receiver} has been running for {seconds:.0f} s on {job}. "
-        "If it hangs, restart its process."
+        "The receiver {name} has been running for {seconds:.0f} s on {job}. "
+        "If it hangs, restart its process, and give the receiver a timeout."
     )
-    found = []
-    for call in calls:
-        job = f"#{call.delivery_id}" if call.delivery_id else f"burst #{call.burst_id}"
-        message = text.format(receiver=call.receiver, seconds=age(call.changed_at), job=job)
-        found.append(Finding("hung", message))
-    return found
+    for call in running:
+        seconds = age(call.changed_at)
+        if seconds >= max_running:
+            message = text.format(name=call.receiver, seconds=seconds, job=name_job(call))
+            yield Finding(
+                "hung", message, call.receiver, is_problem=True, delivery_id=call.delivery_id
+            )
+
+
+def about_unsent_alerts(max_overdue: float) -> Iterator[Finding]:
+    """Name the oldest notice of each signal that has been owed for too long."""
+    unsent = _(
+        "The alert {notice} has been due for {seconds:.0f} s, and no process has sent it. "
+        "Is a dispatcher or worker running, and does an earlier alert hang?"
+    )
+    hung = _(
+        "The alert {notice} was begun {seconds:.0f} s ago, and has not ended. A receiver of "
+        "{signal} hangs, or its process died. Give that receiver's network requests a timeout."
+    )
+    reported = set()
+    for notice in Notice.objects.order_by("pk")[:_MAX_NOTICES_READ]:
+        # Each try at sending moves `due_at` on by a lease.
+        seconds = age(notice.due_at) + notice.tries * get_config().lease_seconds
+        if seconds > max_overdue and notice.signal not in reported:
+            reported.add(notice.signal)
+            text = hung if notice.tries else unsent
+            message = text.format(notice=notice, seconds=seconds, signal=notice.signal)
+            yield Finding("alert", message, is_problem=True, delivery_id=notice.delivery_id)
+
+
+def about_late_calls(gates: Iterable[Gate], catalog: Catalog) -> Iterator[Finding]:
+    """Warn for a day, or until the receiver has handled the later delivery again."""
+    text = _(
+        "An abandoned call of {name} on {job} ended after its call on {later_job} had started, "
+        "and may have undone that. Replay {later_job} for this receiver."
+    )
+    oldest = timezone.now().timestamp() - LATE_CALL_PERIOD.total_seconds()
+    for gate in gates:
+        late_call: LateCall | None = gate.late_call
+        if not late_call or late_call["ended"] < oldest:
+            continue
+        kind, _hash, later_id = late_call["later_job"].partition("#")
+        delivery_id = None if kind else int(later_id)
+        if not (delivery_id and _was_handled_since(delivery_id, gate, catalog)):
+            message = text.format(name=gate.name, **late_call)
+            yield Finding("late_call", message, gate.name, delivery_id=delivery_id)
 
 
 def about_loops(loops: Iterable[Loop]) -> list[Finding]:
@@ -52,7 +112,20 @@ def about_loops(loops: Iterable[Loop]) -> list[Finding]:
 
 def about_paused(rows: Iterable[Receiver]) -> list[Finding]:
     text = _("The receiver {name} is paused. Its calls wait until it is resumed.")
-    return [Finding("paused", text.format(name=row.name)) for row in rows]
+    return [Finding("paused", text.format(name=row.name), row.name) for row in rows]
+
+
+def name_job(call: Call) -> str:
+    return f"#{call.delivery_id}" if call.delivery_id else f"burst #{call.burst_id}"
+
+
+def _was_handled_since(delivery_id: int, gate: Gate, catalog: Catalog) -> bool:
+    """Whether a try that began after the gate's late call had ended has succeeded."""
+    calls = Call.objects.filter(delivery=delivery_id, receiver__in=catalog.list_names(gate.name))
+    return any(
+        call.changed_at.timestamp() - (call.duration or 0) > gate.late_call["ended"]
+        for call in calls.filter(state=CallState.SUCCEEDED)
+    )
 
 
 def _find_missing_runner(processes: Sequence[Process]) -> Iterator[str]:

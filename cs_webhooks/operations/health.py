@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import overload
 
 from django.db.models import Count, Max, QuerySet
 from django.utils import timezone
@@ -32,12 +33,6 @@ class Loop:
     latest_id: int
 
 
-def oldest_due_seconds(model: type[Job]) -> float | None:
-    """Return for how long the longest-waiting job has been due. Paused work is not due."""
-    due = model.objects.filter(next_attempt_at__lte=timezone.now()).order_by("next_attempt_at")
-    return age(due.values_list("next_attempt_at", flat=True).first())
-
-
 def overdue_jobs(model: type[Job]) -> QuerySet[Job]:
     """Return the jobs that have been due for longer than `OVERDUE_SECONDS`, oldest first."""
     cutoff = timezone.now() - timedelta(seconds=OVERDUE_SECONDS)
@@ -61,11 +56,18 @@ def paused_receivers() -> list[Receiver]:
     return list(Receiver.objects.order_by("name"))
 
 
-def hung_calls(max_running: float = MAX_RUNNING_SECONDS) -> list[Call]:
-    """Return the calls that have run for longer, oldest first. A dead process's are overdue."""
-    on_deliveries = hung_calls_on(Delivery, max_running)
-    on_bursts = hung_calls_on(Burst, max_running)
-    return sorted(on_deliveries.union(on_bursts, all=True), key=lambda call: call.changed_at)
+def running_calls() -> list[Call]:
+    """Return them oldest first, with one call for each batch. A dead process's are left out."""
+    calls = hung_calls_on(Delivery, 0).union(hung_calls_on(Burst, 0), all=True)
+    by_invocation: dict[tuple[str, int], Call] = {}
+    for call in sorted(calls, key=lambda call: call.changed_at):
+        by_invocation.setdefault(identify_invocation(call), call)
+    return list(by_invocation.values())
+
+
+def identify_invocation(call: Call) -> tuple[str, int]:
+    """Return what is equal for the running calls of one batch."""
+    return call.receiver, call.batch or -call.pk
 
 
 def hung_calls_on(model: type[Job], max_running: float = MAX_RUNNING_SECONDS) -> QuerySet[Call]:
@@ -106,6 +108,10 @@ def posts_to(endpoint: str) -> QuerySet[Delivery]:
     return posts.exclude(request_id__startswith=OWN_REQUEST_ID_PREFIX, response_status=200)
 
 
+@overload
+def age(time: datetime) -> float: ...
+@overload
+def age(time: None) -> None: ...
 def age(time: datetime | None) -> float | None:
     """Return the seconds since that time."""
     return None if time is None else round((timezone.now() - time).total_seconds(), 3)

@@ -25,7 +25,8 @@ def pause(name: str, actor: Actor) -> bool:
     names = peers.read_catalog().list_names(name)
     if Pause.objects.filter(key__in=map(hash_name, names)).exists():
         return False
-    to_label = Call.objects.filter(receiver=name, state__in=_STATES_TO_LABEL - {CallState.PAUSED})
+    states = _STATES_TO_LABEL - {CallState.PAUSED}
+    to_label = Call.objects.filter(receiver__in=names, state__in=states)
     try:
         with own_transaction():
             Pause.objects.create(name=name, key=hash_name(name), paused_by=actor.username)

@@ -2,6 +2,7 @@
 
 Every figure comes from a bounded part of the index `cs_call_receiver`, so a larger log costs no
 more. A burst receiver's calls are its bursts, and a `gathered` call on each of their members.
+The calls that are stored under a receiver's `previous_names` count as its own.
 """
 
 from collections import defaultdict
@@ -15,7 +16,9 @@ from django.db.models import Count, IntegerField, OuterRef, Q, QuerySet, Subquer
 from django.db.models.functions import Coalesce
 
 from ..models import Call, CallState, Delivery, Receiver, memberships
-from ..processing.rules.transitions import FAILURES
+from ..processing.host import peers
+from ..processing.rules.transitions import FAILURES, Outcome
+from ..receivers.catalog import Catalog
 from ..receivers.description import PlainOptions, describe_connected, describe_stored
 from .error_text import mask_error
 from .health import live_processes, paused_receivers
@@ -34,7 +37,11 @@ _ORDER_BY_ERROR_STATE = {
     CallState.PAUSED: "changed_at",
     CallState.RECEIVER_DOWN: "changed_at",
     CallState.THROTTLED: "changed_at",
+    CallState.BATCHING: "changed_at",
+    CallState.BLOCKED: "changed_at",
 }
+#: A call that its prerequisite has ended has an error too, which names that receiver.
+ERROR_OUTCOMES = (*FAILURES, Outcome.BLOCKED)
 _ERROR_COLUMNS = ("outcome", "error_type", "error_place", "error_message")
 
 
@@ -120,16 +127,33 @@ def capped(count: int) -> str:
     return f"{MAX_COUNTED_CALLS}+" if count > MAX_COUNTED_CALLS else str(count)
 
 
+def list_names(name: str) -> list[str]:
+    """Return a receiver's present name, and then the previous ones that its calls may have."""
+    return peers.read_catalog().list_names(name)
+
+
+def find_names_in_log() -> Iterator[str]:
+    """Step from one name to the next through the index, where DISTINCT would read all of it."""
+    names = Call.objects.order_by("receiver").values_list("receiver", flat=True)
+    name = names.filter(receiver__gt="").first()
+    while name:
+        yield name
+        name = names.filter(receiver__gt=name).first()
+
+
 def known_names() -> list[str]:
     """Name each receiver that is connected here or in a live process, is paused or has calls."""
-    return sorted({*_find_connections(), *_find_paused(), *_find_names_in_log()})
+    catalog = peers.read_catalog()
+    names = {*_find_connections(), *_find_paused(catalog), *find_names_in_log()}
+    return sorted(set(map(catalog.get_present_name, names)))
 
 
 def resolve(name: str) -> str:
-    """Return the stored name that is `name`, or else the only one that ends with it."""
+    """Return the present name of the receiver `name`, or else of the only one that ends with it."""
     names = known_names()
-    if name in names:
-        return name
+    present_name = list_names(name)[0]
+    if present_name in names:
+        return present_name
     wanted = name.strip()
     ending = [each for each in names if wanted and each.endswith(wanted)]
     if len(ending) == 1:
@@ -140,13 +164,15 @@ def resolve(name: str) -> str:
     raise UnknownReceiver(f"There is no receiver {name!r}. {known}")
 
 
-def reports(*, count_all: bool = False) -> list[ReceiverSummary]:
+def reports(catalog: Catalog | None = None, *, count_all: bool = False) -> list[ReceiverSummary]:
     """Summarise each known receiver. With `count_all` the counts are whole, which takes a scan."""
+    catalog = catalog or peers.read_catalog()
     connections = _find_connections()
-    paused = _find_paused()
-    names = sorted({*connections, *paused, *_find_names_in_log()})
+    paused = _find_paused(catalog)
+    names = map(catalog.get_present_name, {*connections, *paused, *find_names_in_log()})
     return [
-        _summarise(name, connections.get(name, []), paused.get(name), count_all) for name in names
+        _summarise(catalog.list_names(name), connections.get(name, []), paused.get(name), count_all)
+        for name in sorted(set(names))
     ]
 
 
@@ -165,10 +191,10 @@ def with_calls(
     if state:
         wanted &= Q(state__in=[state] if isinstance(state, str) else state)
     if error is not None:
-        wanted &= Q(state__in=list(_ORDER_BY_ERROR_STATE), outcome__in=FAILURES)
+        wanted &= Q(state__in=list(_ORDER_BY_ERROR_STATE), outcome__in=ERROR_OUTCOMES)
         error_type, error_place = error
         wanted &= Q(error_type=error_type, error_place=error_place)
-    all_calls = Call.objects.filter(receiver=name)
+    all_calls = Call.objects.filter(receiver__in=list_names(name))
     calls = all_calls.filter(wanted)
     found = Q(pk__in=calls.values("delivery"))
     # An OR keeps the database from joining, so only burst receivers pay for it.
@@ -179,7 +205,7 @@ def with_calls(
 
 def failing_calls(ids: Sequence[int]) -> dict[int, list[FailingCall]]:
     """Return each delivery's failing calls, with those of its bursts. It takes one query."""
-    failing = Call.objects.filter(outcome__in=FAILURES)
+    failing = Call.objects.filter(outcome__in=ERROR_OUTCOMES)
     columns = ("id", "receiver", "state", *_ERROR_COLUMNS)
     own = failing.filter(delivery__in=ids).values_list("delivery", *columns)
     shared = failing.filter(burst__deliveries__in=ids).values_list("burst__deliveries", *columns)
@@ -190,22 +216,32 @@ def failing_calls(ids: Sequence[int]) -> dict[int, list[FailingCall]]:
 
 
 def _summarise(
-    name: str, connections: list[SignalConnection], paused: Receiver | None, count_all: bool
+    names: list[str], connections: list[SignalConnection], paused: Receiver | None, count_all: bool
 ) -> ReceiverSummary:
-    calls = Call.objects.filter(receiver=name)
-    counts = _count_all(calls) if count_all else _count_up_to_cap(calls)
-    successes = _read_tries(calls.filter(state=CallState.SUCCEEDED), "-changed_at", TIMED_TRIES)
-    failures = _read_open_failures(calls, counts)
+    counts = dict.fromkeys(CallState.values, 0)
+    successes: list[_LatestTry] = []
+    failures: list[_LatestTry] = []
+    # One name at a time, because the index is in order of time only within a name.
+    for name in names:
+        calls = Call.objects.filter(receiver=name)
+        own_counts = _count_all(calls) if count_all else count_up_to_cap(calls)
+        counts = {state: count + own_counts[state] for state, count in counts.items()}
+        successes += _read_tries(
+            calls.filter(state=CallState.SUCCEEDED), "-changed_at", TIMED_TRIES
+        )
+        failures += _read_open_failures(calls, own_counts)
+    if not count_all:
+        counts = {state: min(count, MAX_COUNTED_CALLS + 1) for state, count in counts.items()}
     has_unread_failures = any(counts[state] > MAX_COUNTED_CALLS for state in _ORDER_BY_ERROR_STATE)
     durations = _get_latest_durations([*successes, *failures])
     return ReceiverSummary(
-        name,
+        names[0],
         connections,
         paused,
         counts,
         typical=median(durations) if durations else None,
         slowest=max(durations, default=None),
-        last_success=successes[0].changed_at if successes else None,
+        last_success=max((each.changed_at for each in successes), default=None),
         errors=_group_errors(failures, has_unread_failures),
     )
 
@@ -224,24 +260,16 @@ def _find_connections() -> dict[str, list[SignalConnection]]:
     return found
 
 
-def _find_paused() -> dict[str, Receiver]:
-    return {row.name: row for row in paused_receivers()}
-
-
-def _find_names_in_log() -> Iterator[str]:
-    """Step from one name to the next through the index, where DISTINCT would read all of it."""
-    names = Call.objects.order_by("receiver").values_list("receiver", flat=True)
-    name = names.filter(receiver__gt="").first()
-    while name:
-        yield name
-        name = names.filter(receiver__gt=name).first()
+def _find_paused(catalog: Catalog) -> dict[str, Receiver]:
+    return {catalog.get_present_name(row.name): row for row in paused_receivers()}
 
 
 class _CountOf(Subquery):
     template = "(SELECT COUNT(*) FROM (%(subquery)s) counted)"
 
 
-def _count_up_to_cap(calls: QuerySet[Call]) -> dict[str, int]:
+def count_up_to_cap(calls: QuerySet[Call]) -> dict[str, int]:
+    """Count some of one receiver's calls by state, in one query."""
     # The order holds the database to the index, however common it believes the rows to be.
     ordered = calls.order_by("changed_at").values("changed_at")
     subqueries = [
@@ -274,7 +302,7 @@ def _read_open_failures(calls: QuerySet[Call], counts: dict[str, int]) -> list[_
     for state, order in _ORDER_BY_ERROR_STATE.items():
         if counts[state]:
             tries += _read_tries(calls.filter(state=state), order, MAX_COUNTED_CALLS)
-    return [each for each in tries if each.outcome in FAILURES]
+    return [each for each in tries if each.outcome in ERROR_OUTCOMES]
 
 
 def _get_latest_durations(tries: Iterable[_LatestTry]) -> list[float]:

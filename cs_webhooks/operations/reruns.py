@@ -30,18 +30,28 @@ from ..models.locks import own_transaction
 from ..processing.dispatch.here import run_requested
 from ..processing.host import peers
 from ..processing.planning.matching import DeliveryAdapter
+from ..processing.queues.renames import take_over_previous_names
 from ..processing.rules.formats import RunRequest
 from ..processing.rules.transitions import Outcome
 from ..processing.storage import old_rows, run_requests
 from . import control
+from .receivers import list_names
 from .records import Actor, audit, correct_count
 
 _BATCH_SIZE = 500
 _BATCH_SIZE_WITH_BODIES = 100
 #: A retry of one receiver runs its calls that are in these states.
-_STATES_TO_RETRY = (CallState.FAILED, CallState.DISCARDED, CallState.RECEIVER_DOWN, *TIMED_STATES)
+_STATES_TO_RETRY = (
+    *(CallState.FAILED, CallState.DISCARDED, CallState.RECEIVER_DOWN, CallState.BATCHING),
+    *TIMED_STATES,
+)
 #: A retry also runs a pending delivery with one of these reasons, without further waiting.
-_REASONS_TO_RETRY = (CallState.DELAYED, CallState.POSTPONED, CallState.RECEIVER_DOWN)
+_REASONS_TO_RETRY = (
+    CallState.DELAYED,
+    CallState.POSTPONED,
+    CallState.RECEIVER_DOWN,
+    CallState.BATCHING,
+)
 #: The outcomes of a try in which the receiver's function was called.
 _OUTCOMES_OF_A_CALL = (Outcome.SUCCEEDED, Outcome.FAILED, Outcome.CRASHED, Outcome.POSTPONED)
 _NOT_SUCCEEDED = (*UNSUCCESSFUL, Status.UNHANDLED, Status.DISCARDED)
@@ -81,16 +91,17 @@ def select(
     """Choose the deliveries that can be run again. A `receiver` must have work on each."""
     selection = Selection([], set())
     eligible = deliveries.filter(is_eligible(trigger, receiver))
-    if receiver:
+    names = list_names(receiver) if receiver else []
+    if names:
         with_bodies = in_batches(with_small_bodies(eligible.defer(None)), _BATCH_SIZE_WITH_BODIES)
-        batches = (_keep_those_for(receiver, batch, trigger) for batch in with_bodies)
+        batches = (_keep_those_for(names, batch, trigger) for batch in with_bodies)
     else:
         batches = (batch for batch in in_batches(eligible.only(*COLUMNS), _BATCH_SIZE))
     is_outdated = cache(_is_burst_outdated)
     for batch in filter(None, batches):
         selection.ids.extend(row.pk for row in batch)
         selection.superseded.update(superseded_among(batch, Delivery.objects.all()))
-        for pk, burst_id in _list_unsuccessful_bursts(batch, receiver):
+        for pk, burst_id in _list_unsuccessful_bursts(batch, names):
             if is_outdated(burst_id):
                 selection.superseded.add(pk)
     return selection
@@ -110,7 +121,10 @@ def queue_again(
     request = RunRequest(trigger=trigger.value, user_id=actor.user_id, username=actor.username)
     batches = [Delivery.objects.filter(pk__in=batch) for batch in split(ids, _BATCH_SIZE)]
     if receiver:
-        request["receiver"] = receiver
+        catalog = peers.read_catalog()
+        request["receiver"] = catalog.get_present_name(receiver)
+        # A request finds a failed burst only under its receiver's present name.
+        take_over_previous_names(catalog)
         for batch in batches:
             control.store_missing_calls(batch)
         batches = [batch.exclude(control.DISCARDED_UNPLANNED) for batch in batches]
@@ -177,7 +191,7 @@ def find_discarded(deliveries: QuerySet[Delivery], receiver: str | None) -> set[
     """Return the ids of the deliveries with discarded work, which a retry would take up again."""
     calls = Call.objects.filter(delivery=OuterRef("pk"), state=CallState.DISCARDED)
     if receiver:
-        calls = calls.filter(receiver=receiver)
+        calls = calls.filter(receiver__in=list_names(receiver))
     found = deliveries.filter(Exists(calls) | control.DISCARDED_UNPLANNED)
     return set(found.values_list("pk", flat=True))
 
@@ -206,11 +220,11 @@ def is_eligible(trigger: Trigger, receiver: str | None) -> Q:
     return eligible
 
 
-def _list_unsuccessful_bursts(batch: list[Delivery], receiver: str | None) -> list[tuple[int, int]]:
+def _list_unsuccessful_bursts(batch: list[Delivery], names: list[str]) -> list[tuple[int, int]]:
     """Pair each delivery's id with the id of each burst that would be retried with it."""
     unsuccessful = memberships().filter(delivery__in=batch, burst__status__in=UNSUCCESSFUL)
-    if receiver:
-        unsuccessful = unsuccessful.filter(burst__resource=hash_name(receiver))
+    if names:
+        unsuccessful = unsuccessful.filter(burst__resource__in=map(hash_name, names))
     return list(unsuccessful.values_list("delivery", "burst"))
 
 
@@ -225,12 +239,12 @@ def _is_burst_outdated(burst_id: int) -> bool:
     return any(superseded_among(batch, handled) for batch in in_batches(members, _BATCH_SIZE))
 
 
-def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> list[Delivery]:
-    """Return the deliveries on which a retry or replay has something to do for this receiver."""
+def _keep_those_for(names: list[str], batch: list[Delivery], trigger: Trigger) -> list[Delivery]:
+    """Return the deliveries on which a retry or replay has something to do for one receiver."""
     load_small_bodies(batch)
     catalog = peers.read_catalog()
-    states = _read_call_states(receiver, batch)
-    in_unsuccessful_burst = {pk for pk, _ in _list_unsuccessful_bursts(batch, receiver)}
+    states = _read_call_states(names, batch)
+    in_unsuccessful_burst = {pk for pk, _ in _list_unsuccessful_bursts(batch, names)}
     kept = []
     for row in batch:
         if trigger == Trigger.RETRY and states[row.pk]:
@@ -238,7 +252,7 @@ def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> l
             has_work = has_call_to_retry or row.pk in in_unsuccessful_burst
         else:
             matches = DeliveryAdapter(row).find_matches(catalog).values()
-            has_work = any(each.receiver.name == receiver and not each.declined for each in matches)
+            has_work = any(each.receiver.name in names and not each.declined for each in matches)
         # Only the columns are needed from here on, and a body can be large.
         vars(row).pop("event", None)
         vars(row).pop("body", None)
@@ -247,18 +261,18 @@ def _keep_those_for(receiver: str, batch: list[Delivery], trigger: Trigger) -> l
     return kept
 
 
-def _read_call_states(receiver: str, batch: list[Delivery]) -> dict[int, set[str]]:
+def _read_call_states(names: list[str], batch: list[Delivery]) -> dict[int, set[str]]:
     """Return the states of the receiver's calls, by delivery."""
     states: dict[int, set[str]] = defaultdict(set)
-    calls = Call.objects.filter(delivery__in=batch, receiver=receiver)
+    calls = Call.objects.filter(delivery__in=batch, receiver__in=names)
     for pk, name, state in calls.values_list("delivery", "receiver", "state"):
         # MariaDB compares without regard to case.
-        if name == receiver:
+        if name in names:
             states[pk].add(state)
     for row in batch:
         # A row whose progress is damaged keeps the states of its stored calls.
         with suppress(AttributeError, KeyError, TypeError):
             if old_rows.is_from_1_0_0(row):
                 old_calls = old_rows.read_calls_of_1_0_0(row)
-                states[row.pk] = {call.state for call in old_calls if call.receiver == receiver}
+                states[row.pk] = {call.state for call in old_calls if call.receiver in names}
     return states

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from django.db.models import Count
 
 from ..conf import Endpoint, get_config
-from ..models import Burst, Delivery, Process, Status
+from ..models import Burst, Delivery, Job, Process, Status
 from ..receivers.description import describe_connected, describe_stored
-from . import findings, health, outages, receivers, schedule_report
+from . import findings, health, outages, overdue, receivers, schedule_report
+from .diagnosis import Diagnosis, diagnose
 from .status_figures import (
     EndpointFigures,
     ErrorFigures,
@@ -21,54 +22,49 @@ from .status_figures import (
 _COUNT_LIMIT = receivers.MAX_COUNTED_CALLS + 1
 
 
-def report(*, count_all: bool = True) -> StatusFigures:
+def report(
+    max_overdue: float, max_running: float, max_silence: float | None, *, count_all: bool
+) -> StatusFigures:
+    """The limits are in seconds."""
     config = get_config()
-    processes = health.live_processes()
+    diagnosis = diagnose(max_overdue, max_running)
+    running = diagnosis.running
     counts = _count_deliveries(count_all)
-    running = health.hung_calls(max_running=0)
     loops = health.looping_resources()
     tasks = schedule_report.report_tasks()
-    gate_reports = outages.read_reports(with_running_calls=True)
-    warnings = [
-        *findings.about_processes(processes),
+    endpoints = [_describe_endpoint(endpoint) for endpoint in config.endpoints.values()]
+    found = [
+        *findings.about_processes(diagnosis.processes),
         *findings.about_paused(health.paused_receivers()),
         *findings.about_loops(loops),
-        *outages.list_warnings(gate_reports),
+        *diagnosis.findings,
     ]
+    warnings = [each.message for each in found if not each.is_problem]
+    warnings += schedule_report.list_warnings(tasks)
+    problems = [each.message for each in found if each.is_problem]
+    problems += schedule_report.list_problems(tasks)
+    for endpoint in endpoints:
+        problems += _find_endpoint_problems(endpoint, max_silence)
     return {
         "runner": config.runner,
-        "endpoints": [_describe_endpoint(endpoint) for endpoint in config.endpoints.values()],
+        "endpoints": endpoints,
         "receivers": _list_connections(),
         "counts": {status: counts.get(status, 0) for status in Status.values},
         "count_limit": None if count_all else _COUNT_LIMIT,
-        "oldest_due_seconds": health.oldest_due_seconds(Delivery),
-        "oldest_due_burst_seconds": health.oldest_due_seconds(Burst),
+        "oldest_due_seconds": _measure_oldest_due(diagnosis, Delivery),
+        "oldest_due_burst_seconds": _measure_oldest_due(diagnosis, Burst),
         "longest_running_seconds": health.age(running[0].changed_at) if running else None,
         "by_receiver": {
-            summary.name: _describe_receiver(summary, gate_reports.get(summary.name))
-            for summary in receivers.reports(count_all=count_all)
+            summary.name: _describe_receiver(summary, diagnosis.outages.get(summary.name))
+            for summary in receivers.reports(diagnosis.catalog, count_all=count_all)
         },
-        "processes": [_describe_process(process) for process in processes],
+        "processes": [_describe_process(process) for process in diagnosis.processes],
         "looping": [_describe_loop(loop) for loop in loops],
         "schedule": tasks,
-        "warnings": [*(each.message for each in warnings), *schedule_report.list_warnings(tasks)],
+        "warnings": warnings,
+        "problems": problems,
+        "ok": not problems,
     }
-
-
-def problems(
-    figures: StatusFigures,
-    max_overdue: float,
-    max_running: float,
-    max_silence: float | None = None,
-) -> list[str]:
-    """List what makes the status command exit with 1. The limits are in seconds."""
-    found = [finding.message for finding in findings.about_hung(health.hung_calls(max_running))]
-    found += [finding.message for finding in outages.list_problems(outages.read_reports())]
-    found += _find_overdue_work(figures, max_overdue)
-    found += schedule_report.list_problems(figures["schedule"])
-    for endpoint in figures["endpoints"]:
-        found += _find_endpoint_problems(endpoint, max_silence)
-    return found
 
 
 def _count_deliveries(count_all: bool) -> dict[str, int]:
@@ -79,17 +75,9 @@ def _count_deliveries(count_all: bool) -> dict[str, int]:
     return {status: times.filter(status=status)[:_COUNT_LIMIT].count() for status in Status.values}
 
 
-def _find_overdue_work(figures: StatusFigures, max_overdue: float) -> Iterator[str]:
-    cause = "No dispatcher or worker is running it."
-    if figures["processes"]:
-        cause = "The live processes are not keeping up."
-    due_seconds = {
-        "delivery": figures["oldest_due_seconds"],
-        "burst": figures["oldest_due_burst_seconds"],
-    }
-    for kind, seconds in due_seconds.items():
-        if seconds is not None and seconds > max_overdue:
-            yield f"A {kind} has been due for {seconds:.0f} s. {cause}"
+def _measure_oldest_due(diagnosis: Diagnosis, model: type[Job]) -> float | None:
+    work = overdue.find_oldest(diagnosis.due_work, model)
+    return health.age(work.since) if work else None
 
 
 def _find_endpoint_problems(endpoint: EndpointFigures, max_silence: float | None) -> Iterator[str]:
@@ -128,9 +116,8 @@ def _list_connections() -> list[NamedConnectionFigures]:
 
 
 def _describe_receiver(
-    summary: receivers.ReceiverSummary, gate: outages.GateReport | None
+    summary: receivers.ReceiverSummary, outage: outages.Outage | None
 ) -> ReceiverFigures:
-    outage = gate if gate and gate.down_since else None
     return {
         "connections": [
             {"signal": signal, "filters": filters} for signal, filters in summary.connections

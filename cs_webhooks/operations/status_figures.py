@@ -112,7 +112,7 @@ class StatusFigures(TypedDict):
     #: The housekeeping tasks that are scheduled or have run, by name.
     schedule: dict[str, TaskFigures]
     warnings: list[str]
-    # `get_status` adds the last two. `remote` is by endpoint, and needs the command's --remote.
+    problems: list[str]
+    ok: bool
+    #: By endpoint. Only the command's --remote adds this.
     remote: NotRequired[dict[str, WebhookState]]
-    problems: NotRequired[list[str]]
-    ok: NotRequired[bool]

@@ -30,6 +30,20 @@ def is_async(function: Any) -> bool:
     return _has_flag(function, inspect.CO_COROUTINE)
 
 
+def list_required_arguments(function: Any) -> set[str]:
+    """Name the parameters that have no default, also of the function under any decorators."""
+    given = function.keywords if isinstance(function, partial) else {}
+    function = inspect.unwrap(_unwrap_partials(function))
+    if not hasattr(function, "__code__"):
+        function = type(function).__call__
+    code = getattr(function, "__code__", None)
+    if not isinstance(code, CodeType):
+        return set()
+    positional = code.co_varnames[: code.co_argcount - len(function.__defaults__ or ())]
+    keyword_only = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
+    return {*positional, *keyword_only} - {*(function.__kwdefaults__ or ()), *given}
+
+
 def is_unrun_body(result: object) -> bool:
     """Whether a call gave back a function's body in place of running it."""
     if inspect.isgenerator(result):

@@ -164,10 +164,14 @@ def test_a_receiver_that_keeps_all_threads_busy_is_named_with_the_option(admin, 
 @pytest.mark.parametrize(
     ("query", "words"),
     [
-        ("receiver=x&state=receiver_down", "its call is waiting because the receiver is down"),
-        ("receiver=x&state=throttled", "waiting because the receiver is at its concurrency limit"),
-        ("reason=receiver_down", "reason is “its receiver is down”"),
-        ("reason=throttled", "reason is “its receiver is at its concurrency limit”"),
+        (
+            "receiver=x&state=receiver_down",
+            "its call is waiting because the receiver is or was down",
+        ),
+        ("receiver=x&state=throttled", "its call is waiting for its turn"),
+        ("receiver=x&state=blocked", "its call is waiting for another receiver"),
+        ("reason=receiver_down", "reason is “its receiver is or was down”"),
+        ("reason=throttled", "reason is “waiting for its turn”"),
     ],
 )
 def test_a_filter_for_parked_calls_is_put_in_words(admin, query, words):

@@ -230,4 +230,4 @@ def test_the_page_makes_no_query_for_a_row(admin):
             page = admin.get(RECEIVERS)
         return len(captured), "1000+ Failed" in text(page)
 
-    assert [queries(1), queries(1000)] == [(15, False), (15, True)]
+    assert [queries(1), queries(1000)] == [(24, False), (24, True)]

@@ -61,10 +61,10 @@ def test_a_report_has_counts_durations_and_groups_of_errors():
 
 def test_figures_are_capped_and_say_so_and_take_no_more_queries(django_assert_num_queries):
     call(), call(state="failed", **TIMEOUT)
-    with django_assert_num_queries(7):
+    with django_assert_num_queries(10):
         receivers.reports()
     call(state="failed", times=1100, **TIMEOUT)
-    with django_assert_num_queries(7):
+    with django_assert_num_queries(10):
         [report] = receivers.reports()
     assert [receivers.capped(report.counts[s]) for s in ("failed", "succeeded")] == ["1000+", "1"]
     assert [(group.count, group.capped) for group in report.errors] == [(1000, True)]

@@ -6,7 +6,7 @@ import pytest
 
 from cs_webhooks.exceptions import Postpone
 from cs_webhooks.models import Call, Delivery
-from cs_webhooks.operations import waits
+from cs_webhooks.operations import threads
 from cs_webhooks.processing.dispatch.backlog import Backlog
 from cs_webhooks.processing.host.context import RunContext
 from cs_webhooks.processing.queues import gates
@@ -131,7 +131,7 @@ def test_a_receiver_that_fills_the_threads_is_named(
         time.sleep(0.02)
         reports.append(command("status"))
 
-    monkeypatch.setattr(waits, "SLOW_SECONDS", 0.01)
+    monkeypatch.setattr(threads, "SLOW_SECONDS", 0.01)
     configure(RUNNER="worker")
     reports = []
     connect(function=Slow(be_slow), dispatch_uid="slow")

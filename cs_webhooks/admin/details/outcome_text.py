@@ -10,10 +10,12 @@ from django.utils.translation import gettext_lazy as _
 from ...conf import get_config
 from ...models import CallState, Delivery, Status
 from ...operations.answers.outcomes import list_never_called
+from ...operations.waits import Cause
 from ...receivers.options import Options
 from ...receivers.registry import ConnectedReceiver, all_receivers
 from ..shared.event_text import describe_event
 from ..shared.formatting import format_clock_time, shorten, shorten_receiver_names, state_label
+from ..shared.reasons import describe_wait
 from .receiver_rows import ReceiverRow
 
 _MAX_RECEIVERS_NAMED = 3
@@ -36,18 +38,21 @@ _SENTENCES_BY_STATE: dict[str, object] = {
     CallState.DELAYED: _("%(name)s has a delay, and runs %(when)s."),
     CallState.POSTPONED: _("%(name)s asked to wait, and runs again %(when)s."),
     CallState.WAITING: _("%(name)s has to finish an earlier delivery first."),
-    CallState.PAUSED: _("%(name)s is paused, and gets it once it is resumed."),
-    CallState.RECEIVER_DOWN: _(
-        "%(name)s is down, and gets it once it has recovered. No tries are used meanwhile."
-    ),
-    CallState.THROTTLED: _(
-        "%(name)s is at its concurrency limit, and gets it when its earlier calls have ended."
-    ),
     CallState.ELSEWHERE: _("%(name)s is left to another process."),
     CallState.SUCCEEDED: _("%(name)s has handled it."),
     CallState.GATHERED: _("%(name)s gets it in a burst."),
     CallState.SKIPPED: _("%(name)s skipped it."),
     CallState.DISCARDED: _("The work of %(name)s was discarded."),
+}
+#: For a call in its receiver's queue. The other causes need no more than their clause.
+_SENTENCES_BY_CAUSE: dict[Cause, object] = {
+    Cause.PAUSE: _("%(name)s is paused, and gets it once it is resumed."),
+    Cause.OUTAGE: _(
+        "%(name)s is down, and gets it once it has recovered. No tries are used meanwhile."
+    ),
+    Cause.CONCURRENCY: _(
+        "%(name)s is at its concurrency limit, and gets it when its earlier calls have ended."
+    ),
 }
 
 
@@ -125,6 +130,12 @@ def _describe_call(call: ReceiverRow, name: str, delivery: Delivery) -> str:
         "when": _format_due_time(call.due_at),
         "times": _format_times(call.tries),
     }
+    if call.wait and call.wait.cause in _SENTENCES_BY_CAUSE:
+        return str(_SENTENCES_BY_CAUSE[call.wait.cause]) % values
+    if call.wait:
+        return describe_wait(call.wait, name) + "."
+    if call.stopped_by:
+        return gettext("%(name)s did not run, because its prerequisite did not succeed.") % values
     if call.state == CallState.FAILED:
         return gettext("%(name)s has failed %(times)s, and will not try again by itself.") % values
     if call.state == CallState.RETRYING:

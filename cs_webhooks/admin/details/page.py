@@ -53,7 +53,7 @@ def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delive
         "buttons": _choose_buttons(row, action_urls),
         "discard_url": action_urls.get("discard"),
         "may_erase": row.uid and has_permission(request, "erase"),
-        "explanation": row.detail or REASONS.get(row.reason),
+        "explanation": row.detail or _explain_reason(row),
         "advice": advice(row) if row.status == Status.UNHANDLED else [],
         "summary": _list_facts(row),
         "related": related.list_links(log_admin, row),
@@ -68,6 +68,12 @@ def render_call_details(log_admin: ModelAdmin, request: HttpRequest, row: Delive
         **_describe_request_and_response(row),
     }
     return render(log_admin, request, "details", context)
+
+
+def _explain_reason(row: Delivery) -> object:
+    """A delivery keeps its reason when its receiver's gate opens, so the gate is believed."""
+    states = [wait.state for wait in columns.get_call_problems(row).waits.values()]
+    return REASONS.get(states[0] if states and row.reason not in states else row.reason)
 
 
 def _build_release_panel(log_admin: ModelAdmin, row: Delivery) -> ReleasePanel | None:

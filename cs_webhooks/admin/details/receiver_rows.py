@@ -9,10 +9,15 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ...models import CallState, Delivery, Status, Trigger
+from ...models.choices import PARKED_STATES, QUEUE_STATES
 from ...operations.answers.outcomes import Outcome, ReceiverKey
 from ...operations.reruns import ELIGIBLE
+from ...operations.waits import Wait, load_waits
+from ...processing.rules import transitions
+from ...receivers.catalog import Catalog
 from ...receivers.explain import explain
 from ...receivers.registry import signals_for
+from ..shared.reasons import describe_wait
 
 
 class _Offer(NamedTuple):
@@ -31,6 +36,7 @@ _OFFERS_BY_STATE: dict[str | None, Sequence[_Offer]] = {
     None: [_RUN],
     CallState.DELAYED: [_RUN, _DISCARD],
     CallState.POSTPONED: [_RUN, _DISCARD],
+    CallState.BATCHING: [_RUN, _DISCARD],
     CallState.RECEIVER_DOWN: [_TRY_NOW, _DISCARD],
     CallState.SUCCEEDED: [_RUN_AGAIN],
     CallState.GATHERED: [_RUN_AGAIN],
@@ -54,10 +60,20 @@ class ReceiverRow:
     state: str | None = None
     due_at: datetime | None = None
     tries: int = 0
+    #: If a prerequisite has ended the call, the sentence that says so.
+    stopped_by: str = ""
+    #: What the call waits for, if it is in its receiver's queue or is blocked.
+    wait: Wait | None = None
     #: Whether the receiver would get the delivery, as it is connected now.
     matches: bool = False
     why_not: str = ""
     buttons: list[Button] = field(default_factory=list)
+
+    @property
+    def note(self) -> str:
+        if self.wait:
+            return describe_wait(self.wait, gettext("It")) + "."
+        return self.stopped_by
 
 
 class ReceiverRows(NamedTuple):
@@ -75,12 +91,18 @@ def build_receiver_rows(
     if delivery.status == Status.REJECTED:
         return ReceiverRows([], [])
     not_connected = gettext("It is not connected in this process.")
-    rows = {
-        (signal, name): ReceiverRow(
-            name, signal, each["state"], each["next_try_at"], each["tries"], why_not=not_connected
-        )
-        for (signal, name), each in outcomes.items()
-    }
+    is_parked = any(each["state"] in PARKED_STATES for each in outcomes.values())
+    waits = load_waits([delivery.pk]).get(delivery.pk, {}) if is_parked else {}
+    stopped_by = _read_failed_prerequisites(delivery)
+    rows = {}
+    for (signal, name), outcome in outcomes.items():
+        row = ReceiverRow(name, signal, outcome["state"], outcome["next_try_at"], outcome["tries"])
+        row.why_not = not_connected
+        row.stopped_by = stopped_by.get((signal, name), "")
+        if name in waits and row.state in (*QUEUE_STATES, CallState.BLOCKED):
+            row.wait = waits[name]
+            row.state = row.wait.state
+        rows[signal, name] = row
     for verdict in explain(delivery):
         not_called = ReceiverRow(verdict.name, verdict.signal)
         row = rows.setdefault((verdict.signal, verdict.name), not_called)
@@ -95,6 +117,17 @@ def build_receiver_rows(
     concerned_names = {row.name for row in concerned}
     others = [row for row in rows.values() if row.name not in concerned_names]
     return ReceiverRows(concerned, others)
+
+
+def _read_failed_prerequisites(delivery: Delivery) -> dict[ReceiverKey, str]:
+    """Return the message of each call that was not made because of its prerequisite."""
+    if delivery.status == Status.SUCCEEDED:
+        return {}
+    catalog = Catalog()
+    calls = delivery.calls.filter(outcome=transitions.Outcome.BLOCKED)
+    return {
+        (call.signal, catalog.get_present_name(call.receiver)): call.error_message for call in calls
+    }
 
 
 def _choose_buttons(

@@ -17,6 +17,7 @@ from ...common.text import storable
 from ...models import Call, CallState, Delivery, Status
 from ...operations.joined_columns import JOINED_COLUMNS, has_value
 from ...operations.receivers import with_calls
+from ...receivers.catalog import Catalog
 from ...receivers.registry import all_receivers
 from ..shared.checked_changelist import BadLookup
 from ..shared.formatting import shorten, shorten_receiver_names
@@ -63,7 +64,10 @@ def _list_recent_receivers() -> set[str]:
     newest_id = Subquery(Call.objects.order_by("-id").values("id")[:1])
     recent = Call.objects.filter(id__range=(newest_id - RECENT_ROWS, newest_id))
     called = recent.values_list("receiver", flat=True).distinct()
-    return {*called, *(receiver.name for receiver in all_receivers())}
+    return {
+        *map(Catalog().get_present_name, called),
+        *(receiver.name for receiver in all_receivers()),
+    }
 
 
 class ColumnFilter(admin.SimpleListFilter):

@@ -15,13 +15,13 @@ from ...conf import get_config
 from ...intake.addresses import endpoint_path
 from ...models import Delivery, Receiver, Status
 from ...operations import health, schedule_report
+from ...operations.diagnosis import diagnose
 from ..shared.banner_causes import BannerCauses, find_banner_causes
 from ..shared.banners import (
     Banner,
+    build_banner,
     get_resume_url,
-    warn_about_hung_calls,
     warn_about_loops,
-    warn_about_outages,
     warn_about_schedule,
 )
 from ..shared.base import ModelAdmin
@@ -65,7 +65,6 @@ class Overview(TypedDict, total=False):
     paused: list[Receiver]
     resume_url: str | None
     warnings: list[Banner]
-    is_overdue: bool
     #: By endpoint, the newest of its latest requests, if all of them were rejected.
     rejection_streaks: dict[str, Delivery]
     #: Each endpoint's URL. Only an empty log has this key, and it has none of those below.
@@ -117,7 +116,6 @@ def build_overview(log_admin: ModelAdmin, request: HttpRequest) -> Overview:
         paused=health.paused_receivers() if causes.may_have_paused_receiver else [],
         resume_url=get_resume_url(log_admin, request),
         warnings=_collect_warnings(log_admin, request, causes),
-        is_overdue=causes.has_overdue_job,
         rejection_streaks=_find_rejection_streaks(causes.rejecting_endpoints),
     )
     if causes.log_is_empty:
@@ -138,11 +136,13 @@ def build_overview(log_admin: ModelAdmin, request: HttpRequest) -> Overview:
 def _collect_warnings(
     log_admin: ModelAdmin, request: HttpRequest, causes: BannerCauses
 ) -> list[Banner]:
-    warnings = []
-    if causes.may_have_failing_receiver:
-        warnings += warn_about_outages(log_admin, request)
-    if causes.has_hung_call:
-        warnings += warn_about_hung_calls(log_admin)
+    findings = diagnose().findings if causes.may_have_findings else []
+    warnings = [
+        build_banner(log_admin, request, finding, is_on_log=True)
+        for finding in findings
+        # That comes and goes within seconds, so only the receiver's card has it.
+        if finding.code != "fills_threads"
+    ]
     if get_config().schedule:
         warnings += warn_about_schedule(log_admin, request, schedule_report.report_tasks())
     return warnings

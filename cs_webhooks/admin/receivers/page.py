@@ -17,12 +17,13 @@ from ...conf import get_config
 from ...intake.responses import RedirectThen
 from ...models import Delivery, Process, Receiver
 from ...operations import outages, pausing, schedule_report
-from ...operations.health import live_processes, paused_receivers
-from ...operations.receivers import UnknownReceiver, resolve
+from ...operations.diagnosis import diagnose
+from ...operations.health import paused_receivers
+from ...operations.receivers import UnknownReceiver, list_names, resolve
 from ...processing import runners
 from ..actions.action_request import get_actor
 from ..shared.banners import (
-    warn_about_hung_calls,
+    build_banner,
     warn_about_loops,
     warn_about_processes,
     warn_about_schedule,
@@ -58,18 +59,21 @@ class ReceiverAdmin(ReadOnlyAdmin):
     ) -> HttpResponse:
         if not self.has_view_permission(request):
             raise PermissionDenied
-        processes = live_processes()
+        diagnosis = diagnose()
+        processes = diagnosis.processes
+        # A finding about one receiver is on its card.
+        general = [finding for finding in diagnosis.findings if not finding.receiver]
         tasks = schedule_report.report_tasks()
         context: dict[str, object] = {
             "title": _("Receivers"),
             "cs_parent_template": "admin/cs_webhooks/page.html",
-            "cards": build_cards(self, processes),
+            "cards": build_cards(self, request, diagnosis),
             "processes": [(process, _count_receivers(process)) for process in processes],
             "tasks": build_task_rows(tasks),
             "runner": get_config().runner,
             "warnings": [
                 *warn_about_processes(processes),
-                *warn_about_hung_calls(self),
+                *(build_banner(self, request, each, is_on_log=False) for each in general),
                 *warn_about_loops(self),
                 *warn_about_schedule(self, request, tasks),
             ],
@@ -104,7 +108,7 @@ class ReceiverAdmin(ReadOnlyAdmin):
         return RedirectThen(self._get_return_url(request), runners.wake(request))
 
     def _try_now(self, request: HttpRequest, name: str) -> HttpResponse:
-        if any(row.name == name for row in paused_receivers()):
+        if {row.name for row in paused_receivers()}.intersection(list_names(name)):
             text = gettext("The receiver %(name)s is paused. It is probed when you resume it.")
             _tell(request, messages.WARNING, text, name)
             return self._redirect(request)

@@ -1,20 +1,23 @@
 """One card for each receiver on the Receivers page."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from django.utils.translation import gettext
+from django.http import HttpRequest
+from django.utils.translation import gettext, ngettext
 
-from ...models import CallState, Process
-from ...operations import outages
-from ...operations.outages import GateReport
+from ...models import CallState
+from ...operations.diagnosis import Diagnosis
+from ...operations.outages import Outage
 from ...operations.receivers import ErrorGroup, ReceiverSummary, capped, reports
-from ...receivers.description import describe_connected, describe_stored
-from ...receivers.registry import SIGNALS, NoticeSignal
+from ...operations.waits import Cause, Wait
+from ...receivers.catalog import Catalog
+from ...receivers.registry import SIGNALS, NoticeSignal, find_names
+from ..shared.banners import Banner, build_banner
 from ..shared.base import ModelAdmin, log_url
-from ..shared.formatting import state_label, strip_module
+from ..shared.formatting import strip_module
+from ..shared.reasons import describe_wait
 
 _FAILING_STATES = (CallState.FAILED, CallState.RETRYING)
 # Successes come first, then failures, then the other states.
@@ -36,14 +39,20 @@ class ConnectionGroup(NamedTuple):
     filters: list[str]
 
 
+class ShownOption(NamedTuple):
+    #: As in "concurrency=2".
+    written: str
+    meaning: str
+
+
 @dataclass(frozen=True)
 class ReceiverCard:
     report: ReceiverSummary
-    gate: GateReport
-    #: Sentences about a run of failures, or about keeping all threads busy.
-    warnings: list[str]
-    #: The values of its option `concurrency`, which can differ from one connection to another.
-    concurrency_limits: list[int]
+    outage: Outage | None
+    warnings: list[Banner]
+    #: What the calls in its queue wait for, unless the card says that in another place.
+    wait_text: str
+    options: list[ShownOption]
     module: str
     connections: list[ConnectionGroup]
     #: False for a receiver of notices alone. A notice is sent at once and stores no call, so its
@@ -57,48 +66,43 @@ class ReceiverCard:
     errors_not_shown: int
 
 
-def build_cards(model_admin: ModelAdmin, processes: Sequence[Process]) -> list[ReceiverCard]:
+def build_cards(
+    model_admin: ModelAdmin, request: HttpRequest, diagnosis: Diagnosis
+) -> list[ReceiverCard]:
     """Return the cards, with the receivers that need attention first."""
-    gates = outages.read_reports(with_running_calls=True)
-    limits = _find_concurrency_limits(processes)
-    cards = []
-    for report in reports():
-        gate = gates.get(report.name, GateReport(report.name))
-        cards.append(_build_card(model_admin, report, gate, sorted(limits[report.name])))
+    summaries = reports(diagnosis.catalog)
+    cards = [_build_card(model_admin, request, report, diagnosis) for report in summaries]
     return sorted(cards, key=_rank_urgency)
 
 
-def _find_concurrency_limits(processes: Sequence[Process]) -> defaultdict[str, set[int]]:
-    """Return each receiver's limits by its name, whether this process has it or another."""
-    receivers = describe_connected()
-    for process in processes:
-        receivers += describe_stored(process.receivers)
-    limits = defaultdict[str, set[int]](set)
-    for receiver in receivers:
-        for options in receiver.options:
-            if options.concurrency:
-                limits[receiver.name].add(options.concurrency)
-    return limits
-
-
 def _build_card(
-    model_admin: ModelAdmin, report: ReceiverSummary, gate: GateReport, limits: list[int]
+    model_admin: ModelAdmin, request: HttpRequest, report: ReceiverSummary, diagnosis: Diagnosis
 ) -> ReceiverCard:
     def rows_url(**filters: str) -> str:
         return log_url(model_admin, receiver=report.name, **filters)
 
     signals = [SIGNALS.get(connection.signal) for connection in report.connections]
+    outage = diagnosis.outages.get(report.name)
+    queue = diagnosis.queues.get(report.name)
     return ReceiverCard(
         report=report,
-        gate=gate,
-        warnings=[finding.message for finding in outages.list_warnings({gate.name: gate})],
-        concurrency_limits=limits,
+        outage=outage,
+        warnings=[
+            build_banner(model_admin, request, finding, is_on_log=False)
+            for finding in diagnosis.findings
+            # The card has a box of its own for an outage.
+            if finding.receiver == report.name and finding.code != "receiver_down"
+        ],
+        wait_text=_describe_queue(queue.wait) if queue else "",
+        options=list(dict.fromkeys(_list_options(report.name, diagnosis.catalog))),
         module=report.name.removesuffix(strip_module(report.name)),
         connections=_group_connections(report),
         makes_calls=any(not isinstance(signal, NoticeSignal) for signal in signals),
         counts=[
             StateCount(
-                state, _label_count(state), capped(report.counts[state]), rows_url(state=state)
+                *_label_count(state, report, outage),
+                count_text=capped(report.counts[state]),
+                url=rows_url(state=state),
             )
             for state in _STATE_ORDER
             if report.counts[state]
@@ -112,11 +116,50 @@ def _build_card(
     )
 
 
-def _label_count(state: str) -> str:
-    """Return the words that follow a number of calls, as in "3 Failed"."""
+def _label_count(state: str, report: ReceiverSummary, outage: Outage | None) -> tuple[str, str]:
+    """Return the state to show, and the words that follow a number of calls, as in "3 Failed"."""
+    # A call keeps its state when its gate opens.
+    if state == CallState.PAUSED and not report.paused:
+        return CallState.THROTTLED, gettext("Left from a pause")
+    if state == CallState.RECEIVER_DOWN and not outage:
+        return CallState.THROTTLED, gettext("Left from an outage")
     if state == CallState.RECEIVER_DOWN:
-        return gettext("Waiting for it to recover")
-    return state_label(state)
+        return state, gettext("Waiting for it to recover")
+    return state, str(CallState(state).label)
+
+
+def _describe_queue(wait: Wait) -> str:
+    if wait.cause in (Cause.PAUSE, Cause.OUTAGE, Cause.NOT_CONNECTED):
+        return ""
+    return describe_wait(wait, gettext("This receiver")) + "."
+
+
+def _list_options(name: str, catalog: Catalog) -> Iterator[ShownOption]:
+    """Yield the options that decide when its calls run, whichever process has the receiver."""
+    limits = catalog.find_limits(name)
+    if count := limits.concurrency:
+        text = ngettext(
+            "At most %(count)d call runs at a time.",
+            "At most %(count)d calls run at a time.",
+            count,
+        )
+        yield ShownOption(f"concurrency={count}", text % {"count": count})
+    if limits.rate:
+        yield ShownOption(f"rate_limit={limits.rate}", gettext("Its calls start no more often."))
+    if limits.batch_size:
+        text = gettext("A batch starts when it is full, or after %(seconds)g s.")
+        yield ShownOption(f"batch_size={limits.batch_size}", text % {"seconds": limits.batch_wait})
+    receivers = [receiver for receiver in catalog.list_receivers() if receiver.name == name]
+    for options in (options for receiver in receivers for options in receiver.options):
+        if options.after:
+            names = ", ".join(found for each in options.after for found in find_names(each))
+            yield ShownOption(f"after={names}", gettext("A call waits for their success."))
+        if options.timeout:
+            text = gettext("A call fails after that many seconds.")
+            yield ShownOption(f"timeout={options.timeout:g}", text)
+        if options.previous_names:
+            text = gettext("Those names' calls count as its own.")
+            yield ShownOption(f"previous_names={', '.join(options.previous_names)}", text)
 
 
 def _is_failing(report: ReceiverSummary) -> bool:
@@ -126,7 +169,7 @@ def _is_failing(report: ReceiverSummary) -> bool:
 def _rank_urgency(card: ReceiverCard) -> tuple[bool, ...]:
     """Sort the receivers that are down first, and those that are not connected last."""
     return (
-        not card.gate.down_since,
+        not card.outage,
         not card.warnings,
         not card.failing_url,
         not card.report.paused,

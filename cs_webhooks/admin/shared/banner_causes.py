@@ -4,36 +4,33 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from django.db.models import Q, QuerySet, Subquery
+from django.db.models import QuerySet, Subquery, Value
+from django.db.models.functions import Coalesce
 
 from ...conf import get_config
-from ...models import Burst, Delivery, Gate, Receiver, Status
-from ...operations import health
+from ...models import Burst, Call, Delivery, Notice, Receiver, Status
+from ...operations import health, outages, waits
+from ...processing.host import peers
+from ...receivers.catalog import Catalog
 
 
 @dataclass(frozen=True)
 class BannerCauses:
     log_is_empty: bool
     may_have_paused_receiver: bool
-    may_have_failing_receiver: bool
-    has_hung_call: bool = False
-    has_overdue_job: bool = False
+    #: Whether `diagnose` may find anything.
+    may_have_findings: bool
     #: The endpoints whose latest POST was rejected.
     rejecting_endpoints: list[str] = field(default_factory=list)
 
 
 def find_banner_causes() -> BannerCauses:
-    failing_gates = Gate.objects.filter(
-        Q(down_since__isnull=False) | Q(failing_since__isnull=False)
-    )
+    suspects = [_select_first(rows.annotate(one=Value(1)), "one") for rows in _list_suspects()]
     subqueries = {
         # A receiver has a `Receiver` row only while it is paused.
         "paused": _select_first(Receiver.objects.all()),
-        "failing": _select_first(failing_gates),
-        "hung_on_delivery": _select_first(health.hung_calls_on(Delivery)),
-        "hung_on_burst": _select_first(health.hung_calls_on(Burst)),
-        "overdue_delivery": _select_first(health.overdue_jobs(Delivery)),
-        "overdue_burst": _select_first(health.overdue_jobs(Burst)),
+        # The database stops at the first of these that has a row.
+        "suspect": Coalesce(*suspects),
     }
     # An endpoint's name need not be a valid alias in SQL.
     aliases = {name: f"endpoint_{index}" for index, name in enumerate(get_config().endpoints)}
@@ -45,18 +42,31 @@ def find_banner_causes() -> BannerCauses:
     if found is None:
         # Without a row there are no answers, and a receiver can be paused while the log is empty.
         return BannerCauses(
-            log_is_empty=True, may_have_paused_receiver=True, may_have_failing_receiver=True
+            log_is_empty=True, may_have_paused_receiver=True, may_have_findings=True
         )
     return BannerCauses(
         log_is_empty=False,
         may_have_paused_receiver=bool(found["paused"]),
-        may_have_failing_receiver=bool(found["failing"]),
-        has_hung_call=bool(found["hung_on_delivery"] or found["hung_on_burst"]),
-        has_overdue_job=bool(found["overdue_delivery"] or found["overdue_burst"]),
+        may_have_findings=bool(found["suspect"]),
         rejecting_endpoints=[
             endpoint for endpoint, alias in aliases.items() if found[alias] == Status.REJECTED
         ],
     )
+
+
+def _list_suspects() -> list[QuerySet[Any]]:
+    """Return the rows from which a finding can come, with the cheapest to look for first."""
+    # Only an unfinished call has a line. The order holds the database to that index.
+    unfinished = Call.objects.filter(line__isnull=False).order_by("line")
+    return [
+        outages.select_troubled_gates(),
+        waits.select_gates_with_queue(),
+        Notice.objects.all(),
+        peers.live().filter(lost_threads__0__isnull=False),
+        *(health.overdue_jobs(model) for model in (Delivery, Burst)),
+        *(health.hung_calls_on(model) for model in (Delivery, Burst)),
+        unfinished.exclude(receiver__in=Catalog().list_local_names()),
+    ]
 
 
 def _select_first(rows: QuerySet[Any], column: str = "pk") -> Subquery:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from django.http import HttpRequest
 from django.utils.translation import gettext
 
-from ...models import Process, Receiver
-from ...operations import findings, health, outages, schedule_report
+from ...models import CallState, Process, Receiver
+from ...operations import findings, health, schedule_report
+from ...operations.findings import Finding
 from ...operations.status_figures import TaskFigures
 from .base import ModelAdmin, admin_url, delivery_url, log_url
 from .permissions import can_view, has_permission
@@ -17,6 +18,32 @@ class Banner(NamedTuple):
     message: str
     link_label: str = ""
     link_url: str = ""
+    #: The log, filtered to the calls that the banner's Discard button is for.
+    discard_url: str = ""
+
+
+def build_banner(
+    model_admin: ModelAdmin, request: HttpRequest, finding: Finding, *, is_on_log: bool
+) -> Banner:
+    """The log links to the Receivers page, and that page has the buttons."""
+    if finding.delivery_id:
+        url = delivery_url(model_admin, "change", finding.delivery_id)
+        return Banner(finding.message, gettext("See the delivery"), url)
+    if finding.code == "hung":
+        # A burst has no page of its own.
+        url = log_url(model_admin, receiver=finding.receiver, state=CallState.RUNNING)
+        return Banner(finding.message, gettext("See the delivery"), url)
+    if is_on_log and finding.receiver:
+        url = _get_receivers_url(model_admin, request)
+        return Banner(finding.message, gettext("See the receivers"), url)
+    if is_on_log:
+        url = _get_receivers_url(model_admin, request, "#cs-processes")
+        return Banner(finding.message, gettext("See what is running"), url)
+    if finding.to_discard:
+        url = log_url(model_admin, receiver=finding.receiver, state=",".join(finding.to_discard))
+        discard_url = url if has_permission(request, "discard") else ""
+        return Banner(finding.message, gettext("See the deliveries"), url, discard_url)
+    return Banner(finding.message)
 
 
 def warn_about_processes(processes: Sequence[Process]) -> list[Banner]:
@@ -32,45 +59,12 @@ def get_resume_url(model_admin: ModelAdmin, request: HttpRequest) -> str | None:
     return admin_url(model_admin, Receiver, "resume")
 
 
-def warn_about_outages(model_admin: ModelAdmin, request: HttpRequest) -> list[Banner]:
-    """Warn of the receivers that are down, or that keep failing while `OUTAGE_AFTER` is unset."""
-    reports = outages.read_reports()
-    messages = [_describe_outage(report) for report in reports.values() if report.down_since]
-    for finding in outages.list_warnings(reports):
-        # The warning that a slow receiver keeps all threads busy is on that receiver's card.
-        if finding.code != "fills_threads":
-            messages.append(finding.message)
-    url = _get_receivers_url(model_admin, request)
-    return [Banner(message, gettext("See the receivers"), url) for message in messages]
-
-
-def _describe_outage(report: outages.GateReport) -> str:
-    """Editors read the log too, so this avoids the word "probe", which the status command uses."""
-    text = gettext(
-        "The receiver %(name)s is down: %(error)s. Its calls wait. One is tried now and then, "
-        "and if it succeeds, the rest run."
-    )
-    return text % {"name": report.name, "error": report.error.rstrip(".")}
-
-
 def warn_about_schedule(
     model_admin: ModelAdmin, request: HttpRequest, tasks: dict[str, TaskFigures]
 ) -> list[Banner]:
     messages = [*schedule_report.list_problems(tasks), *schedule_report.list_warnings(tasks)]
     url = _get_receivers_url(model_admin, request, "#cs-housekeeping")
     return [Banner(message, gettext("See the scheduled tasks"), url) for message in messages]
-
-
-def warn_about_hung_calls(model_admin: ModelAdmin) -> list[Banner]:
-    calls = health.hung_calls()
-    banners = []
-    for call, finding in zip(calls, findings.about_hung(calls), strict=True):
-        if call.delivery_id:
-            url = delivery_url(model_admin, "change", call.delivery_id)
-        else:
-            url = log_url(model_admin, receiver=call.receiver, state=call.state)
-        banners.append(Banner(finding.message, gettext("See the delivery"), url))
-    return banners
 
 
 def warn_about_loops(model_admin: ModelAdmin) -> list[Banner]:

@@ -1,7 +1,7 @@
 """The cells of the log. A column's function name is also its CSS class, as `field-<name>`."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from django.contrib import admin
@@ -14,15 +14,20 @@ from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
 from ...events.types import FAIL, START, get_phase
-from ...models import Delivery, Origin, Status, Trigger
+from ...models import CallState, Delivery, Origin, Status, Trigger
+from ...models.choices import QUEUE_STATES
 from ...operations.control import find_running_ahead, waits_for
 from ...operations.receivers import FailingCall, failing_calls
+from ...operations.waits import Wait, load_waits
 from .base import ModelAdmin, delivery_url, preserve_filters
 from .formatting import format_names, format_version, render_age, shorten, state_label, strip_module
 from .permissions import has_permission
-from .reasons import SHORT_REASONS
+from .reasons import SHORT_REASONS, describe_wait
 
 _MAX_FAILURES_SHOWN = 3
+_MAX_WAITS_SHOWN = 3
+#: A row with one of these reasons says what its calls wait for at this moment.
+REASONS_WITH_WAITS = (*QUEUE_STATES, CallState.BLOCKED)
 _EMPTY_CELL = mark_safe('<span class="cs-nothing">&ndash;</span>')
 
 
@@ -33,6 +38,8 @@ class CallProblems:
     failures: list[FailingCall] = field(default_factory=list)
     #: A link to the earlier delivery that the row waits for.
     blocker_link: str = ""
+    #: By receiver, if the row has one of `REASONS_WITH_WAITS`.
+    waits: dict[str, Wait] = field(default_factory=dict)
 
 
 def load_call_problems(log_admin: ModelAdmin, rows: Iterable[Delivery]) -> None:
@@ -40,6 +47,9 @@ def load_call_problems(log_admin: ModelAdmin, rows: Iterable[Delivery]) -> None:
     unsuccessful = {row.pk: row for row in rows if row.status != Status.SUCCEEDED}
     for pk, failures in failing_calls(list(unsuccessful)).items():
         get_call_problems(unsuccessful[pk]).failures = failures
+    queued_ids = [pk for pk, row in unsuccessful.items() if row.reason in REASONS_WITH_WAITS]
+    for pk, waits in load_waits(queued_ids).items():
+        get_call_problems(unsuccessful[pk]).waits = waits
     waiting_ids = [pk for pk, row in unsuccessful.items() if row.reason == "waiting"]
     ready = [row for row in unsuccessful.values() if _is_ready(row)]
     for pk, blocker_id in (waits_for(waiting_ids) | find_running_ahead(ready)).items():
@@ -170,7 +180,9 @@ def _describe_progress(row: Delivery) -> list[str]:
         text = ngettext("%(count)d attempt", "%(count)d attempts", row.attempt_count)
         notes.append(text % {"count": row.attempt_count})
     blocker_link = get_call_problems(row).blocker_link
-    if row.reason in SHORT_REASONS:
+    if waits := get_call_problems(row).waits:
+        notes += _describe_waits(waits)
+    elif row.reason in SHORT_REASONS:
         notes.append(format_html("{} {}", SHORT_REASONS[row.reason], blocker_link))
     elif blocker_link:
         notes.append(format_html("{} {}", gettext("behind a running delivery"), blocker_link))
@@ -180,6 +192,16 @@ def _describe_progress(row: Delivery) -> list[str]:
         count = row.unlogged_rejections
         text = ngettext("and %(count)d more request", "and %(count)d more requests", count)
         notes.append(text % {"count": count})
+    return notes
+
+
+def _describe_waits(waits: dict[str, Wait]) -> list[str]:
+    """A receiver is named only if there are several."""
+    notes = []
+    for name, wait in list(waits.items())[:_MAX_WAITS_SHOWN]:
+        subject = strip_module(name) if len(waits) > 1 else gettext("its receiver")
+        short_names = [strip_module(each) for each in wait.prerequisites]
+        notes.append(shorten(describe_wait(replace(wait, prerequisites=short_names), subject), 160))
     return notes
 
 

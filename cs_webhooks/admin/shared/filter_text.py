@@ -15,6 +15,7 @@ from django.utils.translation import gettext_lazy as _
 from ...common.text import storable
 from ...models import CallState, Delivery, Status
 from ...operations.answers.release_names import find_release_name
+from ...operations.stranded import WAITING_STATES
 from .formatting import format_error_type, format_exact_time, shorten, state_label
 from .period import Period
 from .reasons import SHORT_REASONS
@@ -54,8 +55,11 @@ _PHRASES_BY_LOOKUP = {
 }
 #: The states whose labels do not complete "its call is ...", or do not say enough.
 _WORDS_BY_STATE: dict[str, object] = {
-    CallState.RECEIVER_DOWN: _("waiting because the receiver is down"),
-    CallState.THROTTLED: _("waiting because the receiver is at its concurrency limit"),
+    CallState.PAUSED: _("waiting because the receiver is or was paused"),
+    CallState.RECEIVER_DOWN: _("waiting because the receiver is or was down"),
+    CallState.THROTTLED: _("waiting for its turn"),
+    CallState.BATCHING: _("waiting for a batch"),
+    CallState.BLOCKED: _("waiting for another receiver"),
     CallState.GATHERED: _("in a burst"),
 }
 # The audit trail's stored form. `ActionRequest.scope` and the exports write it.
@@ -137,6 +141,8 @@ def _describe_filter(param: str, value: str, names: Mapping[str, str]) -> str:
 def _describe_value(param: str, value: str) -> str:
     if param == "status" and value in Status.values:
         return str(Status(value).label)
+    if param == "state" and set(value.split(",")) == set(WAITING_STATES):
+        return gettext("unfinished")
     if param == "state":
         return gettext(" or ").join(_describe_state(state) for state in value.split(","))
     if param == "reason" and value in SHORT_REASONS:

@@ -24,6 +24,9 @@ _CONTROL_CHARACTERS = re.compile(
 # An attempt's outcomes are the states of a call, and two more kinds of failure.
 _STATE_LABELS = {
     **dict(CallState.choices),
+    # Their own labels are too long for a badge.
+    CallState.BATCHING: _("Batching"),
+    CallState.BLOCKED: _("Blocked"),
     "crashed": _("Process died"),
     "missing": _("No longer connected"),
 }

@@ -1,6 +1,10 @@
 """What each value of a delivery's `reason` column means, in words."""
 
+from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
+
+from ...operations.waits import Wait
+from .formatting import format_clock_time
 
 #: The explanation in Call Details.
 REASONS = {
@@ -15,9 +19,7 @@ REASONS = {
         "A receiver is down. Its call waits without using tries. The receiver is tried now and "
         "then, and once that succeeds, its waiting calls run."
     ),
-    "throttled": _(
-        "A receiver is at one of its limits, or has older calls. This call runs in its turn."
-    ),
+    "throttled": _("A call waits for its receiver's limits, its older calls or a free thread."),
     "batching": _("A receiver takes batches. Its call runs with the next one."),
     "blocked": _("A receiver runs after another, which has not succeeded yet."),
     "prerequisite_failed": _("A receiver did not run, because the one before it has failed."),
@@ -34,16 +36,26 @@ REASONS = {
     "superseded": _("A later event had made this one out of date, so it was not run."),
 }
 
-#: The note in a row of the log, for the reasons that make a delivery wait.
+#: The words for a reason that makes a delivery wait, in a filter or in a row of the log. A call
+#: keeps its state when its gate opens, so a row has `describe_wait` instead wherever that applies.
 SHORT_REASONS = {
     "waiting": _("behind an earlier delivery"),
     "in_burst": _("in a burst"),
-    "paused": _("its receiver is paused"),
-    "receiver_down": _("its receiver is down"),
-    "throttled": _("its receiver is at its concurrency limit"),
+    "paused": _("its receiver is or was paused"),
+    "receiver_down": _("its receiver is or was down"),
+    "throttled": _("waiting for its turn"),
     "batching": _("waiting for a batch"),
     "blocked": _("waiting for another receiver"),
+    "prerequisite_failed": _("a prerequisite has failed"),
     "delayed": _("delayed"),
     "postponed": _("postponed"),
     "elsewhere": _("left to another process"),
 }
+
+
+def describe_wait(wait: Wait, name: str) -> str:
+    """Return a clause whose subject is `name`, with the time at which the wait ends, if known."""
+    if wait.until is None:
+        return wait.describe(name)
+    values = {"clause": wait.describe(name), "when": format_clock_time(wait.until)}
+    return gettext("%(clause)s, and goes on %(when)s") % values

@@ -4,7 +4,7 @@ from typing import Any
 
 from ...common.text import printable
 from ...models import Delivery, Status, Trigger
-from ...operations import findings, health, reruns
+from ...operations import findings, health, receivers, reruns
 from ...operations.choosing import ChosenDeliveries
 from ...operations.left_out import count_left_out
 from ...operations.records import Actor
@@ -81,7 +81,8 @@ class Command(WebhooksCommand):
                 "withdrawn content back online, and an old delete can remove what was restored. "
                 "--skip-superseded leaves these out."
             )
-        paused = [row for row in health.paused_receivers() if chosen.receiver in (None, row.name)]
+        names = receivers.list_names(chosen.receiver) if chosen.receiver else []
+        paused = [row for row in health.paused_receivers() if not names or row.name in names]
         for finding in findings.about_paused(paused):
             self.warn(finding.message)
 

@@ -9,7 +9,9 @@ from django.db.models import Max, QuerySet
 from ...conf import Endpoint, get_config
 from ...intake.rows import resource_of
 from ...models import Delivery
+from ...models.choices import QUEUE_STATES
 from ...remote.delivery_api import MAIN_BRANCH
+from ..waits import load_waits
 from .bodies import fill_in_versions, load_bodies, read_event
 from .events import (
     PUBLISHABLE_MODULES,
@@ -18,7 +20,7 @@ from .events import (
     select_events,
     sort_last_arrival_first,
 )
-from .outcomes import judge_handling, load_outcomes
+from .outcomes import Outcome, ReceiverKey, judge_handling, load_outcomes
 from .publish_states import PublishState, find_states
 
 #: The modules whose deliveries have the uid of an entry or asset.
@@ -168,9 +170,20 @@ def _complete_states(states: Sequence[PublishState]) -> None:
     fill_in_versions(shown)
     latest = {state.latest.pk: state.latest for state in states if state.latest.pk}
     outcomes = load_outcomes(list(latest))
+    _correct_queue_states(outcomes)
     handlings = {pk: judge_handling(row, outcomes[pk]) for pk, row in latest.items()}
     for state in states:
         state.handling = handlings.get(state.latest.pk)
+
+
+def _correct_queue_states(outcomes: dict[int, dict[ReceiverKey, Outcome]]) -> None:
+    """A call keeps its state when its receiver is resumed or recovers, which would mislead."""
+    pairs = [(pk, outcome) for pk, own in outcomes.items() for outcome in own.values()]
+    queued = [(pk, outcome) for pk, outcome in pairs if outcome["state"] in QUEUE_STATES]
+    waits = load_waits({pk for pk, _outcome in queued})
+    for pk, outcome in queued:
+        if wait := waits.get(pk, {}).get(outcome["receiver"]):
+            outcome["state"] = wait.state
 
 
 def _rank(entry: Entry, path: str | None) -> tuple[object, ...]:

@@ -28,6 +28,7 @@ _HANDLED_STATES = (CallState.SUCCEEDED, CallState.SKIPPED)
 class Outcome(TypedDict):
     """An item of `Delivery.get_outcomes()`. Every key is public."""
 
+    #: Its present name, even if it had another when it was called.
     receiver: str
     #: A value of `CallState`.
     state: str
@@ -59,7 +60,9 @@ def load_outcomes(ids: Sequence[int]) -> dict[int, dict[ReceiverKey, Outcome]]:
         members.annotate(receiver=F("burst__receiver"), due_at=F("burst__next_attempt_at"))
     )
     of_bursts = _read_jobs("burst", sorted({member.burst_id for member in joined}))
+    present_name = Catalog().get_present_name
     for member in joined:
+        member.receiver = present_name(member.receiver)
         key = (_BURST_SIGNAL, member.receiver)
         joining = own[member.delivery_id].get(key)
         # In any other state, a replay has yet to put the delivery into a new burst.
@@ -86,20 +89,22 @@ def list_never_called(
     has_run = bool(called) or delivery.status == Status.UNHANDLED
     if not has_run or delivery.only_receiver:
         return []
-    present_names = set(map(Catalog().get_present_name, called))
-    return [name for name in dict.fromkeys(matching) if name not in present_names]
+    return [name for name in dict.fromkeys(matching) if name not in called]
 
 
 def _read_jobs(kind: str, ids: Sequence[int]) -> dict[int, dict[ReceiverKey, Outcome]]:
     """Return the outcomes of deliveries or of bursts. `kind` is the foreign key to those."""
     found: dict[int, dict[ReceiverKey, Outcome]] = defaultdict(dict)
+    present_name = Catalog().get_present_name
     for call in Call.objects.filter(**{f"{kind}__in": ids}).order_by("number"):
+        call.receiver = present_name(call.receiver)
         found[getattr(call, f"{kind}_id")][call.signal, call.receiver] = _read_call(call)
     # A job that succeeded under 1.0.0 has attempts, but no calls.
     without_calls = [pk for pk in ids if pk not in found]
     attempts = Attempt.objects.filter(**{f"{kind}__in": without_calls})
     for pk, results in attempts.values_list(kind, "results"):
         for result in results:
+            result["receiver"] = present_name(result["receiver"])
             key = (result.get("signal", ""), result["receiver"])
             found[pk][key] = _read_result(result, found[pk].get(key))
     return found

@@ -248,7 +248,7 @@ class _Refiller:
         resources = [resource for uid in uids for resource in self.builder.resources_of(uid)]
         rows = Delivery.objects.filter(
             resource__in=resources,
-            only_receiver=self.target.name,
+            only_receiver__in=self.target.stored_names,
             status=Status.PENDING,
             progress__isnull=True,
         )

@@ -8,7 +8,7 @@ from django.utils import timezone
 
 from ...models import Delivery
 from ...models.batches import in_batches
-from ...processing.host.peers import find_remote_receivers
+from ...processing.host.peers import find_remote_receivers, read_catalog
 from ...receivers.options import Options
 from ...receivers.registry import all_receivers, signals_for
 
@@ -19,6 +19,8 @@ _ID_BATCH_SIZE = 200
 @dataclass(frozen=True)
 class RefillTarget:
     name: str
+    #: That name, and those under which an earlier refill may have stored its deliveries.
+    stored_names: list[str]
     #: For each type of publish, the options that the receiver was connected with.
     options_by_type: dict[str, list[Options]]
 
@@ -38,7 +40,7 @@ class RefillTarget:
                 f"{name} gets no publishes, so a refill has nothing to give it. Connect it to "
                 "entry_published or asset_published."
             )
-        return cls(name, options_by_type)
+        return cls(name, read_catalog().list_names(name), options_by_type)
 
     def wants(self, delivery: Delivery) -> bool:
         """Test the filters. `when` is the project's code, and is asked when the delivery runs."""
@@ -54,4 +56,5 @@ class RefillTarget:
             yield [row.pk for row in batch]
 
     def _due(self) -> QuerySet[Delivery]:
-        return Delivery.objects.filter(only_receiver=self.name, next_attempt_at__lte=timezone.now())
+        own = Delivery.objects.filter(only_receiver__in=self.stored_names)
+        return own.filter(next_attempt_at__lte=timezone.now())
