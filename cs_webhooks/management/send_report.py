@@ -9,13 +9,12 @@ from urllib.parse import urljoin, urlsplit
 from ..events.types import UNKNOWN
 from ..intake.addresses import endpoint_path, find_hiding_route
 from ..models import Burst, Call, CallState, Delivery, Status
-from ..operations.control import waits_for
 from ..operations.error_text import find_heading
 from ..operations.findings import about_processes
 from ..operations.health import live_processes, paused_receivers
 from ..operations.receivers import failing_calls, list_names
 from ..operations.times import format_time
-from ..operations.waits import Cause, load_waits
+from ..operations.waits import Cause, load_waits, waits_for
 from ..processing.rules.transitions import Outcome
 from ..receivers.explain import advice, explain
 from ..receivers.registry import signals_for

@@ -16,7 +16,7 @@ from ..models.batches import in_batches, load_small_bodies, split, with_small_bo
 from ..models.locks import own_transaction, retry_on_db_error
 from ..processing.storage.erasure import clear_burst_errors
 from ..remote.tombstones import remember
-from . import control
+from . import discarding
 from .erased_searches import find_scopes_to_rewrite
 from .records import LONGEST_SCOPE_CHARACTERS, Actor, audit
 
@@ -87,7 +87,7 @@ def _delete_deliveries(ids: Sequence[int]) -> list[int]:
     # This UPDATE locks the rows, so that no replay or duplicate is added to them meanwhile.
     rows.update(revision=F("revision"))
     burst_ids = _find_bursts(rows)
-    freed = control.retire(control.discardable(rows).values_list("pk", flat=True))
+    freed = discarding.retire(discarding.discardable(rows).values_list("pk", flat=True))
     remember(rows)
     rows.only("pk").delete()
     for batch in split(burst_ids, _BATCH_SIZE):

@@ -34,7 +34,7 @@ from ..processing.queues.renames import take_over_previous_names
 from ..processing.rules.formats import RunRequest
 from ..processing.rules.transitions import Outcome
 from ..processing.storage import old_rows, run_requests
-from . import control
+from . import discarding
 from .receivers import list_names
 from .records import Actor, audit, correct_count
 
@@ -126,8 +126,8 @@ def queue_again(
         # A request finds a failed burst only under its receiver's present name.
         take_over_previous_names(catalog)
         for batch in batches:
-            control.store_missing_calls(batch)
-        batches = [batch.exclude(control.DISCARDED_UNPLANNED) for batch in batches]
+            discarding.store_missing_calls(batch)
+        batches = [batch.exclude(discarding.DISCARDED_UNPLANNED) for batch in batches]
     # One transaction, so that nothing runs off the record and nothing is recorded in vain.
     with own_transaction():
         record = audit(trigger.value, actor, len(ids), scope, token)
@@ -137,9 +137,9 @@ def queue_again(
         for batch in batches:
             eligible = batch.filter(is_eligible(trigger, receiver))
             if receiver:
-                count += control.undo_discards_before_first_run(batch, receiver)
+                count += discarding.undo_discards_before_first_run(batch, receiver)
                 # A request for one receiver would keep the first run from calling the others.
-                eligible = eligible.exclude(control.AWAITS_FIRST_RUN)
+                eligible = eligible.exclude(discarding.AWAITS_FIRST_RUN)
             count += run_requests.request_run(eligible, request)
         correct_count(record, count)
         transaction.set_rollback(not count, database())
@@ -192,7 +192,7 @@ def find_discarded(deliveries: QuerySet[Delivery], receiver: str | None) -> set[
     calls = Call.objects.filter(delivery=OuterRef("pk"), state=CallState.DISCARDED)
     if receiver:
         calls = calls.filter(receiver__in=list_names(receiver))
-    found = deliveries.filter(Exists(calls) | control.DISCARDED_UNPLANNED)
+    found = deliveries.filter(Exists(calls) | discarding.DISCARDED_UNPLANNED)
     return set(found.values_list("pk", flat=True))
 
 
@@ -202,7 +202,7 @@ def is_eligible(trigger: Trigger, receiver: str | None) -> Q:
     if receiver:
         # What the other receivers have done, or wait for, is no reason to leave this one out.
         pending = Q(status=Status.PENDING, progress__isnull=False)
-        discarded_early = control.has_call_discarded_before_first_run(receiver)
+        discarded_early = discarding.has_call_discarded_before_first_run(receiver)
         return eligible | Q(status=Status.SUCCEEDED) | pending | discarded_early
     # A waiting request for one receiver does not stand in for a request for all.
     eligible |= Q(status=Status.PENDING, request__has_any_keys=["receiver", "excluding"])

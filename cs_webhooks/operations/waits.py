@@ -11,10 +11,10 @@ from datetime import datetime
 from enum import Enum, auto
 from typing import NamedTuple
 
-from django.db.models import Exists, F, OuterRef, QuerySet
+from django.db.models import Exists, F, OuterRef, QuerySet, Subquery
 from django.utils.translation import gettext_lazy as _
 
-from ..models import Call, CallState, Gate
+from ..models import Call, CallState, Delivery, Gate
 from ..models.choices import FINISHED_STATES, QUEUE_STATES
 from ..models.gate_sql import read_gate_rows
 from ..processing.host import peers
@@ -136,6 +136,22 @@ def load_waits(delivery_ids: Collection[int]) -> dict[int, dict[str, Wait]]:
         cause = Cause.PREREQUISITE if pending else Cause.TURN
         waits[call.member][name] = Wait(cause, prerequisites=pending)
     return dict(waits)
+
+
+def waits_for(delivery_ids: Collection[int]) -> dict[int, int]:
+    """Map each waiting delivery to the first of its line, which is the one to mend or discard."""
+    line = Call.objects.filter(line=OuterRef("line")).order_by("position")
+    waiting = Call.objects.filter(delivery__in=delivery_ids, state=CallState.WAITING)
+    pairs = waiting.values_list("position", Subquery(line.values("position")[:1]))
+    return {pk: first for pk, first in pairs.order_by("-number") if first not in (None, pk)}
+
+
+def find_running_ahead(rows: Collection[Delivery]) -> dict[int, int]:
+    """Map each of these deliveries to the one of its resource that is running, if one is."""
+    holders = Delivery.objects.filter(held_resource__in={row.resource for row in rows})
+    holder_ids = dict(holders.values_list("held_resource", "pk"))
+    pairs = ((row.pk, holder_ids.get(row.resource)) for row in rows)
+    return {pk: holder for pk, holder in pairs if holder and holder != pk}
 
 
 def _explain_verdict(verdict: Verdict, gate: Gate, limits: Limits, running: int) -> Wait:

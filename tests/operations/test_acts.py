@@ -7,7 +7,7 @@ from celery.exceptions import SoftTimeLimitExceeded
 
 from cs_webhooks.exceptions import DoNotRetry, Postpone, RetryAfter
 from cs_webhooks.models import Delivery, Trigger
-from cs_webhooks.operations import control, pausing, reruns
+from cs_webhooks.operations import discarding, pausing, reruns
 from cs_webhooks.operations.records import Actor
 from tests.support.running import command, fresh, statuses, work
 from tests.support.sending import body_of, send
@@ -235,7 +235,7 @@ def test_the_calls_skipped_for_a_discarded_one_are_counted_and_not_revived(conne
     send(version=1), send(version=2), send(version=3, locale="fr-fr")
     last = send(version=4)
     rows = Delivery.objects.filter(pk=last.pk)
-    assert [control.count_skipped_for(rows, name) for name in (None, "index", "x")] == [2, 2, 0]
+    assert [discarding.count_skipped_for(rows, name) for name in (None, "index", "x")] == [2, 2, 0]
     command("discard", last.pk, "--no-input")
     advance(61)
     work()
@@ -243,7 +243,7 @@ def test_the_calls_skipped_for_a_discarded_one_are_counted_and_not_revived(conne
     send(version=5)
     advance(61)
     work()
-    assert control.count_skipped_for(Delivery.objects.filter(pk=send(version=6).pk)) == 0
+    assert discarding.count_skipped_for(Delivery.objects.filter(pk=send(version=6).pk)) == 0
 
 
 def test_pausing_refuses_a_receiver_that_only_gets_notices(connect):

@@ -10,7 +10,7 @@ from django.utils.translation import gettext_lazy as _
 
 from ...intake.responses import RedirectThen
 from ...models import Delivery
-from ...operations import control
+from ...operations import discarding
 from ...operations import erase as erasing
 from ...processing import runners
 from ..shared.base import ModelAdmin
@@ -34,9 +34,9 @@ def discard_one(log_admin: ModelAdmin, request: HttpRequest, pk: int) -> HttpRes
 
 def _discard(action_request: ActionRequest) -> HttpResponse:
     receiver = action_request.receiver
-    rows = control.discardable(action_request.rows, receiver)
-    skipped_count = control.count_skipped_for(rows, receiver)
-    is_running = control.has_running_call(rows, receiver)
+    rows = discarding.discardable(action_request.rows, receiver)
+    skipped_count = discarding.count_skipped_for(rows, receiver)
+    is_running = discarding.has_running_call(rows, receiver)
     counted = Counted(set(rows.values_list("pk", flat=True)))
     if skipped_count:
         counted.warnings[f"{skipped_count} skipped"] = set()
@@ -56,7 +56,7 @@ def _discard(action_request: ActionRequest) -> HttpResponse:
                 "event_type", "title", "uid"
             ),
         )
-    done = control.discard(
+    done = discarding.discard(
         action_request.rows,
         action_request.actor,
         action_request.scope,

@@ -12,7 +12,7 @@ from ...operations.answers.bodies import fill_in_versions
 from ...operations.answers.entries import load_entry_of
 from ...operations.answers.outcomes import load_outcomes
 from ...operations.answers.release_names import read_release_name
-from ...operations.control import discardable
+from ...operations.discarding import discardable
 from ...operations.reruns import ELIGIBLE
 from ...receivers.explain import advice
 from ..actions.reruns import LABELS

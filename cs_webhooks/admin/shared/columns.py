@@ -16,9 +16,8 @@ from django.utils.translation import gettext_lazy as _
 from ...events.types import FAIL, START, get_phase
 from ...models import CallState, Delivery, Origin, Status, Trigger
 from ...models.choices import QUEUE_STATES
-from ...operations.control import find_running_ahead, waits_for
 from ...operations.receivers import FailingCall, failing_calls
-from ...operations.waits import Wait, load_waits
+from ...operations.waits import Wait, find_running_ahead, load_waits, waits_for
 from .base import ModelAdmin, delivery_url, preserve_filters
 from .formatting import format_names, format_version, render_age, shorten, state_label, strip_module
 from .permissions import has_permission

@@ -2,7 +2,7 @@ from argparse import ArgumentParser
 from typing import Any
 
 from ...common.text import printable
-from ...operations import control
+from ...operations import discarding
 from ...operations.records import Actor
 from ..base import WebhooksCommand
 from ..confirmation import add_confirmation_options, confirm
@@ -28,10 +28,10 @@ class Command(WebhooksCommand):
         chosen = read_delivery_options(options, self.warn)
         require_a_condition(chosen)
         receiver = chosen.receiver
-        discardable = control.discardable(chosen.rows, receiver)
+        discardable = discarding.discardable(chosen.rows, receiver)
         ids = list(discardable.values_list("pk", flat=True))
-        self._warn_of_skipped_calls(control.count_skipped_for(discardable, receiver))
-        if control.has_running_call(discardable, receiver):
+        self._warn_of_skipped_calls(discarding.count_skipped_for(discardable, receiver))
+        if discarding.has_running_call(discardable, receiver):
             self.stdout.write("A call is running. It carries on, and its result is ignored.")
         if options["dry_run"]:
             self.stdout.write(f"Would discard: {len(ids)}")
@@ -43,7 +43,7 @@ class Command(WebhooksCommand):
         if not confirm(f"Deliveries: {len(ids)}. Discard {calls} on them?", options):
             self.stdout.write("Nothing was discarded.")
             return
-        done = control.discard(
+        done = discarding.discard(
             chosen.rows, Actor.at_the_shell(), chosen.describe(), receiver=receiver, agreed_ids=ids
         )
         self.stdout.write(f"Discarded: {done.count}")

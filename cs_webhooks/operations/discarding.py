@@ -1,4 +1,4 @@
-"""Discarding unfinished and failed work, and finding what is in a delivery's way."""
+"""Discarding unfinished and failed work."""
 
 import logging
 import operator
@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
-from django.db.models import Exists, F, OuterRef, Q, QuerySet, Subquery
+from django.db.models import Exists, F, OuterRef, Q, QuerySet
 from django.utils import timezone
 
 from ..common.hashing import hash_name
@@ -169,22 +169,6 @@ def count_skipped_for(deliveries: QuerySet[Delivery], receiver: str | None = Non
     for pk, name in open_calls.filter(Exists(skipped_before)).values_list("delivery", "receiver"):
         counted.update(_find_skipped_for(Delivery.objects.only(*COLUMNS).get(pk=pk), name))
     return len(counted)
-
-
-def waits_for(delivery_ids: Collection[int]) -> dict[int, int]:
-    """Map each waiting delivery to the first of its line, which is the one to mend or discard."""
-    line = Call.objects.filter(line=OuterRef("line")).order_by("position")
-    waiting = Call.objects.filter(delivery__in=delivery_ids, state=CallState.WAITING)
-    pairs = waiting.values_list("position", Subquery(line.values("position")[:1]))
-    return {pk: first for pk, first in pairs.order_by("-number") if first not in (None, pk)}
-
-
-def find_running_ahead(rows: Collection[Delivery]) -> dict[int, int]:
-    """Map each of these deliveries to the one of its resource that is running, if one is."""
-    holders = Delivery.objects.filter(held_resource__in={row.resource for row in rows})
-    holder_ids = dict(holders.values_list("held_resource", "pk"))
-    pairs = ((row.pk, holder_ids.get(row.resource)) for row in rows)
-    return {pk: holder for pk, holder in pairs if holder and holder != pk}
 
 
 def _find_skipped_for(delivery: Delivery, receiver: str) -> list[int]:

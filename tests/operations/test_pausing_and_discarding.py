@@ -5,7 +5,7 @@ from django.core.management import CommandError
 
 from cs_webhooks.exceptions import DoNotRetry, RetryAfter
 from cs_webhooks.models import AuditRecord, Burst, Delivery, Trigger
-from cs_webhooks.operations import control, pausing, reruns
+from cs_webhooks.operations import discarding, pausing, reruns, waits
 from cs_webhooks.operations.records import Actor
 from tests.support.running import command, fresh, outcomes, statuses, work
 from tests.support.sending import send
@@ -16,7 +16,9 @@ ADA = Actor(None, "ada")
 
 
 def discard(*rows, **options):
-    return control.discard(Delivery.objects.filter(pk__in=[r.pk for r in rows]), ADA, "", **options)
+    return discarding.discard(
+        Delivery.objects.filter(pk__in=[r.pk for r in rows]), ADA, "", **options
+    )
 
 
 def run_again(name, trigger=Trigger.RETRY):
@@ -78,7 +80,7 @@ def test_a_paused_burst_receiver_gets_everything_on_resume(connect):
 def test_a_discarded_delivery_frees_its_line_and_can_be_retried(connect):
     spy, alarm = connect(errors=[RetryAfter(9000)]), connect("delivery_failed")
     first, second, third = (send(version=version) for version in (1, 2, 3))
-    assert control.waits_for([first.pk, second.pk, third.pk]) == {
+    assert waits.waits_for([first.pk, second.pk, third.pk]) == {
         second.pk: first.pk,
         third.pk: first.pk,
     }
