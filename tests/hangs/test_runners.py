@@ -9,6 +9,7 @@ from django.db import connection
 from cs_webhooks.models import Call, Notice
 from tests.app.models import Effect
 from tests.deployments.sites import CELERY, CELERY_WORKER, celery_commands
+from tests.support.ports import free_port
 from tests.support.running import statuses, wait_for
 from tests.support.sending import body_of, post_to, send
 
@@ -62,6 +63,15 @@ def test_one_thread_goes_on_past_a_hang_and_its_process_stops(
     assert runs_receivers.wait(20) == 0
     # The alert is still owed, and another process will send it.
     assert Notice.objects.get().tries == 1
+
+
+def test_under_gevent_the_error_shows_where_the_call_was_stuck(processes, tmp_path):
+    port = free_port()
+    arguments = ["django.core.wsgi:get_wsgi_application()", "--worker-class=gevent"]
+    processes.listening(processes.start("gunicorn", *arguments, f"--bind=127.0.0.1:{port}"), port)
+    post_to(port, body_of("entry_updated", fields={"gate": str(tmp_path / "never")}))
+    wait_for(lambda: statuses() == ["failed"], 20)
+    assert Call.objects.get().error_place.endswith("in wait_at")
 
 
 @pytest.mark.needs(service="redis")

@@ -23,6 +23,7 @@ from django.db import Error
 from ...common.text import printable
 from ...models.locks import retry_on_db_error
 from ...receivers.calling.awaiting import AsyncCall, awaited_calls
+from ...receivers.calling.event_loop import has_green_threads
 from ..host import peers
 from ..host.databases import DatabaseTarget
 from ..host.lost_threads import LostThread, lost_threads
@@ -60,6 +61,7 @@ class TimeLimit:
         self._lock = threading.Lock()
         self._timed_out: TimedOut | None = None
         self._thread_id: int | None = None
+        self._greenlet: Any = None
         self._is_in_callers_thread = False
         self._session_id: int | None = None
         self._async_calls: list[AsyncCall] = []
@@ -113,6 +115,8 @@ class TimeLimit:
 
     def _run(self, function: Callable[[], T]) -> T:
         self._thread_id = threading.get_ident()
+        if has_green_threads():
+            self._greenlet = sys.modules["greenlet"].getcurrent()
         awaited_calls.set(self._async_calls)
         self.raise_if_over()
         return function()
@@ -146,6 +150,8 @@ class TimeLimit:
     def _list_frames(self) -> list[FrameType]:
         """Return the receiver's stack, outermost frame first."""
         innermost = sys._current_frames().get(self._thread_id or 0)
+        if self._greenlet is not None:
+            innermost = self._greenlet.gr_frame
         frames = []
         for frame, _ in walk_stack(innermost) if innermost else ():
             if frame.f_code is self._run.__code__:
