@@ -23,6 +23,7 @@ PARTS = (
     "outage",
     "slow",
     "queues",
+    "options",
     "pages",
     "migrating",
     "memory",

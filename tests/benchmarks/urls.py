@@ -11,6 +11,7 @@ else:
 
     urlpatterns = [
         path("floor/", views.floor),
+        path("bytes/", views.store_bytes),
         path("drf/", views.HandWritten.as_view()),
         path("", include("cs_webhooks.urls")),
         path("admin/", admin.site.urls),

@@ -10,7 +10,7 @@ def run(arena):
     worker = arena.contestant(arena.database())
     default = arena.contestant(arena.database(), "after_response")
     compressed = arena.database()
-    compressed.sql("ALTER TABLE yardsticks_rawrow ALTER body SET COMPRESSION lz4")
+    compressed.sql("ALTER TABLE yardsticks_textrow ALTER body SET COMPRESSION lz4")
     posts = {
         "the floor": (worker, FLOOR),
         "the floor, with lz4": (arena.contestant(compressed), FLOOR),

@@ -11,8 +11,10 @@ SIZE, COUNT = 8000, 50
 TARGETS = {"acknowledging": 0.75, "the whole job": 0.30, "the whole job, one at a time": None}
 STEPS = {
     "the floor": ("worker", "basics.post", FLOOR, COUNT, SIZE),
+    "the floor, storing bytes": ("worker", "basics.post", "/bytes/", COUNT, SIZE),
     "acknowledging": ("worker", "basics.post", OURS, COUNT, SIZE),
     "the whole job": ("after_response", "work.whole_job", COUNT, SIZE, COUNT),
+    "the whole job, 500 in a row": ("after_response", "work.whole_job", 500, SIZE, 500),
     "the whole job, one at a time": ("after_response", "work.whole_job", 10, SIZE, 1),
 }
 

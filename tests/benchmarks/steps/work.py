@@ -4,6 +4,8 @@ import time
 
 from django.db import connection
 
+from cs_webhooks.signals import entry_published
+
 from .. import bodies
 from ..arena import OTHER_CONNECTIONS, OURS, UNFINISHED, wait_until
 from ..yardsticks import receivers
@@ -46,6 +48,16 @@ def until_start(disconnected):
 def drain(count, size):
     post(OURS, count, size)
     return drain_stored(count)
+
+
+def drain_with(count, options):
+    """Return the seconds for each delivery of a backlog, if the receiver has these options."""
+    entry_published.disconnect(receivers.receive)
+    entry_published.connect(receivers.receive, **options)
+    post(OURS, count, 8000)
+    seconds = command("cs_webhooks_worker", "--once", "-v0")
+    assert not sql(UNFINISHED)
+    return seconds / count
 
 
 def drain_stored(count):

@@ -1,3 +1,4 @@
+import json
 import os
 from importlib import import_module
 
@@ -18,7 +19,8 @@ class YardsticksConfig(AppConfig):
         if folder := os.environ.get("BENCH_FOLDER"):
             set_up_site(folder)
             return
-        entry_published.connect(receive)
+        options = json.loads(os.environ.get("BENCH_RECEIVER_OPTIONS", "{}"))
+        entry_published.connect(receive, **options)
         entry_unpublished.connect(receive)
         import_module(f"{self.name}.views").stored.connect(receive)
         if settings.ROLE == "celery":

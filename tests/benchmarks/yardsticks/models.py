@@ -12,9 +12,11 @@ class Row(models.Model):
         return self.event
 
 
-class RawRow(Row):
-    """Bytes are the cheapest thing to store, which makes this the hardest floor."""
+class TextRow(Row):
+    body = models.TextField()
 
+
+class RawRow(Row):
     body = models.BinaryField()
 
 

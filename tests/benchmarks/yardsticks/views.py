@@ -6,12 +6,19 @@ from rest_framework import serializers
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
-from .models import JsonRow, RawRow
+from .models import JsonRow, RawRow, TextRow
 
 stored = Signal()
 
 
 def floor(request):
+    row = TextRow.objects.create(
+        event=json.loads(request.body)["event"], body=request.body.decode()
+    )
+    return JsonResponse({"id": row.pk})
+
+
+def store_bytes(request):
     row = RawRow.objects.create(event=json.loads(request.body)["event"], body=request.body)
     return JsonResponse({"id": row.pk})
 
