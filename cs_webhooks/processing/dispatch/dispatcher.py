@@ -206,11 +206,16 @@ class Dispatcher:
             busy = state.list_busy_resources()
         turn = state.backlog.poll(busy)
         with self._changed:
+            # A request may have handed over one of these resources while they were being read.
+            busy = state.list_busy_resources()
+            taken = [work for work in turn if work.jobs and work.jobs[0].resource in busy]
             for work in turn:
-                self._pool.add(Assignment(state, work))
+                if work not in taken:
+                    self._pool.add(Assignment(state, work))
             if turn:
                 self._poll_within(state, 0 if self._once else _RECHECK_SECONDS)
             self._poll_within(state, self._choose_pause(state.backlog.outlook))
+        state.backlog.hand_back(taken)
 
     def _choose_pause(self, outlook: Outlook) -> float:
         if self._once:
