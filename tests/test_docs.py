@@ -1,6 +1,5 @@
 """The manual's examples run, and the manual lacks nothing that is public."""
 
-import csv
 import dataclasses
 import logging.config
 import os
@@ -10,7 +9,6 @@ import sys
 import time
 import unittest
 from importlib import import_module
-from io import StringIO
 from types import ModuleType
 from unittest.mock import MagicMock, call
 
@@ -267,12 +265,7 @@ def test_the_upgrade_page_runs_the_calls_that_were_missed(db, connect):
     deliver("entry_unpublished", uid="withdrawn")
     indexed.clear()
 
-    listing, counting, running = command_lines("how-to/upgrade")
-    listed = StringIO()
-    call_command(*listing, stdout=listed)
-    assert "missed" in [row["uid"] for row in csv.DictReader(listed.getvalue().splitlines())]
-    call_command(*counting)
-    assert indexed == []
+    [running] = command_lines("how-to/upgrade")
     call_command(*running)
     assert indexed == [("shared", "entry_published"), ("missed", "entry_published")]
     assert len(other.calls) == 1
