@@ -35,11 +35,9 @@ class ExpectedCall:
     #: Whether an operator's request lets the call be a probe, whenever the next one is due.
     may_probe_at_once: bool = False
     is_probe: bool = False
-    #: Whether the call has waited for a retry, or been a probe, while its receiver was down.
-    has_met_an_outage: bool = False
-    #: Whether the receiver's limit has been reached at any moment since the call's last try.
-    may_be_throttled: bool = False
-    #: Whether an idle worker has left the call for no other reason than that limit.
+    #: Whether the call's latest try was a probe that failed.
+    has_failed_as_probe: bool = False
+    #: Whether an idle worker has left the call for no other reason than its receiver's limit.
     is_surely_throttled: bool = False
     #: How each try ended, replays included.
     history: list[str] = field(default_factory=list)
@@ -58,6 +56,7 @@ class ExpectedCall:
             self.tries = 0
             self.deadline = None
             self.last_try_failed = False
+            self.has_failed_as_probe = False
         if self.request == REPLAY or (self.request and self.state not in (SUCCEEDED, SKIPPED)):
             self.state = OPEN
             self.make_due(now)

@@ -21,11 +21,13 @@ from .deliveries import (
     ExpectedCall,
     ExpectedDelivery,
 )
-from .gates import REPAIR_SECONDS, ExpectedGate
+from .gates import ExpectedGate
 from .scenario import LEASE_SECONDS
 
 #: The app gives a signal up once this many processes have died in sending it.
 MAX_DEATHS_FOR_A_SIGNAL = 3
+#: A call that has kept its last try is made again after this long.
+SPARED_WAIT_SECONDS = 60
 
 
 class Model:
@@ -41,8 +43,6 @@ class Model:
         #: The scheduled prune may run from `prune_earliest`, and must have by `prune_latest`.
         self.prune_earliest = 0
         self.prune_latest = 0
-        #: When a run last began for a delivery that supersedes an unfinished one.
-        self.last_superseded_at = None
         #: How often each (uid, webhook number) has been written by an atomic receiver.
         self.effects = Counter()
         self.violations = []
@@ -95,11 +95,8 @@ class Model:
 
     def find_blocker(self, call):
         """Return why an open call must not run, whatever its due time, or else None."""
-        receiver = call.receiver
-        if self.is_at_limit(receiver):
+        if self.is_at_limit(call.receiver):
             return "its receiver has reached its limit"
-        if self.is_down(receiver) and any(c.is_probe for c in self.running_calls_of(receiver)):
-            return "a probe is running"
         return self.find_own_blocker(call)
 
     def find_own_blocker(self, call):
@@ -115,17 +112,6 @@ class Model:
     def is_surely_retrying(self, call):
         is_backing_off = call.state == OPEN and call.last_try_failed and call.earliest > self.now
         return is_backing_off and not self.find_own_blocker(call)
-
-    def is_held(self, call):
-        """A dead process holds its resource until the takeover, which can be after the lease."""
-        holders = [each for each in self.deliveries.values() if each.crashed_call]
-        return any(holder.webhook.uid == call.delivery.webhook.uid for holder in holders)
-
-    def can_be_probe(self, call):
-        return call.latest <= self.now and not self.is_held(call) and not self.find_blocker(call)
-
-    def is_held_back_at_limit(self, call):
-        return call.may_be_throttled and (self.is_at_limit(call.receiver) or self.is_held(call))
 
     def may_be_retrying(self, call):
         is_paused = call.receiver.name in self.paused
@@ -171,7 +157,7 @@ class Model:
         if name in self.paused:
             self.paused.remove(name)
             # Whoever resumes a receiver has mended it, so its probe need not wait.
-            self.gates[name].probe_earliest = self.now
+            self.gates[name].next_probe_at = self.now
 
     def request_run(self, delivery, kind, receiver):
         delivery.awaits_run = True
@@ -202,9 +188,6 @@ class Model:
         delivery.awaits_run = False
         delivery.has_had_a_run = True
         delivery.is_discarded_whole = False
-        for earlier in self.deliveries_before(delivery):
-            if earlier.calls_in(OPEN) and delivery.webhook.supersedes(earlier.webhook):
-                self.last_superseded_at = self.now
         for call in delivery.calls.values():
             call.take_up_request(self.now)
             if call.state == OPEN and call.receiver.latest_only:
@@ -223,25 +206,12 @@ class Model:
                 self._note_state_of_call(call)
             if not any(self.is_surely_retrying(call) for call in delivery.calls.values()):
                 delivery.may_be_announced = True
-        for gate in self.gates.values():
-            calls = self.open_calls_of(gate.receiver)
-            gate.note_state(
-                self.now,
-                has_a_probe=any(map(self.can_be_probe, calls)),
-                holds_calls_back=any(map(self.is_held_back_at_limit, calls)),
-            )
 
     def _note_state_of_call(self, call):
         receiver = call.receiver
-        if call.last_try_failed and receiver.name in self.paused:
-            # After Resume, a retry need not sit out the rest of its delay.
-            call.earliest = min(call.earliest, self.now)
-        if call.last_try_failed and self.is_down(receiver):
-            # Any call can be the probe, and all are due when the outage ends.
+        if call.last_try_failed and (receiver.name in self.paused or self.is_down(receiver)):
+            # Any call can be the probe, and all are due on Resume or when the outage ends.
             call.make_due(min(call.earliest, self.now))
-            call.has_met_an_outage = True
-        if self.is_at_limit(receiver):
-            call.may_be_throttled = True
         if self.find_own_blocker(call) or self.is_down(receiver):
             call.is_surely_throttled = False
 
@@ -264,6 +234,7 @@ class Model:
         if ending in (scenario.FAIL, scenario.RETRY_AFTER) and call.is_probe:
             call.history.append(FAILED_PROBE)
             call.last_try_failed = True
+            call.has_failed_as_probe = True
         else:
             call.history.append(ending)
             self._end_try(call, ending)
@@ -274,16 +245,17 @@ class Model:
         gate = self.gates[call.receiver.name]
         call.is_probe = gate.is_down
         if call.is_probe:
-            is_due = call.may_probe_at_once or gate.probe_earliest <= self.now
+            is_due = call.may_probe_at_once or gate.next_probe_at <= self.now
             self.require(is_due, f"{call} ran, though its receiver is down and no probe is due.")
-            gate.note_probe_began(self.now)
+            crashed = [each.crashed_call for each in self.deliveries.values() if each.crashed_call]
+            is_another_running = any(other.receiver is call.receiver for other in crashed)
+            gate.note_probe_began(self.now, is_another_running=is_another_running)
         if call.receiver.concurrency == 1:
             for other in self.open_calls_of(call.receiver):
                 is_older = other.delivery.number < call.delivery.number
                 is_overtaken = is_older and other.is_surely_throttled
                 self.require(not is_overtaken, f"{call} ran before {other}, which was throttled.")
         call.may_probe_at_once = False
-        call.may_be_throttled = False
         call.is_surely_throttled = False
 
     def _choose_ending(self, call):
@@ -299,15 +271,24 @@ class Model:
         retry_after = scenario.RETRY_AFTER_SECONDS if ending == scenario.RETRY_AFTER else None
         if call.is_probe:
             gate.note_probe_failed(self.now, retry_after)
-        elif not call.tries and not call.last_try_failed:
-            gate.note_first_try_failed(call.delivery.webhook.uid, self.now, retry_after)
-        elif call.has_met_an_outage:
-            gate.note_released_call_failed(call.delivery.webhook.uid, self.now, retry_after)
+        elif not call.tries or call.has_failed_as_probe:
+            gate.note_try_failed(call.delivery.webhook.uid, self.now, retry_after)
 
     def _end_try(self, call, ending):
+        # The service may have answered once and be down again, which takes a few failures to show.
+        keeps_last_try = call.has_failed_as_probe and ending in (
+            scenario.FAIL,
+            scenario.RETRY_AFTER,
+        )
+        call.has_failed_as_probe = False
         call.last_try_failed = ending not in (scenario.SUCCEED, scenario.POSTPONE)
         if ending == scenario.POSTPONE:
             call.make_due(self.now + scenario.POSTPONE_SECONDS)
+            return
+        if keeps_last_try and call.tries >= len(call.receiver.retry_delays):
+            is_asked = ending == scenario.RETRY_AFTER
+            wait = scenario.RETRY_AFTER_SECONDS if is_asked else SPARED_WAIT_SECONDS
+            call.make_due(self.now + wait)
             return
         call.tries += 1
         if ending == scenario.CRASH:
@@ -344,7 +325,7 @@ class Model:
             if delivery.has_new_failure:
                 delivery.deaths_since_failure += 1
         for gate in self.gates.values():
-            gate.note_death(self.now)
+            gate.note_death()
 
     def note_outage_signal(self, signal_name, receiver_name, since):
         """Return the signal that was owed, or None if the app should not have sent this one."""
@@ -408,18 +389,9 @@ class Model:
         if self.find_blocker(call):
             call.is_surely_throttled = not gate.is_down
         elif gate.is_down:
-            if self._may_have_lost_its_probe(gate):
-                gate.probe_latest = max(gate.probe_latest, self.now + REPAIR_SECONDS)
-            self.require(gate.probe_latest > self.now, f"A probe is due, and {call} was not run.")
+            self.require(gate.next_probe_at > self.now, f"A probe is due, and {call} was not run.")
         else:
-            may_await_repair = gate.receiver.concurrency and gate.repaired_by > self.now
-            self.require(may_await_repair, f"{call} is due, and was not run.")
-
-    def _may_have_lost_its_probe(self, gate):
-        """A later delivery can erase the chosen call's wake-up, and a retry can get ahead of it."""
-        calls = self.open_calls_of(gate.receiver)
-        is_any_overtaken = any(call.history and self.open_calls_ahead(call) for call in calls)
-        return self.last_superseded_at == self.now or is_any_overtaken
+            self.violations.append(f"{call} is due, and was not run.")
 
     def check_outages_are_announced(self):
         for name, gate in self.gates.items():

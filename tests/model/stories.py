@@ -1,5 +1,6 @@
 """Choosing a story's steps from a seed, playing them, and shortening a story that fails."""
 
+import os
 from contextlib import contextmanager
 from random import Random
 
@@ -34,6 +35,16 @@ ENDING_WEIGHTS_WITH_A_LIMIT = {**ENDING_WEIGHTS, scenario.CRASH: 8}
 WAITS_SECONDS = (0, 0, 5, 10, 15, 30, LEASE_SECONDS)
 RECENT_DELIVERIES = 6
 MAX_CLOSING_ROUNDS = 200
+
+
+def list_seeds():
+    """`TEST_MODEL_SEEDS` is a count, or a range such as "420-429"."""
+    first, _, last = os.environ.get("TEST_MODEL_SEEDS", "5").partition("-")
+    return range(int(first), int(last) + 1) if last else range(int(first))
+
+
+def describe_story(title, story):
+    return "\n    ".join([title, *(f"{step}," for step in story)])
 
 
 class Author:
@@ -211,7 +222,7 @@ def find_failure(story):
     return None
 
 
-def shorten_story(story):
+def shorten_story(story, find_failure):
     """Leave out ever smaller runs of steps, for as long as the story still fails."""
     size = len(story)
     while size > 1:

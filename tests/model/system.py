@@ -15,7 +15,7 @@ from django.utils import timezone
 
 from cs_webhooks import signals
 from cs_webhooks.exceptions import DoNotRetry, Postpone, RetryAfter
-from cs_webhooks.models import Burst, Call, Delivery, Gate
+from cs_webhooks.models import Burst, Call, Delivery
 from tests.app.models import Effect
 
 from . import scenario
@@ -152,7 +152,6 @@ class System:
         signal_name = DOWN if signal is signals.receiver_down else RECOVERED
         # Rounding down to a tick leaves out the time that statements have taken.
         ticks = (since - self._started_at) // timedelta(seconds=TICK_SECONDS)
-        self._observe_outages()
         model = self.model_of(name)
         owed = model.note_outage_signal(signal_name, name, ticks * TICK_SECONDS)
         self._just_signalled = owed and (model.gates[name], owed)
@@ -194,7 +193,6 @@ class System:
             yield
         if self._is_dead:
             connection.close()
-            self._observe_outages()
             for model in self.models:
                 model.note_death()
             self._alerts_due_at = self.model.now + LEASE_SECONDS
@@ -269,7 +267,6 @@ class System:
 
     def observe_log(self):
         """Tell the models which jobs the app has taken up or taken over by now."""
-        self._observe_outages()
         memberships = Burst.objects.filter(deliveries__isnull=False).order_by("pk")
         for burst_id, number in self._read(memberships, "pk", "deliveries__request_id"):
             self.bursts.note_membership(int(number), burst_id)
@@ -289,13 +286,6 @@ class System:
             if status != "processing":
                 job.crashed_call = None
         model.note_state()
-
-    def _observe_outages(self):
-        for model in self.models:
-            for name, gate in model.gates.items():
-                if gate.possible_outage:
-                    down = Gate.objects.filter(name=name, down_since__isnull=False)
-                    gate.settle_possible_outage(is_down=bool(self._read(down, "pk")))
 
     # Checks
 

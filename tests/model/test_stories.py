@@ -16,7 +16,9 @@ from .scenario import (
 )
 from .stories import (
     Author,
+    describe_story,
     find_failure,
+    list_seeds,
     play_step,
     play_story,
     play_to_the_end,
@@ -24,7 +26,6 @@ from .stories import (
     start_system,
 )
 
-SEEDS = range(int(os.environ.get("TEST_MODEL_SEEDS", "10")))
 STEPS_IN_A_STORY = 85
 
 #: Short stories that once failed, and that few seeds come across.
@@ -60,10 +61,6 @@ def _project(transactional_db, configure, caplog):
     caplog.set_level(logging.CRITICAL, "cs_webhooks")
 
 
-def describe_story(title, story):
-    return "\n    ".join([title, *(f"{step}," for step in story)])
-
-
 @pytest.mark.parametrize("title", KNOWN_STORIES)
 def test_a_known_story_keeps_every_promise(title):
     play_story(KNOWN_STORIES[title])
@@ -74,7 +71,7 @@ def test_a_receiver_that_is_resumed_during_an_outage_has_its_probe():
     play_story([steps.Send(webhook, runs_at_once=True), steps.Work(10), steps.Pause("sitemap")])
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", list_seeds())
 def test_a_random_story_keeps_every_promise(seed):
     story = []
     try:
@@ -85,7 +82,7 @@ def test_a_random_story_keeps_every_promise(seed):
             play_to_the_end(system)
     except Exception as error:
         if os.environ.get("TEST_MODEL_SHRINK"):
-            story = shorten_story(story)
+            story = shorten_story(story, find_failure)
             error.add_note(describe_story(f"In short: {find_failure(story)}", story))
         else:
             error.add_note(describe_story("The story:", story))
