@@ -7,6 +7,7 @@ import time
 
 import pytest
 from asgiref.sync import sync_to_async
+from django.db import connection
 
 from cs_webhooks.models import Burst, Call, Gate, Process
 from cs_webhooks.processing.host import lost_threads, peers
@@ -214,6 +215,20 @@ def test_too_many_abandoned_calls_stop_only_their_receiver_until_one_ends(
     wait_for(lambda: Process.objects.get().lost_threads == [])
     work()
     assert statuses() == ["failed", "failed", "succeeded", "succeeded"]
+
+
+def test_a_list_of_lost_threads_that_changes_while_it_is_written_is_written_again(monkeypatch):
+    monkeypatch.setattr(peers, "_renewed", {})
+    peers.announce("worker", 1)
+
+    def end_the_call(execute, *arguments):
+        lost_threads.lost_threads.clear()
+        return execute(*arguments)
+
+    lost_threads.lost_threads.append({"receiver": "purge", "cause": "timeout"})
+    with connection.execute_wrapper(end_the_call):
+        peers.announce_lost_threads()
+    assert Process.objects.get().lost_threads == []
 
 
 def test_deliver_raises_the_error(connect, hang):

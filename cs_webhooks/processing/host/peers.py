@@ -69,8 +69,12 @@ def announce(kind: str, threads: int, renew_seconds: float = RENEW_SECONDS) -> N
 
 def announce_lost_threads() -> None:
     """Update this process's row at once, if it has one. A later renewal makes up for an error."""
+    written = None
     with suppress(Error):
-        Process.objects.filter(key=_get_process_key()).update(lost_threads=list(lost_threads))
+        # This write may have replaced a later list, which another thread wrote meanwhile.
+        while written != lost_threads:
+            written = list(lost_threads)
+            Process.objects.filter(key=_get_process_key()).update(lost_threads=written)
 
 
 def withdraw() -> None:
