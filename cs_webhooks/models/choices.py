@@ -42,6 +42,7 @@ class Trigger(models.TextChoices):
 class CallState(models.TextChoices):
     """The modules in processing/rules/ move a call between these."""
 
+    # Due, and to be made by the job's next run. For the receivers' queues, see QUEUE_STATES.
     QUEUED = "queued", _("Queued")
     RUNNING = "running", _("Running")
     DELAYED = "delayed", _("Delayed")

@@ -1,4 +1,4 @@
-"""Reading the jobs whose `next_attempt_at` has come: new, asked for, timed or abandoned ones."""
+"""Reading the jobs whose `next_attempt_at` has come: new, asked for, timed, or left by a crash."""
 
 from collections.abc import Collection, Iterable
 from datetime import datetime, timedelta

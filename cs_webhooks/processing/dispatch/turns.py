@@ -2,11 +2,12 @@
 
 The next turn goes to the source that has the fewest turns running, and among those to the one that
 has used the least time. So a source with quick work waits for about one call of a slow one.
+A web process hands a new delivery straight to its threads, unless its polls are falling behind.
 """
 
 import threading
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 #: The name of the source that is not a receiver's queue.
 DUE_JOBS = ""
@@ -35,6 +36,17 @@ class Turns:
         self._sources: dict[str, Source] = {}
         # A source that has had no work begins from here, so that it saves up no time meanwhile.
         self._seconds_at_latest_turn = 0.0
+
+    def copy_history(self) -> "Turns":
+        """Return turns that know what each source has used, and of which none is running."""
+        turns = Turns()
+        with self._lock:
+            turns._seconds_at_latest_turn = self._seconds_at_latest_turn
+            turns._sources = {
+                name: replace(source, running_turns=0, is_starting=False)
+                for name, source in self._sources.items()
+            }
+        return turns
 
     def rank(self, names: Collection[str]) -> dict[str, Source]:
         """Return the sources that have work, in the order in which they are to get a turn."""

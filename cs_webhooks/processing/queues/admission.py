@@ -145,13 +145,13 @@ class Admission:
         if self.turn and self._joins_started_batch(call):
             is_same_function = self._name_function(call) == self.turn.function
             return None if is_same_function else CallState.BATCHING
-        is_operators = run_requests.is_asked_for_by_operator(self.request, call.receiver)
-        verdict = gates.judge(call.receiver, row, limits, is_operators=is_operators)
+        is_manual = run_requests.is_asked_for_by_operator(self.request, call.receiver)
+        verdict = gates.judge(call.receiver, row, limits, is_manual=is_manual)
         if verdict.state or self._has_turn(call):
             return verdict.state
         if verdict.is_probe:
             # A call that has just arrived is the newest untried one, which a poll would choose.
-            return None if is_operators or not call.outcome else CallState.RECEIVER_DOWN
+            return None if is_manual or not call.outcome else CallState.RECEIVER_DOWN
         if limits.batch_size:
             return CallState.BATCHING
         is_behind_others = row.has_older_call and not row.gate.down_since

@@ -1,7 +1,7 @@
 """Reading, locking and changing the receivers' gates. `rules.gates` says what a gate is.
 
-A gate is locked only to start a call that counts against a limit, to start a probe, and to record
-a failure or a recovery. A transaction locks at most one gate, and does so after its job.
+The usual call of a receiver without limits locks no gate. A transaction that does lock one locks no
+second, and locks it after its job.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ from ..host.lost_threads import has_too_many_abandoned_calls
 from ..rules.gates import RATE_MARGIN_SECONDS, GateFacts, Verdict, check_gate, count_start
 
 
-def judge(name: str, row: GateRow, limits: Limits, *, is_operators: bool = False) -> Verdict:
+def judge(name: str, row: GateRow, limits: Limits, *, is_manual: bool = False) -> Verdict:
     """Say whether the receiver takes a call now, and if not, until when."""
     facts = GateFacts(
         is_paused=row.is_paused,
@@ -33,7 +33,7 @@ def judge(name: str, row: GateRow, limits: Limits, *, is_operators: bool = False
         rate_limited_until=row.gate.rate_limited_until,
         has_lost_too_many_threads=has_too_many_abandoned_calls(name),
     )
-    return check_gate(facts, limits, timezone.now(), is_operators=is_operators)
+    return check_gate(facts, limits, timezone.now(), is_manual=is_manual)
 
 
 def get_recovery_time(gate: Gate) -> datetime | None:
@@ -98,9 +98,9 @@ def start_batch(names: Sequence[str], limits: Limits) -> bool:
     # The batch took its `concurrency` slot with its first call.
     if judge(names[0], row, replace(limits, concurrency=None)) != Verdict():
         return False
-    if limits.rate:
-        gate.next_start_at = count_start(gate.next_start_at, limits.rate, timezone.now())
-        save_gate(gate)
+    assert limits.rate is not None
+    gate.next_start_at = count_start(gate.next_start_at, limits.rate, timezone.now())
+    save_gate(gate)
     return True
 
 

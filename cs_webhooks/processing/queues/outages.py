@@ -51,19 +51,20 @@ def record_failure(
     if not counts and not may_be_down:
         return FailureEffect.ORDINARY
     now = timezone.now()
+    failed_job = f"{job.foreign_key}={job.pk}"
     with short_transaction():
         gate = gates.lock_gate(call.receiver)
         if gate.down_since and may_be_down:
             if is_probe:
                 gate.failed_probes += 1
-                gate.failed_job = f"{job.foreign_key}={job.pk}"
+                gate.failed_job = failed_job
                 _schedule_probe(gate, now, result.wait)
                 gates.save_gate(gate)
             return FailureEffect.DURING_OUTAGE
         if not counts:
             return FailureEffect.ORDINARY
         _add_to_series_of_failures(gate, job.resource, now, outage_after)
-        gate.failed_job = f"{job.foreign_key}={job.pk}"
+        gate.failed_job = failed_job
         goes_down = outage_after is not None and len(gate.failed_resources) >= outage_after
         if goes_down:
             _begin_outage(gate, now, result)

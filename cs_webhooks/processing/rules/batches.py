@@ -1,8 +1,8 @@
 """The option `batch_size`: which calls of a queue make the next batch, and how a batch is split.
 
 `Call.batch` ties calls together. The calls of a running batch have the id of its first delivery.
-When a batch fails, its calls go back to the queue with the numbers of the parts, so the split
-survives a crash. A call that has a number is made at once, together with those of the same number.
+When a batch fails, its calls go back to the queue with one value for each part, so the split
+survives a crash. A part does not wait to be filled.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ ALONE = 0
 REQUESTED = -1
 #: A batch is full when its bodies have this many bytes.
 MAX_BATCH_BYTES = 8 * 2**20
-# Steps of this share of a list, one after another, visit it evenly.
+# Multiples of the golden ratio, taken as positions in a list, are spread evenly over that list.
 _GOLDEN_RATIO = 0.618
 
 

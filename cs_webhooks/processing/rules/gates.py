@@ -56,9 +56,9 @@ class Verdict:
 
 
 def check_gate(
-    facts: GateFacts, limits: "Limits", now: datetime, *, is_operators: bool = False
+    facts: GateFacts, limits: "Limits", now: datetime, *, is_manual: bool = False
 ) -> Verdict:
-    """A call that `is_operators` need not wait for the time of the next probe."""
+    """A manual retry or replay need not wait for the time of the next probe."""
     if facts.is_paused:
         return Verdict(CallState.PAUSED)
     is_down = facts.is_down and limits.has_outages
@@ -71,7 +71,7 @@ def check_gate(
         # A time that is further off than this was set under a slower rate.
         is_of_this_rate = facts.next_start_at <= now + 2 * _get_interval(limits.rate) + _LONGEST_LAG
         waits.append(facts.next_start_at if is_of_this_rate else None)
-    if is_down and not is_operators:
+    if is_down and not is_manual:
         waits.append(facts.next_probe_at)
     until = max((time for time in waits if time), default=now)
     return Verdict(closed, until) if until > now else Verdict(is_probe=is_down)

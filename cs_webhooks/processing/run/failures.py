@@ -154,7 +154,10 @@ def _log_first_failure(
 def _split_batch(
     calls: Sequence[RunningCall], error: BaseException, failure: TryResult
 ) -> list[TryResult]:
-    """Send the calls back to their queue in parts. Only a call that fails alone uses a try."""
+    """Send the calls back to their queue in parts. Only a call that fails alone uses a try.
+
+    The outcome is `INTERRUPTED`, because that one uses no try and is not recorded.
+    """
     name = calls[0].call.receiver
     text = "The receiver %s failed on a batch of %d, which is tried again in parts: %s"
     summary = outages.describe_error(failure.error)

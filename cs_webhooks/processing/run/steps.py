@@ -78,6 +78,7 @@ def run_job(job: Job, context: RunContext, turn: QueueTurn | None = None) -> Run
             call = _store_result(running, results[0])
             running = RunningCall(run, call) if call else None
         return _end_run(run)
+    # The claim has been lost, which `_holding` has logged.
     return None
 
 

@@ -2,19 +2,23 @@
 
 The workers of a task queue do not poll. So a task that leaves work behind enqueues a sweep, which
 is a task without a delivery, for the time when that work can run. The time of the pending sweep is
-stored, and no other is enqueued for that time or a later one. Sweeps therefore cannot pile up.
+stored, and no other is enqueued for that time or a later one. So a busy worker has one sweep
+waiting, and each sweep that runs leads to at most one more for a later time.
 """
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 
+from django.db import Error
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from ...common.hashing import hash_name
+from ...common.text import printable
 from ...models import Gate, silence
 from ..dispatch.backlog import Backlog
 from ..dispatch.here import finish, run_requested
@@ -24,6 +28,8 @@ from ..host.databases import DatabaseTarget
 from ..host.project_code import load_project_code
 from ..queues import gates
 from ..storage import notices
+
+logger = logging.getLogger("cs_webhooks")
 
 #: A task begins runs for this long: enough to pay for its connection, and far below any time
 #: limit that its receivers fit in. Another task then takes over.
@@ -54,14 +60,19 @@ def run_task(
     def request_sweep(at: datetime | None = None) -> None:
         now = timezone.now()
         at = max(at or now, now)
-        if at - now <= longest_wait and _store_time_of_sweep(at):
-            enqueue_sweep(at)
+        # This can run between a claim and its call, which an error here must not cost a try.
+        try:
+            if at - now <= longest_wait and _store_time_of_sweep(at):
+                enqueue_sweep(at)
+        except Error as error:
+            logger.warning("Could not enqueue a sweep: %s", printable(error))
 
     with notices.waiting_at_most(notices.SHORT_WAIT_SECONDS), silence.watched():
         if not ids:
-            _wait_for_time_of_sweep()
+            _begin_pending_sweep()
         context = RunContext(TASK_SECONDS, interruptions=interruptions)
-        turns = _turns[DatabaseTarget.current()]
+        target = DatabaseTarget.current()
+        turns = _turns[target] = _turns[target].copy_history()
         backlog = Backlog(context, reserving=True, turns=turns, ask_for_poll=request_sweep)
         with suppress(*interruptions):
             finish(run_requested(ids, context))
@@ -89,8 +100,8 @@ def _store_time_of_sweep(at: datetime) -> bool:
     return bool(_select_row().exclude(pending).update(task_enqueued_for=at))
 
 
-def _wait_for_time_of_sweep() -> None:
-    """A countdown is whole seconds, so the sweep sleeps through the rest. Then none is pending."""
+def _begin_pending_sweep() -> None:
+    """Sleep through what a countdown of whole seconds has left, and clear the stored time."""
     at = _select_row().values_list("task_enqueued_for", flat=True).first()
     seconds = (at - timezone.now()).total_seconds() if at else None
     if seconds is not None and seconds <= 1:
