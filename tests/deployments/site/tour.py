@@ -98,7 +98,8 @@ def pages(user):
     confirm(client, act(client, "erase", [row]))
     assert not any(b"unwanted" in bytes(each.body) for each in Delivery.objects.all())
     asked = AuditRecord.objects.filter(username=user.email).values_list("action", flat=True)
-    assert set(asked) == set(AuditRecord.Action.values)
+    # Only a command prunes.
+    assert set(asked) == set(AuditRecord.Action.values) - {"prune"}
 
 
 def commands():
