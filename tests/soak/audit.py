@@ -122,7 +122,8 @@ def doubled(evidence):
 def _has_unexplained_repeat(runs, evidence):
     for run, following in pairwise(runs):
         was_hit = any(f.touches(run.pid, run.began, following.began) for f in evidence.faults)
-        if not was_hit and not _is_former_holder(following, evidence):
+        # A process that was frozen before its call can make it before or after the takeover's.
+        if not was_hit and not any(_is_former_holder(each, evidence) for each in (run, following)):
             return True
     return False
 

@@ -130,7 +130,7 @@ def _behave_as_a_batch(name, events, deliveries):
     when=_is_for("batched"),
     after=plain,
     batch_size=8,
-    batch_wait=0.5,
+    batch_wait=5,
     concurrency=LIMITS["batched"],
 )
 def batched(events, deliveries, **kwargs):

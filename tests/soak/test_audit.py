@@ -73,6 +73,10 @@ CASES = {
         {"runs": REPEATED, "faults": [Fault("cut", None, 1, 2)]},
         "doubled",
     ),
+    "a repeat of a call that a frozen process made late": (
+        {"runs": REPEATED, "faults": [Fault("freeze", 1, 5, 9)]},
+        "",
+    ),
     "atomic effects swapped": ({"effects": EFFECTS[::-1]}, "misordered"),
     "calls swapped": ({"runs": [run(2, 10), run(1, 20)]}, "misordered"),
     "calls that overlap": ({"runs": [run(1, 10, seconds=11), run(2, 20, pid=2)]}, "misordered"),

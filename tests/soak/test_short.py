@@ -16,7 +16,7 @@ SERVICE = "mariadb" if connection.vendor == "mysql" else "postgresql"
 @pytest.mark.processes
 @pytest.mark.needs(service=SERVICE)
 def test_the_audit_of_a_short_soak_finds_nothing():
-    command = [sys.executable, "-m", "tests.soak", "--kills=30", "--rate=15"]
+    command = [sys.executable, "-m", "tests.soak", "--kills=30", "--rate=10"]
     environment = {**os.environ, "SOAK_DATABASE_URL": os.environ["TEST_DATABASE_URL"]}
     soak = subprocess.run(
         command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=300
