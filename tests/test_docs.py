@@ -109,6 +109,8 @@ def test_every_example_runs(run, connect, advance, name):
             if row.reason == "delayed":
                 advance(receiver.options[0].delay)
                 work()
+            elif row.reason == "batching":
+                testing.advance(60)
             assert fresh(row).status == "succeeded"
     connect()
     for key, value in vars(module).items():
@@ -148,6 +150,15 @@ def test_the_recipes_do_what_they_say(run, mysite, admins_mail, connect):
     failed = deliver("asset_created", raise_errors=False)
     [mail] = admins_mail
     assert mail.body.endswith(f"/admin/cs_webhooks/delivery/{failed.pk}/change/")
+
+
+def test_the_readme_purges_in_one_batch_after_the_updates(run, mysite):
+    run(example("def purge_cdn"))
+    mysite.pages.update.side_effect = [None, None, DoNotRetry()]
+    for uid in ("a", "b", "not_updated"):
+        deliver("entry_published", uid=uid, raise_errors=False)
+    testing.advance(60)
+    assert mysite.cdn.purge.call_args_list == [call(tags=["a", "b"])]
 
 
 @pytest.mark.parametrize(("status", "reason"), [(429, "postponed"), (500, "receiver_failed")])
