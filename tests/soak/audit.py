@@ -120,12 +120,14 @@ def doubled(evidence):
 
 
 def _has_unexplained_repeat(runs, evidence):
-    for run, following in pairwise(runs):
-        was_hit = any(f.touches(run.pid, run.began, following.began) for f in evidence.faults)
-        # A process that was frozen before its call can make it before or after the takeover's.
-        if not was_hit and not any(_is_former_holder(each, evidence) for each in (run, following)):
-            return True
-    return False
+    if len(runs) < 2:
+        return False
+    # A process that was frozen before its call can make it before or after the takeover's.
+    holders = [run for run in runs if not _is_former_holder(run, evidence)]
+    return any(
+        not any(fault.touches(run.pid, run.began, following.began) for fault in evidence.faults)
+        for run, following in pairwise(holders)
+    )
 
 
 def misordered(evidence):
