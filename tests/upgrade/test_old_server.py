@@ -49,7 +49,7 @@ def state(uid):
 def test_old_and_new_processes_share_the_work_and_keep_its_order(processes, old_code):
     processes.webhooks.update(RETRY_DELAYS=[0.3])
     old = processes.server(cwd=old_code)
-    call_command("migrate", verbosity=0)
+    call_command("migrate", "cs_webhooks", verbosity=0)
     new = processes.server()
     for version in range(12):
         for number, uid in enumerate("abc"):
@@ -105,7 +105,7 @@ def test_new_code_finishes_what_an_old_worker_leaves_after_migrate(processes, ol
     publish(server, "across", 1, fail_once=True)
     wait_for(lambda: history(processes, "across") == "start1 error1")
 
-    call_command("migrate", verbosity=0)
+    call_command("migrate", "cs_webhooks", verbosity=0)
 
     publish(server, "across", 2)
     publish(server, "line", 1, fail_once=True)
@@ -191,7 +191,7 @@ def test_a_rolling_deploy_with_kills_and_closed_gates_loses_and_misorders_nothin
     editors.send_round(old_server)
     wait_for_calls_in("paused", "receiver_down", "throttled", "waiting", "retrying", "gathered")
 
-    call_command("migrate", verbosity=0)
+    call_command("migrate", "cs_webhooks", verbosity=0)
 
     editors.send_round(old_server)
     new_server = processes.server()
