@@ -9,6 +9,7 @@ from django.utils import timezone
 
 from ..intake.rows import OWN_REQUEST_ID_PREFIX
 from ..models import Burst, Call, CallState, Delivery, Job, Origin, Process, Receiver, Status
+from ..models.gates import CLOCK_TOLERANCE
 from ..processing.host import peers
 
 #: Work that has been due for longer than this is overdue: nothing seems to be running it.
@@ -95,10 +96,11 @@ def looping_resources() -> list[Loop]:
 
 def requests_to(endpoint: str) -> QuerySet[Delivery]:
     """Return the endpoint's rows, newest first, without those that this app fetched or made."""
-    rows = Delivery.objects.filter(endpoint=endpoint)
-    return rows.exclude(origin__in=[Origin.BACKFILL, Origin.SYNC, Origin.LOCAL]).order_by(
-        "-received_at"
-    )
+    # A row from a clock that was ahead would stay the newest, and hide what has happened since.
+    latest_time = timezone.now() + CLOCK_TOLERANCE
+    rows = Delivery.objects.filter(endpoint=endpoint, received_at__lt=latest_time)
+    rows = rows.exclude(origin__in=[Origin.BACKFILL, Origin.SYNC, Origin.LOCAL])
+    return rows.order_by("-received_at")
 
 
 def posts_to(endpoint: str) -> QuerySet[Delivery]:

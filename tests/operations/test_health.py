@@ -60,6 +60,15 @@ def test_silence_fails_the_command_and_strangers_do_not_break_it(advance):
         command("status", "--max-silence=2h")
 
 
+def test_a_request_from_a_clock_that_was_ahead_does_not_hide_silence(advance):
+    send(uid="now")
+    advance(86400)
+    send(uid="ahead")
+    advance(7300 - 86400)
+    with pytest.raises(CommandError, match="no request for 7300 s"):
+        command("status", "--max-silence=2h")
+
+
 def test_a_misconfigured_endpoint_fails_the_command(configure):
     configure(HMAC_SECRETS=[""])
     with pytest.raises(CommandError, match="refuses everything"):
