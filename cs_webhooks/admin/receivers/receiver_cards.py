@@ -145,7 +145,7 @@ def _list_options(name: str, catalog: Catalog) -> Iterator[ShownOption]:
         )
         yield ShownOption(f"concurrency={count}", text % {"count": count})
     if limits.rate:
-        yield ShownOption(f"rate_limit={limits.rate}", gettext("Its calls start no more often."))
+        yield ShownOption(f"rate_limit={limits.rate}", gettext("Its calls start at most this often."))
     if limits.batch_size:
         text = gettext("A batch starts when it is full, or after %(seconds)g s.")
         yield ShownOption(f"batch_size={limits.batch_size}", text % {"seconds": limits.batch_wait})
@@ -153,7 +153,7 @@ def _list_options(name: str, catalog: Catalog) -> Iterator[ShownOption]:
     for options in (options for receiver in receivers for options in receiver.options):
         if options.after:
             names = ", ".join(found for each in options.after for found in find_names(each))
-            yield ShownOption(f"after={names}", gettext("A call waits for their success."))
+            yield ShownOption(f"after={names}", gettext("A call waits for the success of each."))
         if options.timeout:
             text = gettext("A call fails after that many seconds.")
             yield ShownOption(f"timeout={options.timeout:g}", text)
