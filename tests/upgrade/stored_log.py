@@ -30,5 +30,9 @@ def load_and_migrate(release, advance):
     with connection.cursor() as cursor:
         for statement in connection.ops.sequence_reset_sql(no_style(), old_models):
             cursor.execute(statement)
-    advance((datetime.fromisoformat(log["written_at"]) - timezone.now()).total_seconds())
+    set_clock_to_end_of(log, advance)
     call_command("migrate", verbosity=0)
+
+
+def set_clock_to_end_of(log, advance):
+    advance((datetime.fromisoformat(log["written_at"]) - timezone.now()).total_seconds())

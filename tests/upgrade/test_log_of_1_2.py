@@ -12,7 +12,7 @@ from tests.support.running import command, work
 from . import receivers
 from .release import RELEASE_1_2
 from .scenario_1_2 import publish_for
-from .stored_log import load_and_migrate, rows_of
+from .stored_log import load_and_migrate, rows_of, set_clock_to_end_of
 
 pytestmark = pytest.mark.slow
 
@@ -28,6 +28,8 @@ def release():
 def calls(old_database, connect, configure, advance, monkeypatch):
     """Load and migrate the log. Returns the list to which the receivers add their calls."""
     load_and_migrate(RELEASE_1_2, advance)
+    # A probe is due in eight seconds, which a slow migration could use up.
+    set_clock_to_end_of(FIXTURE, advance)
     configure(RUNNER="worker", RETRY_DELAYS=[60, 60])
     for names, function, options in receivers.CONNECTIONS_1_2:
         connect(names, function, **options)
