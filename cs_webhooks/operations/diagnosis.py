@@ -41,6 +41,7 @@ def diagnose(
     down = outages.read_outages(gates, catalog)
     found = [
         *findings.about_hung(running, max_running),
+        *findings.about_silent_processes(running),
         *outages.about_outages(down, catalog),
         *stranded.about_stranded_calls(catalog),
         *overdue.about_overdue_work(due_work, running, processes, catalog, max_overdue),

@@ -4,7 +4,7 @@ diagnosis.py gathers the findings. Those that need no module of their own are wo
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -12,16 +12,20 @@ from django.utils import timezone
 from django.utils.translation import gettext as _
 
 from ..conf import get_config
-from ..models import Call, CallState, Delivery, Gate, Notice, Process, Receiver
+from ..models import Burst, Call, CallState, Delivery, Gate, Notice, Process, Receiver
 from ..processing.run.late_calls import LateCall
 from ..processing.runners.location import Location, choose_location
 from ..receivers.catalog import Catalog
 from ..receivers.description import ReceiverDescription, describe_callable, describe_stored
 from .health import LOOP_MINUTES, Loop, age
+from .times import format_time
+from .waits import Cause, GateState
 
 #: For how long a call that ended out of order is warned about.
 LATE_CALL_PERIOD = timedelta(days=1)
 _MAX_NOTICES_READ = 1000
+# A lease is renewed at least four times in this time.
+_SILENT_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,26 @@ def about_hung(running: Iterable[Call], max_running: float) -> Iterator[Finding]
             yield Finding(
                 "hung", message, call.receiver, is_problem=True, delivery_id=call.delivery_id
             )
+
+
+def about_silent_processes(running: Sequence[Call]) -> Iterator[Finding]:
+    """A live process renews its leases. A killed one's calls look as if they were still running."""
+    text = _(
+        "The process that runs {name} on {job} has not been heard from for {seconds:.0f} s. If it "
+        "has died, another takes the call over in {left:.0f} s."
+    )
+    long_running = [call for call in running if age(call.changed_at) > _SILENT_SECONDS]
+    for model in (Delivery, Burst):
+        calls = {c.position: c for c in long_running if bool(c.delivery_id) == (model is Delivery)}
+        leases = model.objects.filter(pk__in=calls, next_attempt_at__isnull=False)
+        for pk, lease_expires_at in leases.values_list("pk", "next_attempt_at"):
+            left = -age(lease_expires_at)
+            seconds = get_config().lease_seconds - left
+            if seconds > _SILENT_SECONDS:
+                call = calls[pk]
+                names = {"name": call.receiver, "job": name_job(call)}
+                message = text.format(seconds=seconds, left=left, **names)
+                yield Finding("silent", message, call.receiver, delivery_id=call.delivery_id)
 
 
 def about_unsent_alerts(max_overdue: float) -> Iterator[Finding]:
@@ -110,9 +134,20 @@ def about_loops(loops: Iterable[Loop]) -> list[Finding]:
     ]
 
 
-def about_paused(rows: Iterable[Receiver]) -> list[Finding]:
+def about_paused(rows: Iterable[Receiver], catalog: Catalog) -> list[Finding]:
     text = _("The receiver {name} is paused. Its calls wait until it is resumed.")
-    return [Finding("paused", text.format(name=row.name), row.name) for row in rows]
+    names = dict.fromkeys(catalog.get_present_name(row.name) for row in rows)
+    return [Finding("paused", text.format(name=name), name) for name in names]
+
+
+def about_holds(queues: Mapping[str, GateState]) -> Iterator[Finding]:
+    text = _("The receiver {clause}. Its calls wait until {time}.")
+    for name, queue in queues.items():
+        if queue.wait.cause is Cause.HOLD:
+            message = text.format(
+                clause=queue.wait.describe(name), time=format_time(queue.wait.until)
+            )
+            yield Finding("hold", message, name)
 
 
 def name_job(call: Call) -> str:

@@ -35,7 +35,8 @@ def report(
     endpoints = [_describe_endpoint(endpoint) for endpoint in config.endpoints.values()]
     found = [
         *findings.about_processes(diagnosis.processes),
-        *findings.about_paused(health.paused_receivers()),
+        *findings.about_paused(health.paused_receivers(), diagnosis.catalog),
+        *findings.about_holds(diagnosis.queues),
         *findings.about_loops(loops),
         *diagnosis.findings,
     ]

@@ -5,6 +5,8 @@ import json
 import pytest
 from django.core.management import CommandError
 
+from cs_webhooks.common.hashing import hash_name
+from cs_webhooks.exceptions import RateLimited
 from cs_webhooks.models import Burst, Delivery, Receiver
 from cs_webhooks.processing.host import peers
 from cs_webhooks.signals import entry_deleted
@@ -132,3 +134,28 @@ def test_a_real_worker_is_listed_and_its_hung_receiver_is_found(configure, proce
     assert f"worker {worker.pid} on" in command("status")
     with pytest.raises(CommandError, match=r"tests\.app\.receivers\.act has been running"):
         command("status", "--max-running=0")
+
+
+@pytest.mark.django_db(transaction=True)
+def test_the_call_of_a_killed_process_is_not_left_to_look_like_a_hang(connect, advance):
+    connect(errors=[KeyboardInterrupt()], dispatch_uid="index")
+    with pytest.raises(KeyboardInterrupt):
+        send()
+    assert "heard from" not in warnings()
+    advance(100)
+    assert "index on #" in warnings()
+    assert "has not been heard from for 10" in warnings()
+
+
+def test_a_hold_after_a_429_is_warned_about_while_it_lasts(connect, advance):
+    connect(errors=[RateLimited(60)], dispatch_uid="purge")
+    send(uid="a"), send(uid="b")
+    assert "purge was told to slow down" in warnings()
+    advance(61)
+    assert "slow down" not in warnings()
+
+
+def test_a_pause_is_reported_under_the_receivers_present_name(connect):
+    Receiver.objects.create(name="old", key=hash_name("old"))
+    connect(dispatch_uid="new", previous_names=["old"])
+    assert "The receiver new is paused" in warnings()

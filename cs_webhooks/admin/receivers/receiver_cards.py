@@ -145,7 +145,9 @@ def _list_options(name: str, catalog: Catalog) -> Iterator[ShownOption]:
         )
         yield ShownOption(f"concurrency={count}", text % {"count": count})
     if limits.rate:
-        yield ShownOption(f"rate_limit={limits.rate}", gettext("Its calls start at most this often."))
+        yield ShownOption(
+            f"rate_limit={limits.rate}", gettext("Its calls start at most this often.")
+        )
     if limits.batch_size:
         text = gettext("A batch starts when it is full, or after %(seconds)g s.")
         yield ShownOption(f"batch_size={limits.batch_size}", text % {"seconds": limits.batch_wait})

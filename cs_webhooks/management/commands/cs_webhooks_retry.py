@@ -9,6 +9,7 @@ from ...operations.choosing import ChosenDeliveries
 from ...operations.left_out import count_left_out
 from ...operations.records import Actor
 from ...processing.dispatch.here import finish, run_requested
+from ...processing.host import peers
 from ..base import WebhooksCommand
 from ..confirmation import add_confirmation_options, confirm
 from ..delivery_options import (
@@ -83,7 +84,7 @@ class Command(WebhooksCommand):
             )
         names = receivers.list_names(chosen.receiver) if chosen.receiver else []
         paused = [row for row in health.paused_receivers() if not names or row.name in names]
-        for finding in findings.about_paused(paused):
+        for finding in findings.about_paused(paused, peers.read_catalog()):
             self.warn(finding.message)
 
     def _run_and_report(self, ids: list[int], trigger: Trigger, verbosity: int) -> None:

@@ -16,8 +16,9 @@ _MAX_TRACEBACK_CHARACTERS = 20_000
 # The packages whose frames lie between a run and its receiver. A stored traceback leaves them out.
 _OURS = ("cs_webhooks.processing", "cs_webhooks.receivers", "asgiref", "concurrent.futures")
 _MISSING_ADVICE = (
-    "This receiver is no longer connected, or its filters no longer match. Connect it again and "
-    "retry, or replay to start afresh with the receivers that are connected now."
+    "This receiver is no longer connected, or its filters no longer match. If it was renamed, "
+    "give the new receiver this name in previous_names. Otherwise connect it again and retry, or "
+    "discard this call."
 )
 MISSING = TryResult(
     Outcome.MISSING,
