@@ -10,7 +10,7 @@ from django.http import HttpRequest
 from ..common.text import printable, storable
 from ..common.throttle import Throttle
 from ..models import Delivery, Status, sql
-from ..models.locks import own_transaction
+from ..models.transactions import own_transaction
 from ..security.base import Rejection
 from .rows import RequestColumns
 

@@ -14,9 +14,9 @@ from django.db import connections, models
 from .base import database
 from .calls import Call
 from .gate_sql import list_gates_in_the_way
-from .locks import LOCK_SECONDS, own_transaction, retry_on_conflict
 from .log import Job
 from .sql import StatementBuilder
+from .transactions import LOCK_SECONDS, own_transaction, retry_on_conflict
 
 #: New values by the attribute names of their columns.
 Values = Mapping[str, object]

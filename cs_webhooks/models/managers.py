@@ -20,7 +20,7 @@ from django.db.models.signals import post_delete, pre_delete
 
 from .base import database
 from .batches import ids_in_small_batches
-from .locks import own_transaction, retry_on_conflict
+from .transactions import own_transaction, retry_on_conflict
 
 M = TypeVar("M", bound=models.Model)
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from django.db import connections, models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from .base import database
-from .locks import retry_on_conflict
+from .transactions import retry_on_conflict
 
 M = TypeVar("M", bound=models.Model)
 

@@ -24,7 +24,7 @@ from ..models import (
 )
 from ..models.batches import in_batches, load_small_bodies, with_small_bodies
 from ..models.history import COLUMNS
-from ..models.locks import retry_on_db_error, short_transaction
+from ..models.transactions import retry_on_db_error, short_transaction
 from ..processing.host import peers
 from ..processing.host.project_code import load_project_code
 from ..processing.planning import duplicates, plans

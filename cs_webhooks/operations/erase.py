@@ -13,7 +13,7 @@ from django.utils.translation import gettext_lazy
 from ..common.text import storable
 from ..models import UNFINISHED, AuditRecord, Burst, Call, Delivery, memberships
 from ..models.batches import in_batches, load_small_bodies, split, with_small_bodies
-from ..models.locks import own_transaction, retry_on_db_error
+from ..models.transactions import own_transaction, retry_on_db_error
 from ..processing.storage.erasure import clear_burst_errors
 from ..remote.tombstones import remember
 from . import discarding

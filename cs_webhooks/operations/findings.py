@@ -75,7 +75,7 @@ def about_silent_processes(running: Sequence[Call]) -> Iterator[Finding]:
         calls = {c.position: c for c in long_running if bool(c.delivery_id) == (model is Delivery)}
         leases = model.objects.filter(pk__in=calls, next_attempt_at__isnull=False)
         for pk, lease_expires_at in leases.values_list("pk", "next_attempt_at"):
-            left = -age(lease_expires_at)
+            left = -(age(lease_expires_at) or 0)
             seconds = get_config().lease_seconds - left
             if seconds > _SILENT_SECONDS:
                 call = calls[pk]

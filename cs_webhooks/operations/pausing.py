@@ -6,7 +6,7 @@ from django.utils import timezone
 from ..common.hashing import hash_name
 from ..models import AuditRecord, Call, CallState, Pause
 from ..models.choices import FINISHED_STATES, QUEUE_STATES, TIMED_STATES
-from ..models.locks import own_transaction, retry_on_db_error
+from ..models.transactions import own_transaction, retry_on_db_error
 from ..processing.host import peers
 from ..processing.queues import gates, labels
 from ..receivers.description import describe_connected

@@ -12,7 +12,7 @@ from ..events.superseding import may_supersede
 from ..models import UNFINISHED, Burst, Delivery, Status, memberships
 from ..models.batches import in_batches
 from ..models.history import COLUMNS, superseded_among
-from ..models.locks import own_transaction, retry_on_db_error
+from ..models.transactions import own_transaction, retry_on_db_error
 from ..remote.tombstones import remember
 
 REJECTED_DAYS = 7

@@ -9,7 +9,7 @@ from django.db.models import Subquery
 
 from ..common.text import storable
 from ..models import AuditRecord
-from ..models.locks import own_transaction
+from ..models.transactions import own_transaction
 from ..processing.storage.attempts import user_key
 
 #: The length of `AuditRecord.scope`.

@@ -26,7 +26,7 @@ from ..models import (
 from ..models.batches import in_batches, load_small_bodies, split, with_small_bodies
 from ..models.choices import TIMED_STATES, UNSUCCESSFUL
 from ..models.history import COLUMNS, superseded_among
-from ..models.locks import own_transaction
+from ..models.transactions import own_transaction
 from ..processing.dispatch.here import run_requested
 from ..processing.host import peers
 from ..processing.planning.matching import DeliveryAdapter

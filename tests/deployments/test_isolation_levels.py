@@ -9,7 +9,7 @@ from django.db import OperationalError, connection, connections, transaction
 from django.db.models import F
 
 from cs_webhooks.models import Attempt, Burst, Call, Delivery
-from cs_webhooks.models.locks import (
+from cs_webhooks.models.transactions import (
     is_conflict,
     own_transaction,
     retry_on_db_error,

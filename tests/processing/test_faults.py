@@ -10,7 +10,7 @@ import pytest
 from django.db import connection
 
 from cs_webhooks.models import UNFINISHED, Attempt, Delivery
-from cs_webhooks.models.locks import PAUSES
+from cs_webhooks.models.transactions import PAUSES
 from tests.app.models import Effect
 from tests.support.processes import kill
 from tests.support.proxy import Relay

@@ -8,7 +8,7 @@ from uuid import uuid4
 import pytest
 from django.db import Error, connection, connections, transaction
 
-from cs_webhooks.models import Delivery, locks
+from cs_webhooks.models import Delivery, transactions
 from cs_webhooks.testing.factories import DeliveryFactory
 from tests.app.models import Effect
 from tests.support.databases import needs_a_server
@@ -101,7 +101,7 @@ def test_the_database_ends_a_transaction_of_ours_that_has_frozen(monkeypatch):
     send()
 
     def freeze():
-        with locks.short_transaction():
+        with transactions.short_transaction():
             Delivery.objects.update(reason="uncommitted")
             time.sleep(2)
 

@@ -19,7 +19,7 @@ from django.utils import timezone
 from ...common.text import printable
 from ...conf import get_config
 from ...models import Burst, Delivery, Gate, Job, Notice, database
-from ...models.locks import DATABASE_TROUBLE
+from ...models.transactions import DATABASE_TROUBLE
 from ...receivers.catalog import Catalog
 from ..host.context import RunContext
 from ..host.project_code import load_project_code

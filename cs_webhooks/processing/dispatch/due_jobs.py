@@ -13,7 +13,7 @@ from ...conf import get_config
 from ...models import Burst, Call, CallState, Delivery, Gate, Job, Notice, database
 from ...models.batches import load_small_bodies, with_small_bodies
 from ...models.choices import PARKED_STATES
-from ...models.locks import short_transaction
+from ...models.transactions import short_transaction
 from ...receivers.catalog import Catalog
 
 _RESERVATION_SECONDS = 2

@@ -6,7 +6,7 @@ from math import inf
 from time import monotonic
 
 from ...conf import get_config
-from ...models.locks import PAUSES
+from ...models.transactions import PAUSES
 from ...receivers.catalog import Catalog
 from ...receivers.description import ReceiverDescription
 from . import peers

@@ -15,7 +15,7 @@ from django.utils import timezone
 from ...common.hashing import short_hash
 from ...common.text import storable
 from ...models import Delivery, Process
-from ...models.locks import retry_on_db_error
+from ...models.transactions import retry_on_db_error
 from ...receivers.catalog import Catalog
 from ...receivers.description import ReceiverDescription, describe_callable
 from ...receivers.registry import all_receivers

@@ -16,7 +16,7 @@ from django.utils import timezone
 from ...common.hashing import hash_name
 from ...models import Gate, database
 from ...models.gate_sql import GateRow, read_gate_rows
-from ...models.locks import short_transaction
+from ...models.transactions import short_transaction
 from ...receivers.catalog import Limits
 from ..host.lost_threads import has_too_many_abandoned_calls
 from ..rules.gates import RATE_MARGIN_SECONDS, GateFacts, Verdict, check_gate, count_start

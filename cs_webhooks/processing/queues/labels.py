@@ -7,7 +7,7 @@ from django.utils import timezone
 
 from ...models import Burst, Call, CallState, Delivery, Job
 from ...models.choices import BEHIND_STATES
-from ...models.locks import retry_on_db_error, short_transaction
+from ...models.transactions import retry_on_db_error, short_transaction
 from ...receivers.catalog import Catalog
 from ..rules.blockers import Blockers, apply_blockers
 from ..rules.transitions import CallSnapshot, Outcome

@@ -17,7 +17,7 @@ from ...common.text import printable
 from ...conf.clock import moment
 from ...models import Call, CallState, Gate, Job
 from ...models.gates import CLOCK_TOLERANCE
-from ...models.locks import short_transaction
+from ...models.transactions import short_transaction
 from ...receivers.catalog import Catalog
 from ...signals import receiver_down, receiver_recovered
 from ..rules.transitions import CallSnapshot, ErrorSummary, TryResult

@@ -13,7 +13,7 @@ from django.utils import timezone
 from ...common.hashing import hash_name
 from ...models import UNFINISHED, Burst, Call, CallState, Gate, Status
 from ...models.choices import FINISHED_STATES
-from ...models.locks import own_transaction, retry_on_db_error
+from ...models.transactions import own_transaction, retry_on_db_error
 from ...receivers.catalog import Catalog
 from ..rules.transitions import CallSnapshot, Outcome
 from . import gates

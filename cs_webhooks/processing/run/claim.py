@@ -18,7 +18,7 @@ from django.utils import timezone
 
 from ...models import Delivery, Status, Trigger
 from ...models.job_sql import ClaimConditions, NothingInTheWay
-from ...models.locks import retry_on_db_error
+from ...models.transactions import retry_on_db_error
 from ..planning import duplicates
 from ..planning.plans import RunCause
 from ..rules.transitions import CallSnapshot

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from ...common.threads import start_thread
 from ...conf import get_config
 from ...models import Job, silence
-from ...models.locks import short_transaction
+from ...models.transactions import short_transaction
 from ..host import peers
 from ..host.databases import DatabaseTarget, close_connections, leave_the_pool
 from ..host.lost_threads import LostThread, lost_threads

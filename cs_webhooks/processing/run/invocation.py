@@ -14,7 +14,7 @@ from ...common import tracing
 from ...conf import get_config
 from ...exceptions import PartialFailure
 from ...models import Delivery, database, silence
-from ...models.locks import is_conflict, lock_timeout, own_transaction, retry_on_db_error
+from ...models.transactions import is_conflict, lock_timeout, own_transaction, retry_on_db_error
 from ...receivers.calling.connections import connections_restored
 from ...receivers.calling.isolation import run_isolated
 from ...receivers.registry import ConnectedReceiver
@@ -23,7 +23,7 @@ from ..queues import gates
 from ..rules.transitions import CallSnapshot, Outcome, TryResult
 from ..storage import bursts
 from ..storage.job_writer import ClaimLost
-from . import errors, failures, late_calls
+from . import failures, late_calls
 from .failures import RolledBack
 from .state import RunningCall
 from .time_limit import TimeLimit
@@ -61,7 +61,7 @@ def _call_receiver(calls: Sequence[RunningCall], started: float) -> TryResult:
     run, call = calls[0]
     match = run.matches.get(call.key)
     if match is None or match.is_remote:
-        return errors.MISSING
+        return failures.MISSING
     if match.error:
         raise match.error
     if match.declined:

@@ -16,7 +16,7 @@ from django.utils import timezone
 from ...common.text import printable
 from ...models import CallState, Job, Status, Trigger
 from ...models.choices import QUEUE_STATES
-from ...models.locks import retry_on_db_error, short_transaction
+from ...models.transactions import retry_on_db_error, short_transaction
 from ..host.context import RunContext
 from ..host.project_code import load_project_code
 from ..planning.plans import OtherJobFirst
@@ -27,7 +27,7 @@ from ..rules.formats import build_progress
 from ..rules.transitions import CallSnapshot, Outcome, TryResult
 from ..storage import attempts, job_writer, notices
 from ..storage.job_writer import ClaimLost, JobChanges
-from . import errors, heartbeat
+from . import failures, heartbeat
 from .claim import claim_job
 from .invocation import invoke
 from .state import JobRun, RunningCall
@@ -262,7 +262,7 @@ def _is_temporary(error: Exception, context: RunContext) -> bool:
 def _fail_unreadable_job(unreadable: Job, error: Exception) -> RunResult | None:
     """Fail a job whose own row cannot be understood, so that it holds up no other job."""
     logger.error("Could not process %s", unreadable, exc_info=error, extra=unreadable.log_fields)
-    result = errors.failure(error, None)
+    result = failures.describe_failure(error, None)
     now = timezone.now()
     attempt = attempts.open_attempt({"trigger": Trigger.SCHEDULE.value}, now)
     attempt = attempts.add_result(attempt, CallSnapshot(0, "", "cs_webhooks", now), result)

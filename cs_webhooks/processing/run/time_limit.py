@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 from django.db import Error
 
 from ...common.text import printable
-from ...models.locks import retry_on_db_error
+from ...models.transactions import retry_on_db_error
 from ...receivers.calling.awaiting import AsyncCall, awaited_calls
 from ...receivers.calling.event_loop import has_green_threads
 from ..host import peers

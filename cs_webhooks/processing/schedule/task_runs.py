@@ -14,7 +14,7 @@ from django.utils import timezone
 from ...common.threads import start_thread
 from ...conf import get_config
 from ...models import TaskOutcome, in_transaction
-from ...models.locks import retry_on_db_error
+from ...models.transactions import retry_on_db_error
 from ..host.databases import DatabaseTarget, close_connections, leave_the_pool
 from ..run.heartbeat import RENEWALS_PER_LEASE
 from . import task_rows

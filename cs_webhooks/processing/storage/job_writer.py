@@ -20,7 +20,7 @@ from ...conf import get_config
 from ...models import UNFINISHED, Attempt, Burst, Call, CallState, Delivery, Job, Notice, Status
 from ...models.choices import BEHIND_STATES
 from ...models.job_sql import ClaimConditions, NewRow, update_job
-from ...models.locks import short_transaction
+from ...models.transactions import short_transaction
 from ..rules import prerequisites, transitions
 from ..rules.formats import Progress, RunRequest, build_progress
 from ..rules.summary import name_failure, summarise

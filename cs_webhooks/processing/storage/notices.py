@@ -30,7 +30,7 @@ from ...common.text import printable
 from ...conf import get_config
 from ...events import Event
 from ...models import Burst, Delivery, Job, Notice
-from ...models.locks import retry_on_db_error
+from ...models.transactions import retry_on_db_error
 from ...receivers.registry import OutageSignal
 from ...signals import delivery_failed, receiver_down, receiver_recovered
 from ..host.project_code import load_project_code

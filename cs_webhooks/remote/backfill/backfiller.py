@@ -17,7 +17,7 @@ from ...conf.clock import ago, moment
 from ...events.superseding import is_outdated
 from ...models import Delivery, Status, sql
 from ...models.history import rows_after
-from ...models.locks import own_transaction
+from ...models.transactions import own_transaction
 from ..future_arrivals import correct_future_arrivals
 from ..http import RemoteError
 from ..management_api import ManagementClient, endpoints_with_management_api

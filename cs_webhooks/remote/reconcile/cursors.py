@@ -9,7 +9,7 @@ from django.db.models import F
 
 from ...conf import Endpoint
 from ...models import SyncCursor
-from ...models.locks import own_transaction
+from ...models.transactions import own_transaction
 from ..states import hash_key
 from ..timing import CDN_LAG_SECONDS, CLOCK_SKEW_SECONDS
 
