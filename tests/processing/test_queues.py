@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from datetime import timedelta
 from itertools import count
 
 import pytest
@@ -12,10 +13,11 @@ from django.utils import timezone
 
 from cs_webhooks import testing
 from cs_webhooks.models import Call, Delivery
+from cs_webhooks.processing.dispatch.here import finish, run_queues
 from tests.support.counting import count_changed_rows, count_reads
 from tests.support.databases import needs_a_server
 from tests.support.running import command, fresh, statuses, wait_for, work
-from tests.support.sending import send
+from tests.support.sending import body_of, post, send
 
 pytestmark = pytest.mark.django_db
 
@@ -271,3 +273,14 @@ def test_a_poll_finds_an_open_queue_late_in_a_millisecond(connect):
         send()
         work()
     assert len(spy.calls) == 1
+
+
+def test_a_duplicate_that_is_planned_first_does_not_cost_a_queued_call_its_turn(connect):
+    spy = connect(latest_only=True, batch_size=2, batch_wait=30)
+    body = body_of("entry_published")
+    post(body)
+    work()
+    with time_machine.travel(timezone.now() + timedelta(seconds=40)):
+        post(body)
+        finish(run_queues())
+    assert (statuses(), len(spy.calls)) == (["succeeded", "duplicate"], 1)

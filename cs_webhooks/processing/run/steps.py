@@ -42,7 +42,7 @@ class RunResult:
     job: Job
     #: What the job's receivers raised.
     errors: list[BaseException] = field(default_factory=list)
-    #: False if the run made no call and changed none.
+    #: False if the run made no call, changed none, and did not end a job that has none.
     has_progressed: bool = True
     #: False only if the run is known to have made no other job due, and opened no gate.
     may_have_woken_others: bool = True
@@ -238,10 +238,11 @@ def _build_result(run: JobRun) -> RunResult:
     is_retrying = any(call.state == CallState.RETRYING for call in calls)
     queues = {call.receiver for call in calls if call.state in QUEUE_STATES}
     concerns_a_gate = bool(queues or run.limited_calls or run.admission.failing)
+    has_changed_calls = list(calls) != list(run.plan.stored_calls)
     return RunResult(
         run.job,
         run.errors,
-        has_progressed=bool(run.results) or list(calls) != list(run.plan.stored_calls),
+        has_progressed=bool(run.results or run.plan.status_without_calls) or has_changed_calls,
         may_have_woken_others=concerns_a_gate or not run.has_resource_to_itself,
         queues=queues,
         needs_later_run=is_retrying or bool(using_no_try) or run.must_stop,
