@@ -284,3 +284,13 @@ def test_a_duplicate_that_is_planned_first_does_not_cost_a_queued_call_its_turn(
         post(body)
         finish(run_queues())
     assert (statuses(), len(spy.calls)) == (["succeeded", "duplicate"], 1)
+
+
+def test_a_batch_plans_the_later_deliveries_that_its_calls_wait_for(connect):
+    spy = connect(latest_only=True, batch_size=3, batch_wait=30)
+    send(uid="a", version=1), send(uid="b", version=1)
+    work()
+    with time_machine.travel(timezone.now() + timedelta(seconds=40)):
+        send(uid="a", version=2), send(uid="b", version=2)
+        finish(run_queues())
+    assert (statuses()[0], spy.calls) == ("skipped", [])

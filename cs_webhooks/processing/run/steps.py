@@ -131,8 +131,13 @@ def _claim_batch(
     for job in jobs:
         try:
             claimed = _claim(job, context, turn)
-        except OtherJobFirst:
-            # That job is due. This one's call stays in the queue for a later batch.
+        except OtherJobFirst as other:
+            # This job's call stays in the queue for a later batch.
+            if calls:
+                # The other job is due, and must not hold up the calls that have started.
+                continue
+            result = _run_other_job(type(job), other.pk, context)
+            results += [result] if result else []
             continue
         except Exception:
             if not calls:
