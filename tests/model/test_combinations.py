@@ -5,10 +5,10 @@ from random import Random
 import pytest
 from django.core.management import call_command
 
-from .combinations.cast import choose_receivers
+from .combinations.cast import Receiver, choose_receivers
 from .combinations.site import start_site
-from .combinations.steps import Author, play_step, play_to_the_end
-from .scenario import LEASE_SECONDS
+from .combinations.steps import Author, Send, Work, play_step, play_to_the_end
+from .scenario import CHANGES, CRASH, LEASE_SECONDS, POSTPONE, Webhook
 from .stories import describe_story, list_seeds, shorten_story
 
 STEPS_IN_A_STORY = 60
@@ -52,3 +52,16 @@ def test_random_options_keep_every_promise(seed):
         error.add_note(describe_story("Receivers:", [r.describe() for r in receivers.values()]))
         error.add_note(describe_story(title, story))
         raise
+
+
+def test_a_takeover_leaves_no_due_call_behind_a_delivery_that_has_yet_to_be_planned():
+    receivers = {
+        "first": Receiver("first", CHANGES, {"retry_delays": [10], "latest_only": True}),
+        "second": Receiver("second", CHANGES, {"retry_delays": [10]}),
+    }
+    with start_site(receivers) as site:
+        play_step(site, Send(Webhook(1, script={"first": [POSTPONE], "second": [CRASH]})))
+        play_step(site, Work())
+        play_step(site, Send(Webhook(2)))
+        play_step(site, Work(LEASE_SECONDS))
+        assert not site.has_unfinished_work()

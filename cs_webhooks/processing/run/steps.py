@@ -239,7 +239,9 @@ def _build_result(run: JobRun) -> RunResult:
     calls = run.writer.stored_calls
     now = timezone.now()
     using_no_try = [c for c in calls if c.state in (CallState.ELSEWHERE, CallState.POSTPONED)]
-    is_due_again = any(call.due_at and call.due_at <= now for call in using_no_try)
+    # A call that has given way to an unplanned delivery is no cause for a pause.
+    put_off = [call for call in using_no_try if call.key not in run.plan.blockers.behind_unplanned]
+    is_due_again = any(call.due_at and call.due_at <= now for call in put_off)
     is_retrying = any(call.state == CallState.RETRYING for call in calls)
     queues = {call.receiver for call in calls if call.state in QUEUE_STATES}
     concerns_a_gate = bool(queues or run.limited_calls or run.admission.failing)
