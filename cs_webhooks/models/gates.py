@@ -48,7 +48,8 @@ class Gate(models.Model):
     late_call = fields.JSONField(null=True)
     # When the row was last saved.
     changed_at = models.DateTimeField(null=True)
-    # Only on the row that has no name: see processing/runners/sweeps.py.
+    # The row that has no name notes pending sweeps here and in `next_start_at`: see
+    # processing/runners/sweeps.py.
     task_enqueued_for = models.DateTimeField(null=True)
 
     # Only processes of 1.2.0 use these, which may still be running during an upgrade.

@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+from django.apps import apps
 from django.conf import settings
 from django.db import models
 from django.utils import timezone
@@ -226,7 +227,9 @@ class Delivery(Job):
         """
         results = self.loaded_results
         if results is None:
-            stored = self.calls.filter(result__isnull=False)
+            # `self.calls` would ask the project's router, which may name a replica.
+            calls = LogQuerySet.of(apps.get_model("cs_webhooks", "Call"))
+            stored = calls.filter(delivery=self.pk, result__isnull=False)
             results = dict(stored.values_list("receiver", "result"))
         for name in Catalog().list_stored_names(receiver):
             if text := results.get(name):

@@ -112,6 +112,9 @@ class Catalog:
             has_outages=bool(get_config().outage_after) or any(o.outage_after for o in options),
         )
 
+    def takes_bursts(self, name: str) -> bool:
+        return any(get_signal_name(each) == "burst_settled" for each in self._by_name.get(name, []))
+
     def list_signals_without_outages(self, name: str) -> list[str]:
         """Two instances of a class have the same name, and only one may have `outage_after`."""
         return [

@@ -163,4 +163,4 @@ def test_call_details_make_a_fixed_number_of_queries(admin, connect):
             assert "What changed" in text(details(admin, rows[-1]))
         return len(captured)
 
-    assert queries(2) == queries(12) == 21
+    assert queries(2) == queries(12) == 22

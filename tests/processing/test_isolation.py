@@ -97,7 +97,7 @@ def test_a_frozen_transaction_holds_up_only_its_own_resource(connect, frozen):
 
 def test_the_database_ends_a_transaction_of_ours_that_has_frozen(monkeypatch):
     needs_a_server()
-    monkeypatch.setattr(locks, "_IDLE_SECONDS", 1)
+    monkeypatch.setattr(transactions, "_IDLE_SECONDS", 1)
     send()
 
     def freeze():

@@ -4,12 +4,12 @@ import pytest
 
 from cs_webhooks import signals
 from cs_webhooks.exceptions import RetryAfter
-from cs_webhooks.models import Call
+from cs_webhooks.models import Call, Pause
 from cs_webhooks.processing.dispatch.backlog import Backlog
 from cs_webhooks.processing.host.context import RunContext
 from cs_webhooks.processing.queues import outages
 from cs_webhooks.testing import advance
-from tests.support.running import statuses
+from tests.support.running import command, fresh, statuses
 from tests.support.sending import send
 
 from .test_outages import Index
@@ -82,3 +82,15 @@ def test_another_function_of_the_same_name_keeps_its_retry_delays(connect):
     send("entry_unpublished", uid="b")
     advance(900)
     assert (other.tried, statuses()) == (["b"], ["pending", "retrying"])
+
+
+def test_deliveries_join_a_burst_when_its_receiver_is_resumed_during_an_outage(connect):
+    connect("burst_settled", errors=[RetryAfter(9000)], dispatch_uid="build", outage_after=1)
+    send(uid="a")
+    advance(31)
+    command("pause", "build")
+    rows = [send(uid=uid) for uid in "bcd"]
+    # A resume would also make the probe due.
+    Pause.objects.all().delete()
+    advance(0)
+    assert [fresh(row).reason for row in rows] == ["in_burst"] * 3

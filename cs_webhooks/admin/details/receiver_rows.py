@@ -8,7 +8,7 @@ from typing import NamedTuple
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
-from ...models import CallState, Delivery, Status, Trigger
+from ...models import Call, CallState, Delivery, Status, Trigger
 from ...models.choices import PARKED_STATES, QUEUE_STATES
 from ...operations.answers.outcomes import Outcome, ReceiverKey
 from ...operations.reruns import ELIGIBLE
@@ -124,7 +124,7 @@ def _read_failed_prerequisites(delivery: Delivery) -> dict[ReceiverKey, str]:
     if delivery.status == Status.SUCCEEDED:
         return {}
     catalog = Catalog()
-    calls = delivery.calls.filter(outcome=transitions.Outcome.BLOCKED)
+    calls = Call.objects.filter(delivery=delivery, outcome=transitions.Outcome.BLOCKED)
     return {
         (call.signal, catalog.get_present_name(call.receiver)): call.error_message for call in calls
     }

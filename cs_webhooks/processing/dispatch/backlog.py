@@ -96,7 +96,7 @@ class Backlog:
         threads: int = 1,
         reserving: bool = False,
         turns: Turns | None = None,
-        ask_for_poll: Callable[[], None] = lambda: None,
+        ask_for_poll: Callable[[], object] = lambda: None,
     ) -> None:
         """Take the due jobs of `models`, but not the deliveries whose ids are in `skip`.
 

@@ -81,7 +81,8 @@ def read_queues(catalog: Catalog) -> list[Queue]:
         gate.correct_future_times(timezone.now())
         limits = catalog.find_limits(gate.name)
         verdict = gates.judge(gate.name, row, limits)
-        queues.append(Queue(gate, limits, verdict, list(_select_calls(gate, limits, catalog))))
+        queue = Queue(gate, limits, verdict, list(_select_calls(gate, limits, catalog)))
+        queues.append(_find_deliveries_to_gather(queue, catalog) or queue)
     return queues
 
 
@@ -127,6 +128,16 @@ def load_jobs(entries: Sequence[Entry]) -> list[Job]:
     bursts = Burst.objects.filter(is_waiting).in_bulk(burst_ids)
     jobs = [(bursts if entry.is_burst else deliveries).get(entry.position) for entry in entries]
     return [job for job in jobs if job]
+
+
+def _find_deliveries_to_gather(queue: Queue, catalog: Catalog) -> Queue | None:
+    """Only a pause keeps a delivery from joining a burst, so such calls pass any other gate."""
+    if queue.verdict == Verdict() or not catalog.takes_bursts(queue.name):
+        return None
+    joins = Call.objects.filter(
+        receiver=queue.name, state=CallState.PAUSED, signal="burst_settled", burst__isnull=True
+    ).order_by("position")
+    return Queue(queue.gate, Limits(), Verdict(), [joins]) if joins.exists() else None
 
 
 def _select_calls(gate: Gate, limits: Limits, catalog: Catalog) -> Iterator[QuerySet[Call]]:

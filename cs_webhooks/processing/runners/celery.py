@@ -68,7 +68,7 @@ def _work(task: Any, ids: list[int], schema: str | None) -> None:
                 continue
             peers.announce("celery", 1)
             if len(targets) == 1:
-                sweeps.run_task(ids, _enqueue_sweep, _LONGEST_COUNTDOWN, (SoftTimeLimitExceeded,))
+                sweeps.run_task(ids, _sweeps, (SoftTimeLimitExceeded,))
             elif Backlog(RunContext()).may_have_work():
                 # Each tenant gets a sweep of its own, so that none waits for a busy one.
                 enqueue([])
@@ -107,6 +107,7 @@ def _enqueue_stored_deliveries(run: TaskRun) -> None:
         enqueue(run.stored_ids)
 
 
+_sweeps = sweeps.Sweeps(enqueue, _enqueue_sweep, _LONGEST_COUNTDOWN)
 _scheduler = Scheduler(after_run=_enqueue_stored_deliveries)
 
 

@@ -1,9 +1,9 @@
 """How a task of Celery or of the Tasks framework works, and how the next one comes on time.
 
 The workers of a task queue do not poll. So a task that leaves work behind enqueues a sweep, which
-is a task without a delivery, for the time when that work can run. The time of the pending sweep is
-stored, and no other is enqueued for that time or a later one. So a busy worker has one sweep
-waiting, and each sweep that runs leads to at most one more for a later time.
+is a task without a delivery. An immediate sweep is for work that can run now, and a deferred one
+for the time when the next can. The pending sweep of each kind is noted in the database, and stands
+in for further ones. So a busy worker has one immediate sweep waiting, however long it is busy.
 """
 
 import logging
@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from django.db import Error
 from django.db.models import Q, QuerySet
@@ -34,76 +35,91 @@ logger = logging.getLogger("cs_webhooks")
 #: A task begins runs for this long: enough to pay for its connection, and far below any time
 #: limit that its receivers fit in. Another task then takes over.
 TASK_SECONDS = 0.5
-# A sweep that has not begun this long after its time may have been lost.
+#: A task with this in the place of a delivery's id is the immediate sweep.
+IMMEDIATE_SWEEP = -1
+# An immediate sweep that has not begun after this long may have been lost.
 _LOST_AFTER = timedelta(seconds=10)
 # Work that a task has passed over is tried again after this long.
 _PASSED_OVER_WAIT = timedelta(seconds=1)
-
-#: Enqueues a sweep for this time, or for up to a second before it.
-EnqueueSweep = Callable[[datetime], None]
 
 # A task is too short to share time fairly, so the turns go on from one task to the next.
 _turns = defaultdict[DatabaseTarget, Turns](Turns)
 
 
-def run_task(
-    ids: Sequence[int],
-    enqueue_sweep: EnqueueSweep,
-    longest_wait: timedelta,
-    interruptions: tuple[type[BaseException], ...] = (),
-) -> None:
-    """Run these deliveries and then any other work, for a while. With no ids, this is a sweep.
+class Sweeps(NamedTuple):
+    """How one task queue enqueues sweeps."""
 
-    `longest_wait` is how far ahead the task queue can defer a task.
-    """
+    enqueue_deliveries: Callable[[Sequence[int]], None]
+    #: Enqueues a sweep for this time, or for up to a second before it.
+    enqueue_deferred: Callable[[datetime], None]
+    #: How far ahead the task queue can defer a task.
+    longest_wait: timedelta
 
-    def request_sweep(at: datetime | None = None) -> None:
+    def request_now(self) -> bool:
+        """Return False if an immediate sweep is pending already."""
         now = timezone.now()
-        at = max(at or now, now)
-        # This can run between a claim and its call, which an error here must not cost a try.
-        try:
-            if at - now <= longest_wait and _store_time_of_sweep(at):
-                enqueue_sweep(at)
-        except Error as error:
-            logger.warning("Could not enqueue a sweep: %s", printable(error))
+        is_first = _note_sweep("next_start_at", now, pending=(now - _LOST_AFTER, now + _LOST_AFTER))
+        if is_first:
+            self.enqueue_deliveries([IMMEDIATE_SWEEP])
+        return is_first
 
+    def request_for(self, at: datetime) -> None:
+        now = timezone.now()
+        if at <= now:
+            self.request_now()
+        elif at - now <= self.longest_wait and _note_sweep("task_enqueued_for", at, (now, at)):
+            self.enqueue_deferred(at)
+
+
+def run_task(
+    ids: Sequence[int], sweeps: Sweeps, interruptions: tuple[type[BaseException], ...] = ()
+) -> None:
+    """Run these deliveries and then any other work, for a while. A deferred sweep has no ids."""
     with notices.waiting_at_most(notices.SHORT_WAIT_SECONDS), silence.watched():
-        if not ids:
-            _begin_pending_sweep()
+        if IMMEDIATE_SWEEP in ids:
+            _select_row().update(next_start_at=None)
+        elif not ids:
+            _sleep_until_deferred_time()
         context = RunContext(TASK_SECONDS, interruptions=interruptions)
         target = DatabaseTarget.current()
         turns = _turns[target] = _turns[target].copy_history()
-        backlog = Backlog(context, reserving=True, turns=turns, ask_for_poll=request_sweep)
+        backlog = Backlog(context, reserving=True, turns=turns, ask_for_poll=sweeps.request_now)
         with suppress(*interruptions):
             finish(run_requested(ids, context))
             finish(backlog.drain())
+
         # A process that cannot import the project's code would hand over to itself for ever.
-        if context.is_over() and load_project_code():
-            request_sweep()
-        elif backlog.list_passed_over():
-            request_sweep(timezone.now() + _PASSED_OVER_WAIT)
+        if context.is_over() and load_project_code() and not sweeps.request_now():
+            # The pending sweep may have been lost with a killed process.
+            sweeps.request_for(timezone.now() + _LOST_AFTER)
+        if backlog.list_passed_over():
+            sweeps.request_for(timezone.now() + _PASSED_OVER_WAIT)
         if backlog.outlook.soonest:
-            request_sweep(backlog.outlook.soonest)
+            sweeps.request_for(backlog.outlook.soonest)
 
 
 def _select_row() -> QuerySet[Gate]:
-    """The time is kept in the row of `Gate` that has no receiver's name."""
+    """The pending sweeps are noted in the row of `Gate` that has no receiver's name."""
     return Gate.objects.filter(key=hash_name(""))
 
 
-def _store_time_of_sweep(at: datetime) -> bool:
-    """Return False if a sweep is pending for this time or an earlier one."""
-    pending = Q(task_enqueued_for__range=(timezone.now() - _LOST_AFTER, at))
-    if _select_row().filter(pending).exists():
-        return False
-    gates.create_gate("")
-    return bool(_select_row().exclude(pending).update(task_enqueued_for=at))
+def _note_sweep(column: str, at: datetime, pending: tuple[datetime, datetime]) -> bool:
+    """Store the sweep's time. Return False if the column has a time in the `pending` range."""
+    is_pending = Q(**{f"{column}__range": pending})
+    # This can run between a claim and its call, which an error here must not cost a try.
+    try:
+        if _select_row().filter(is_pending).exists():
+            return False
+        gates.create_gate("")
+        return bool(_select_row().exclude(is_pending).update(**{column: at}))
+    except Error as error:
+        logger.warning("Could not note a sweep: %s", printable(error))
+        return True
 
 
-def _begin_pending_sweep() -> None:
-    """Sleep through what a countdown of whole seconds has left, and clear the stored time."""
+def _sleep_until_deferred_time() -> None:
+    """A countdown is whole seconds, so the sweep sleeps through the rest."""
     at = _select_row().values_list("task_enqueued_for", flat=True).first()
-    seconds = (at - timezone.now()).total_seconds() if at else None
-    if seconds is not None and seconds <= 1:
-        time.sleep(max(seconds, 0))
-        _select_row().filter(task_enqueued_for=at).update(task_enqueued_for=None)
+    seconds = (at - timezone.now()).total_seconds() if at else 0
+    if 0 < seconds <= 1:
+        time.sleep(seconds)

@@ -47,7 +47,7 @@ def process(delivery_id: int, schema: str | None = None) -> None:
                 finish(inline.sweep(RunContext(), set(ids), (Burst, Delivery)))
             else:
                 peers.announce("tasks", 1)
-                sweeps.run_task(ids, _enqueue_sweep, longest_wait)
+                sweeps.run_task(ids, sweeps.Sweeps(enqueue, _enqueue_sweep, longest_wait))
     outbox.flush(_FLUSH_SECONDS)
 
 

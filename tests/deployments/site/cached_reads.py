@@ -28,7 +28,7 @@ def reads():
     from django.test import Client
 
     from cs_webhooks.models import Attempt, Burst, Delivery, memberships
-    from cs_webhooks.operations.status import report
+    from cs_webhooks.status import get_status
     from cs_webhooks.testing.factories import AttemptFactory
     from tests.app.models import Effect, Member
 
@@ -67,7 +67,7 @@ def reads():
         "many to many": lambda: list(burst.deliveries.values_list("pk")),
         "prefetch": lambda: list(rows.prefetch_related("attempts", "bursts")),
         "through table": lambda: list(memberships()),
-        "status": report,
+        "status": get_status,
         "admin list": lambda: open_page("delivery/"),
         "admin details": lambda: open_page(f"delivery/{delivery.pk}/change/"),
         "admin receivers": lambda: open_page("receiver/"),
