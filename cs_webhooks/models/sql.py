@@ -2,7 +2,7 @@
 
 The ORM spends longer building each of these than the database spends running it. The columns come
 from the model, and every value is a parameter or a constant. The only other raw SQL is in
-job_sql.py and gate_sql.py.
+job_sql.py, gate_sql.py and poll_sql.py.
 """
 
 from collections.abc import Mapping

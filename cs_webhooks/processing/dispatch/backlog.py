@@ -18,7 +18,7 @@ from django.utils import timezone
 
 from ...common.text import printable
 from ...conf import get_config
-from ...models import Burst, Delivery, Gate, Job, Notice, database
+from ...models import Burst, Delivery, Job, Notice, database, poll_sql
 from ...models.transactions import DATABASE_TROUBLE
 from ...receivers.catalog import Catalog
 from ..host.context import RunContext
@@ -135,18 +135,18 @@ class Backlog:
         local_receivers = Catalog()
         if local_receivers.renames:
             renames.take_over_previous_names(self.context.read_catalog())
-        due_times = due_jobs.read_due_times(polling.select_gates_with_work(local_receivers))
+        due_times, has_queues = poll_sql.read_due_times(local_receivers.list_local_names())
         now = timezone.now()
         due_tables = {model for model, time in due_times.items() if time <= now}
         if Notice in due_tables:
             notices.send_due_notices()
-        queues = self._read_open_queues() if Gate in due_tables else {}
+        queues = self._read_open_queues() if has_queues else {}
         due_models = [model for model in self._models if model in due_tables]
         work = self._give_turn(due_models, queues, [*busy, *self.list_passed_over()])
 
-        if not work and due_tables - {Gate}:
+        if not work and due_tables:
             # What is due hides the times after it.
-            due_times = due_jobs.read_due_times(after=now)
+            due_times = poll_sql.read_due_times_after(now)
             self.outlook.has_blocked_work = True
         self.outlook.has_blocked_work |= bool(self._passed_over_until)
         for time in due_times.values():
@@ -154,8 +154,8 @@ class Backlog:
         return work
 
     def may_have_work(self) -> bool:
-        due_times = due_jobs.read_due_times(polling.select_gates_with_work(Catalog()))
-        return any(time <= timezone.now() for time in due_times.values())
+        due_times, has_queues = poll_sql.read_due_times(Catalog().list_local_names())
+        return has_queues or any(time <= timezone.now() for time in due_times.values())
 
     def run(self, work: Work) -> Iterator[RunResult]:
         """An error concerns the work's resources alone, unless the database itself is gone."""

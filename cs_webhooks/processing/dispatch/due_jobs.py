@@ -5,47 +5,17 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from django.db import connections
-from django.db.models import DateTimeField, Exists, Min, Model, OuterRef, Q, QuerySet, Value
-from django.db.models.functions import Cast
+from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.utils import timezone
 
 from ...conf import get_config
-from ...models import Burst, Call, CallState, Delivery, Gate, Job, Notice, database
+from ...models import Call, CallState, Delivery, Job, database
 from ...models.batches import load_small_bodies, with_small_bodies
 from ...models.choices import PARKED_STATES
 from ...models.transactions import short_transaction
 from ...receivers.catalog import Catalog
 
 _RESERVATION_SECONDS = 2
-#: Each table that holds timed work, with the column that says when a row is due.
-_DUE_COLUMNS: dict[type[Model], str] = {
-    Delivery: "next_attempt_at",
-    Burst: "next_attempt_at",
-    Notice: "due_at",
-}
-
-
-def read_due_times(
-    gates: QuerySet[Gate] | None = None, *, after: datetime | None = None
-) -> dict[type[Model], datetime]:
-    """Return the earliest due time in each table that has one. This is an idle poll's only query.
-
-    If `gates` has any row, `Gate` is returned as due now.
-    """
-    models = [*_DUE_COLUMNS, Gate]
-    selects: list[QuerySet[Any]] = []
-    for number, (model, column) in enumerate(_DUE_COLUMNS.items()):
-        rows = model._default_manager.filter(**({f"{column}__gt": after} if after else {}))
-        numbered = rows.annotate(table=Value(number)).values_list("table")
-        selects.append(numbered.annotate(time=Min(column)))
-    if gates is not None:
-        # Without the cast, MySQL would return every time of the union as text. SQLite rounds a
-        # cast time to the millisecond, which must not put it in the future.
-        now = Cast(Value(timezone.now().replace(microsecond=0)), DateTimeField())
-        due_now = gates.annotate(table=Value(models.index(Gate)), time=now)
-        selects.append(due_now.values_list("table", "time"))
-    first, *others = selects
-    return {models[number]: time for number, time in first.union(*others, all=True) if time}
 
 
 def select_due_jobs(model: type[Job], left_out: Collection[str], catalog: Catalog) -> QuerySet[Any]:

@@ -13,8 +13,7 @@ from django.db.models import Exists, OuterRef, Q, QuerySet, Value
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 
-from ...common.hashing import hash_name
-from ...models import UNFINISHED, Burst, Call, CallState, Delivery, Gate, Job, Pause
+from ...models import UNFINISHED, Burst, Call, CallState, Delivery, Gate, Job, poll_sql
 from ...models.batches import load_small_bodies, with_small_bodies
 from ...models.choices import QUEUE_STATES
 from ...models.gate_sql import read_gate_rows
@@ -53,27 +52,12 @@ class NextCalls:
     wait_until: datetime | None = None
 
 
-def select_gates_with_work(catalog: Catalog) -> QuerySet[Gate]:
-    """Return the gates that a poll has to read. Usually there are none."""
-    calls = Call.objects.filter(receiver=OuterRef("name"))
-    # A receiver that was removed while it was down stays down for good.
-    local_keys = [hash_name(name) for name in catalog.list_local_names()]
-    has_work = (
-        Exists(calls.filter(state__in=QUEUE_STATES))
-        | Exists(calls.filter(state=CallState.RETRYING, changed_at__lt=OuterRef("recovered_at")))
-        | Q(down_since__isnull=False, key__in=local_keys)
-    )
-    return Gate.objects.filter(has_work, ~Exists(Pause.objects.filter(key=OuterRef("key"))))
-
-
 def read_queues(catalog: Catalog) -> list[Queue]:
     """Return the queues that are neither paused nor left to another process, with their verdicts.
 
     The queue of a receiver that no process has is open. Its calls fail as missing.
     """
-    calls = Call.objects.filter(receiver=OuterRef("name"))
-    has_state = {f"has_{state}": Exists(calls.filter(state=state)) for state in QUEUE_STATES}
-    with_work = select_gates_with_work(catalog).annotate(**has_state).order_by("key")
+    with_work = poll_sql.read_gates_with_work(catalog.list_local_names())
     found = [gate for gate in with_work if not catalog.is_only_remote(gate.name)]
     rows = read_gate_rows([catalog.list_names(gate.name) for gate in found])
     queues = []
@@ -143,7 +127,7 @@ def _find_deliveries_to_gather(queue: Queue, catalog: Catalog) -> Queue | None:
 def _select_calls(gate: Gate, limits: Limits, catalog: Catalog) -> Iterator[QuerySet[Call]]:
     calls = Call.objects.filter(receiver=gate.name)
     for state in QUEUE_STATES:
-        if getattr(gate, f"has_{state}"):
+        if getattr(gate, f"first_{state}") is not None:
             yield calls.filter(state=state).order_by("position")
     # A closing gate labels only some of the calls that wait for a retry. The others count too.
     retrying = calls.filter(state=CallState.RETRYING).order_by("changed_at")
