@@ -14,7 +14,6 @@ STEPS = {
     "the floor, storing bytes": ("worker", "basics.post", "/bytes/", COUNT, SIZE),
     "acknowledging": ("worker", "basics.post", OURS, COUNT, SIZE),
     "the whole job": ("after_response", "work.whole_job", COUNT, SIZE, COUNT),
-    "the whole job, 500 in a row": ("after_response", "work.whole_job", 500, SIZE, 500),
     "the whole job, one at a time": ("after_response", "work.whole_job", 10, SIZE, 1),
 }
 
@@ -49,7 +48,7 @@ def _one_run(arena):
     """With new processes and new databases."""
     asks = {role: arena.contestant(arena.database(), role) for role in ("worker", "after_response")}
     steps = {name: partial(asks[role], *step) for name, (role, *step) in STEPS.items()}
-    times = interleave(arena.size(20), steps)
+    times = interleave(arena.size(10), steps)
     for ask in asks.values():
         stop(ask.process)
     return times
