@@ -16,16 +16,23 @@ STEPS = {
     "the whole job": ("after_response", "work.whole_job", COUNT, SIZE, COUNT),
     "the whole job, one at a time": ("after_response", "work.whole_job", 10, SIZE, 1),
 }
+# Each request waits for one commit, so a slow disk brings every ratio nearer to 1.
+DISKS = {
+    "no wait for the disk": ["synchronous_commit = off"],
+    "this machine's disk": [],
+    "each commit 1 ms slower": ["commit_delay = 1000", "commit_siblings = 0"],
+}
 
 
 def run(arena):
-    print("Requests a second against the floor's, 8 KB bodies: the median of five runs")
-    runs = [_one_run(arena) for _ in range(arena.size(5))]
-    for name in STEPS:
-        figures = [median(ratios(times["the floor"], times[name])) for times in runs]
-        seconds = median(median(times[name]) for times in runs)
-        detail = f"{seconds * 1000:.2f} ms; runs {' '.join(f'{each:.2f}' for each in figures)}"
-        report(name, median(figures), detail, at_least=TARGETS.get(name))
+    for disk, settings in DISKS.items():
+        print(f"Requests a second against the floor's, 8 KB bodies, with {disk}")
+        runs = [_one_run(arena, settings) for _ in range(arena.size(3, 1))]
+        for name in STEPS:
+            figures = [median(ratios(times["the floor"], times[name])) for times in runs]
+            seconds = median(median(times[name]) for times in runs)
+            detail = f"{seconds * 1000:.2f} ms; runs {' '.join(f'{each:.2f}' for each in figures)}"
+            report(name, median(figures), detail, at_least=None if settings else TARGETS.get(name))
     profile = Profile(arena)
     for name in ("acknowledging", "the whole job"):
         role, *step = STEPS[name]
@@ -44,9 +51,15 @@ def run(arena):
     )
 
 
-def _one_run(arena):
+def _one_run(arena, settings):
     """With new processes and new databases."""
-    asks = {role: arena.contestant(arena.database(), role) for role in ("worker", "after_response")}
+    asks = {}
+    for role in ("worker", "after_response"):
+        database = arena.database()
+        for setting in settings:
+            database.sql(f"ALTER DATABASE {database.name} SET {setting}")
+        database.disconnect()
+        asks[role] = arena.contestant(database, role)
     steps = {name: partial(asks[role], *step) for name, (role, *step) in STEPS.items()}
     times = interleave(arena.size(10), steps)
     for ask in asks.values():
