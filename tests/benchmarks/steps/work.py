@@ -4,7 +4,7 @@ import time
 
 from django.db import connection
 
-from cs_webhooks.signals import entry_published
+from cs_webhooks.signals import entry_published, entry_unpublished
 
 from .. import bodies
 from ..arena import OTHER_CONNECTIONS, OURS, UNFINISHED, wait_until
@@ -53,6 +53,7 @@ def drain(count, size):
 def drain_with(count, options):
     """Return the seconds for each delivery of a backlog, if the receiver has these options."""
     entry_published.disconnect(receivers.receive)
+    entry_unpublished.disconnect(receivers.receive)
     entry_published.connect(receivers.receive, **options)
     post(OURS, count, 8000)
     seconds = command("cs_webhooks_worker", "--once", "-v0")
