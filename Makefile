@@ -4,8 +4,9 @@ PORT ?= 8000
 VENV ?= .venv-test
 WITH ?=
 ARGS ?=
-# How many processes run the tests. `auto` is one for each core, and 0 runs them in pytest's own.
-JOBS ?= auto
+# How many processes run the tests. Many tests wait for a server, so there are more than cores.
+# `auto` is one for each core, and 0 runs the tests in pytest's own process.
+JOBS ?= $(shell $(PYTHON) -c 'import os; print(os.cpu_count() + 2)')
 # The server for `make test-postgres`. The tests create a database of their own on it.
 POSTGRES_URL ?= postgres://127.0.0.1:5432/postgres
 

@@ -51,6 +51,9 @@ class RunContext:
         """Whether no further run may begin."""
         return self.cut_short or monotonic() > self._deadline or self._stopping()
 
+    def get_seconds_left(self) -> float:
+        return -inf if self.is_over() else self._deadline - monotonic()
+
     def pauses(self) -> Iterator[float]:
         """Yield the seconds to wait between tries at storing a result."""
         patience_seconds = get_config().lease_seconds if self._patient else 0

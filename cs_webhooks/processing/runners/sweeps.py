@@ -87,6 +87,8 @@ def run_task(
         with suppress(*interruptions):
             finish(run_requested(ids, context))
             finish(backlog.drain())
+            while not ids and _sleep_through_short_wait(backlog):
+                finish(backlog.drain())
 
         # A process that cannot import the project's code would hand over to itself for ever.
         if context.is_over() and load_project_code() and not sweeps.request_now():
@@ -123,3 +125,15 @@ def _sleep_until_deferred_time() -> None:
     seconds = (at - timezone.now()).total_seconds() if at else 0
     if 0 < seconds <= 1:
         time.sleep(seconds)
+
+
+def _sleep_through_short_wait(backlog: Backlog) -> bool:
+    """Act as the next deferred sweep too, because a new task would be too late for a high rate."""
+    now = timezone.now()
+    at = backlog.outlook.soonest
+    if at is None or (at - now).total_seconds() >= backlog.context.get_seconds_left():
+        return False
+    if not _note_sweep("task_enqueued_for", at, (now, at)):
+        return False
+    time.sleep(max((at - timezone.now()).total_seconds(), 0))
+    return True

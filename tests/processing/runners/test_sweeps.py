@@ -29,7 +29,7 @@ def run_task(*ids):
 
 @pytest.fixture(autouse=True)
 def _no_task_runs_out_of_time(monkeypatch):
-    monkeypatch.setattr(sweeps, "TASK_SECONDS", 600)
+    monkeypatch.setattr(sweeps, "TASK_SECONDS", 90)
 
 
 def test_one_sweep_is_pending_for_many_retries(connect, advance):
