@@ -66,7 +66,12 @@ class _Watchdog:
     def _run(self) -> None:
         while True:
             time.sleep(SILENCE_SECONDS / _CHECKS_PER_SILENCE)
-            for wait in list(self.waits.values()):
+            with self._lock:
+                waits = list(self.waits.values())
+                if not waits:
+                    self._has_thread = False
+                    return
+            for wait in waits:
                 self._check(wait)
 
     def _check(self, wait: _Wait) -> None:
@@ -104,10 +109,10 @@ def waiting_for(alias: str) -> Iterator[None]:
     if not _this_thread.is_watched or connections[alias].vendor == "sqlite":
         yield
         return
-    watchdog.start()
     thread_id = threading.get_ident()
     is_nested = thread_id in watchdog.waits
     watchdog.waits[thread_id] = _Wait(connections[alias])
+    watchdog.start()
     try:
         yield
     finally:

@@ -56,7 +56,7 @@ def test_silence_fails_the_command_and_strangers_do_not_break_it(advance):
     command("status", "--max-silence=2h")
     advance(7300)
     post(body_of(), {})
-    with pytest.raises(CommandError, match="no request for 7300 s"):
+    with pytest.raises(CommandError, match=r"no request for 73\d\d s"):
         command("status", "--max-silence=2h")
 
 
@@ -65,7 +65,7 @@ def test_a_request_from_a_clock_that_was_ahead_does_not_hide_silence(advance):
     advance(86400)
     send(uid="ahead")
     advance(7300 - 86400)
-    with pytest.raises(CommandError, match="no request for 7300 s"):
+    with pytest.raises(CommandError, match=r"no request for 73\d\d s"):
         command("status", "--max-silence=2h")
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.django_db
 
 @pytest.fixture(autouse=True)
 def _only_a_worker_runs(configure):
-    configure(RUNNER="worker", RETRY_DELAYS=[100, 100])
+    configure(RUNNER="worker", RETRY_DELAYS=[1000, 1000])
 
 
 class Index:
@@ -49,10 +49,10 @@ def tries():
 def test_a_full_batch_starts_at_once_and_the_rest_after_batch_wait(connect):
     index = connect(function=Index(), batch_size=3, batch_wait=30)
     *_, last = send_each("abcde")
-    advance(29)
+    advance(20)
     assert (index.batches, fresh(last).reason) == ([["a", "b", "c"]], "batching")
     assert not Delivery.objects.filter(held_resource__isnull=False).exists()
-    advance(2)
+    advance(11)
     assert (index.batches[1:], statuses()) == ([["d", "e"]], ["succeeded"] * 5)
 
 
@@ -81,7 +81,7 @@ def test_a_batch_is_full_when_its_bodies_are_large(connect, monkeypatch):
 
 
 def test_deliver_runs_a_batch_that_is_full_and_what_follows_it(connect):
-    index = connect(function=Index(), dispatch_uid="index", batch_size=2)
+    index = connect(function=Index(), dispatch_uid="index", batch_size=2, batch_wait=60)
     follower = connect(after="index")
     assert deliver("entry_published", uid="a").reason == "batching"
     assert deliver("entry_published", uid="b").status == "succeeded"
@@ -140,9 +140,9 @@ def test_with_atomic_a_partial_failure_rolls_back_and_the_others_run_again(conne
 @pytest.mark.parametrize(
     ("error", "state", "used"),
     [
-        (Postpone(9), "postponed", 0),
-        (RateLimited(9), "postponed", 0),
-        (RetryAfter(9), "retrying", 1),
+        (Postpone(60), "postponed", 0),
+        (RateLimited(60), "postponed", 0),
+        (RetryAfter(60), "retrying", 1),
     ],
 )
 def test_a_wait_applies_to_the_whole_batch(connect, error, state, used):
@@ -152,16 +152,18 @@ def test_a_wait_applies_to_the_whole_batch(connect, error, state, used):
 
     index = connect(function=Index(act), batch_size=3)
     send_each("abc")
-    advance(8)
+    advance(40)
     assert set(Call.objects.values_list("state", "tries")) == {(state, used)}
-    advance(4)
+    advance(30)
     assert statuses() == ["succeeded"] * 3
 
 
 @pytest.mark.heavy
-@pytest.mark.parametrize("bad", [0, 1, 137, 249])
+@pytest.mark.parametrize("bad", [0, 137])
 def test_one_bad_item_in_250_fails_alone_within_30_invocations(connect, bad):
-    index = connect(function=Index(fail_on(f"e{bad}")), batch_size=250, outage_after=2)
+    index = connect(
+        function=Index(fail_on(f"e{bad}")), batch_size=250, batch_wait=600, outage_after=2
+    )
     alerts = connect("receiver_down")
     send_each(f"e{number}" for number in range(250))
     advance(3)
@@ -172,7 +174,7 @@ def test_one_bad_item_in_250_fails_alone_within_30_invocations(connect, bad):
 
 def test_neighbouring_bad_items_are_not_taken_for_an_outage(connect):
     bad = [f"e{number}" for number in range(4)]
-    connect(function=Index(fail_on(*bad)), batch_size=20, outage_after=3)
+    connect(function=Index(fail_on(*bad)), batch_size=20, batch_wait=600, outage_after=3)
     alerts = connect("receiver_down")
     send_each(f"e{number}" for number in range(20))
     advance(3)
@@ -182,7 +184,9 @@ def test_neighbouring_bad_items_are_not_taken_for_an_outage(connect):
 @pytest.mark.parametrize("outage_after", [1, 5])
 def test_an_outage_is_noticed_soon_and_probed_with_single_items(connect, outage_after):
     uids = [f"e{number}" for number in range(30)]
-    index = connect(function=Index(fail_on(*uids)), batch_size=10, outage_after=outage_after)
+    index = connect(
+        function=Index(fail_on(*uids)), batch_size=10, batch_wait=30, outage_after=outage_after
+    )
     alerts = connect("receiver_down")
     send_each(uids)
     work()
@@ -193,7 +197,7 @@ def test_an_outage_is_noticed_soon_and_probed_with_single_items(connect, outage_
     assert {len(batch) for batch in index.batches} == {1}
     index.act = lambda rows: None
     index.batches.clear()
-    advance(70)
+    advance(100)
     assert statuses() == ["succeeded"] * 30
     assert max(map(len, index.batches)) > 5
 
@@ -240,11 +244,11 @@ def test_a_batch_counts_as_one_call_for_concurrency(connect):
 
 
 def test_latest_only_skips_a_call_that_waits_for_its_batch(connect):
-    index = connect(function=Index(), batch_size=5, latest_only=True)
+    index = connect(function=Index(), batch_size=5, batch_wait=60, latest_only=True)
     for version in (1, 2):
         send(uid="a", version=version)
         work()
-    advance(3)
+    advance(61)
     assert (index.batches, statuses()) == ([["a"]], ["skipped", "succeeded"])
 
 

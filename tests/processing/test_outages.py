@@ -182,7 +182,7 @@ def test_try_now_makes_one_probe(down):
 
 
 @pytest.mark.parametrize(
-    ("seconds", "is_tried_now", "tried"), [(4, 0, "a"), (6, 0, "ab"), (0, 1, "ab")]
+    ("seconds", "is_tried_now", "tried"), [(2, 0, "a"), (6, 0, "ab"), (0, 1, "ab")]
 )
 def test_the_next_probe_comes_on_time_while_one_hangs(down, seconds, is_tried_now, tried):
     class Hang(Exception):

@@ -73,7 +73,7 @@ def test_a_dependant_keeps_its_order_while_an_earlier_one_is_blocked(connect):
 
 def test_a_skipped_prerequisite_is_stood_in_for_by_the_call_that_took_its_place(connect):
     update = Update(ValueError())
-    connect(function=update, dispatch_uid="update", latest_only=True, delay=5, retry_delays=[100])
+    connect(function=update, dispatch_uid="update", latest_only=True, delay=30, retry_delays=[60])
     purge = connect(after="update")
     for version in (1, 2, 3):
         send(version=version)
@@ -85,10 +85,10 @@ def test_a_skipped_prerequisite_is_stood_in_for_by_the_call_that_took_its_place(
 
 
 def test_when_the_call_in_its_place_fails_and_is_retried_all_dependants_run(connect):
-    connect(function=Update(DoNotRetry()), dispatch_uid="update", latest_only=True, delay=5)
+    connect(function=Update(DoNotRetry()), dispatch_uid="update", latest_only=True, delay=30)
     purge = connect(after="update")
     first, second = send(version=1), send(version=2)
-    advance(6)
+    advance(31)
     assert (fresh(first).reason, fresh(second).reason) == ("prerequisite_failed", "receiver_failed")
     second.retry()
     advance(0)
@@ -98,11 +98,11 @@ def test_when_the_call_in_its_place_fails_and_is_retried_all_dependants_run(conn
 
 
 def test_a_replay_of_the_call_in_its_place_still_releases_the_earlier_dependant(connect):
-    connect(function=Update(ValueError()), dispatch_uid="update", latest_only=True, delay=5)
+    connect(function=Update(ValueError()), dispatch_uid="update", latest_only=True, delay=30)
     purge = connect(after="update")
     send(version=1)
     second = send(version=2)
-    advance(6)
+    advance(31)
     assert fresh(second).replay()
     advance(0)
     assert purge.seen("version") == [1, 2]

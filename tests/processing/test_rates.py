@@ -113,9 +113,9 @@ def test_rate_limited_holds_the_other_calls_with_no_error_try_or_outage(connect,
     purge = connect(function=Purge(RateLimited(30)), outage_after=1)
     first, second = send(uid="a"), send(uid="b")
     assert (first.reason, second.reason) == ("postponed", "throttled")
-    advance(29)
+    advance(20)
     assert len(purge.times) == 1
-    advance(2)
+    advance(11)
     assert statuses() == ["succeeded"] * 2
     assert list(Call.objects.values_list("tries", flat=True)) == [1, 1]
     assert [record for record in caplog.records if record.levelno >= logging.WARNING] == []

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import partial
 from math import inf
 from time import monotonic
 
@@ -18,8 +19,8 @@ from django.utils import timezone
 
 from ...common.text import printable
 from ...conf import get_config
-from ...models import Burst, Delivery, Job, Notice, database, poll_sql
-from ...models.transactions import DATABASE_TROUBLE
+from ...models import Burst, Delivery, Job, Notice, database, in_transaction, poll_sql
+from ...models.transactions import DATABASE_TROUBLE, retry_on_db_error
 from ...receivers.catalog import Catalog
 from ..host.context import RunContext
 from ..host.project_code import load_project_code
@@ -115,8 +116,12 @@ class Backlog:
 
     def drain(self) -> Iterator[RunResult]:
         """Run whatever can run, until nothing can or the context is over."""
+        poll: Callable[[], list[Work]] = self.poll
         while not self.context.is_over():
-            waiting = deque(self.poll())
+            waiting = deque(poll())
+            if not in_transaction():
+                # The connection may be lost while a call runs, which must not end the drain.
+                poll = partial(retry_on_db_error, self.poll, (0,))
             if not waiting:
                 return
             self.context.waiting_work = waiting
