@@ -31,7 +31,7 @@ from ..run.steps import RunResult, run_batch, run_job
 from ..storage import notices
 from . import due_jobs
 from .resources import run_resource
-from .turns import DUE_JOBS, TURN_SECONDS, Source, Turns
+from .turns import DUE_JOBS, MAX_JOBS_PER_TURN, TURN_SECONDS, Source, Turns
 
 logger = logging.getLogger("cs_webhooks")
 
@@ -229,7 +229,8 @@ class Backlog:
     def _take_due_jobs(
         self, models: Sequence[type[Job]], source: Source, left_out: list[str]
     ) -> list[Work]:
-        count = source.choose_job_count(self._threads)
+        # Other processes pass over reserved jobs, so only as many are reserved as will soon run.
+        count = source.choose_job_count(self._threads) if self._reserving else MAX_JOBS_PER_TURN
         jobs: list[Job] = []
         for model in models:
             due = due_jobs.select_due_jobs(model, left_out, self.context.read_catalog())

@@ -90,14 +90,21 @@ def run_task(
             while not ids and _sleep_through_short_wait(backlog):
                 finish(backlog.drain())
 
-        # A process that cannot import the project's code would hand over to itself for ever.
-        if context.is_over() and load_project_code() and not sweeps.request_now():
+        _hand_over(backlog, sweeps)
+
+
+def _hand_over(backlog: Backlog, sweeps: Sweeps) -> None:
+    # A process that cannot import the project's code would hand over to itself for ever.
+    if backlog.context.is_over() and load_project_code():
+        if not sweeps.request_now():
             # The pending sweep may have been lost with a killed process.
             sweeps.request_for(timezone.now() + _LOST_AFTER)
-        if backlog.list_passed_over():
-            sweeps.request_for(timezone.now() + _PASSED_OVER_WAIT)
-        if backlog.outlook.soonest:
-            sweeps.request_for(backlog.outlook.soonest)
+        return
+    times = [backlog.outlook.soonest] if backlog.outlook.soonest else []
+    if backlog.list_passed_over():
+        times.append(timezone.now() + _PASSED_OVER_WAIT)
+    if times:
+        sweeps.request_for(min(times))
 
 
 def _select_row() -> QuerySet[Gate]:
