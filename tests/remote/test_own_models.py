@@ -7,6 +7,7 @@ import os
 import random
 
 import pytest
+from django.utils import timezone
 
 from cs_webhooks.models import Call, Delivery
 from cs_webhooks.testing import advance, fake_stack
@@ -210,7 +211,10 @@ def test_a_page_follows_the_author_and_the_asset_that_it_refers_to(site, stack):
     assert visit() == ["Tart", "Ada"]
 
 
-def test_a_release_is_purged_once_and_only_its_bad_document_fails(site, stack):
+def test_a_release_is_purged_once_and_only_its_bad_document_fails(site, stack, monkeypatch):
+    # On a slow machine, a running clock would start batches while the release is being sent.
+    now = timezone.now()
+    monkeypatch.setattr(timezone, "now", lambda: now)
     site.cdn.faults = [429, 429, 429]
     uids = [f"entry{number:02}" for number in range(12)]
     for uid in uids:
