@@ -68,5 +68,5 @@ def test_a_worker_with_once_sends_a_leftover_alert_before_it_exits(processes, ga
     worker = processes.worker("--once", "--threads=2")
     wait_for(lambda: list_alerts(processes))
     gate.touch()
-    assert worker.wait(30) == 0
+    assert worker.wait(90) == 0
     assert not Notice.objects.exists()

@@ -135,7 +135,7 @@ def test_celery_runs_tasks_retries_and_the_sweep_in_each_tenants_schema(processe
     assert (effects("north"), effects("south")) == (["n1", "swept"], ["old", "swept"])
     assert Process.objects.filter(kind="celery").exists()
     worker.terminate()
-    worker.wait(30)
+    worker.wait(90)
     assert not Process.objects.exists()
     assert "does not exist" not in processes.output()
 

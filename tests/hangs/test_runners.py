@@ -60,7 +60,8 @@ def test_one_thread_goes_on_past_a_hang_and_its_process_stops(
     assert Effect.objects.count() == 1
     runs_receivers = worker or server
     runs_receivers.terminate()
-    assert runs_receivers.wait(20) == 0
+    # Celery's pool can wait 30 s for a task's result that arrives during its shutdown.
+    assert runs_receivers.wait(50) == 0
     # The alert is still owed, and another process will send it.
     assert Notice.objects.get().tries == 1
 

@@ -88,7 +88,7 @@ def test_a_worker_that_imported_no_receivers_marks_nothing_unhandled(processes, 
     assert {note["pid"] for note in processes.trace()} == {good.pid}
     for process in (good, empty):
         process.terminate()
-        assert process.wait(30) == 0
+        assert process.wait(90) == 0
     assert not Process.objects.exists()
 
 

@@ -39,7 +39,8 @@ def broker(request, processes):
     for process in processes.started:
         process.terminate()
     for process in processes.started:
-        process.wait(30)
+        # Celery's pool can wait 30 s for a task's result that arrives during its shutdown.
+        process.wait(90)
     with Connection(url) as link:
         bound = Queue(queue, Exchange(queue), queue)(link)
         bound.declare()
