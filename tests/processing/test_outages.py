@@ -316,3 +316,10 @@ def test_the_first_probe_is_on_time_when_another_receiver_follows(connect):
     send(uid="a")
     advance(6)
     assert index.tried == ["a", "a"]
+
+
+def test_a_job_that_1_1_0_took_for_finished_still_runs(down):
+    Delivery.objects.update(status="succeeded", reason="")
+    down.error = None
+    advance(6)
+    assert len(down.done) == 3

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
-from django.db.models import Exists, OuterRef, Q, QuerySet, Value
+from django.db.models import Exists, OuterRef, QuerySet, Value
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 
-from ...models import UNFINISHED, Burst, Call, CallState, Delivery, Gate, Job, poll_sql
+from ...models import Burst, Call, CallState, Delivery, Gate, Job, poll_sql
 from ...models.batches import load_small_bodies, with_small_bodies
-from ...models.choices import QUEUE_STATES
+from ...models.choices import FINISHED_STATES, QUEUE_STATES
 from ...models.gate_sql import read_gate_rows
 from ...receivers.catalog import Catalog, Limits
 from ..rules.batches import Entry, choose_batch
@@ -104,14 +104,20 @@ def find_next_calls(
 
 def load_jobs(entries: Sequence[Entry]) -> list[Job]:
     """Return the entries' jobs in their order, but for those that have ended or are running."""
-    is_waiting = Q(status__in=UNFINISHED, held_resource__isnull=True)
     delivery_ids = [entry.position for entry in entries if not entry.is_burst]
-    deliveries = with_small_bodies(Delivery.objects.filter(is_waiting)).in_bulk(delivery_ids)
+    deliveries = with_small_bodies(_select_waiting_jobs(Delivery)).in_bulk(delivery_ids)
     load_small_bodies(list(deliveries.values()))
     burst_ids = [entry.position for entry in entries if entry.is_burst]
-    bursts = Burst.objects.filter(is_waiting).in_bulk(burst_ids)
+    bursts = _select_waiting_jobs(Burst).in_bulk(burst_ids)
     jobs = [(bursts if entry.is_burst else deliveries).get(entry.position) for entry in entries]
     return [job for job in jobs if job]
+
+
+def _select_waiting_jobs(model: type[Job]) -> QuerySet[Any]:
+    """The calls decide, because 1.1.0 can have stored a job with a waiting call as succeeded."""
+    calls = Call.objects.filter(**{str(model._meta.model_name): OuterRef("pk")})
+    has_unfinished_call = Exists(calls.exclude(state__in=FINISHED_STATES))
+    return model.objects.filter(has_unfinished_call, held_resource__isnull=True)
 
 
 def _find_deliveries_to_gather(queue: Queue, catalog: Catalog) -> Queue | None:
